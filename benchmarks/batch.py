@@ -10,6 +10,7 @@ from benchmarks.floor import floor
 from benchmarks.peers import hardwired, vectorised
 from benchmarks.timing import agree, race, speed, target
 from jaxpeb.numerics.threads import core_count
+from jaxpeb.simulation.fleets import source_of
 
 MODEL, FLEETS, PLAIN = "power-law+gamma", 100_000, 10_000
 
@@ -18,9 +19,10 @@ def main() -> None:
     """Race the peers on the same fleets, and check their answers."""
     truth = {"lambda": 2, "beta": 1.5, "delta": 0.4}
     fleets = peb.simulate(MODEL, truth, peb.Design(20, peb.Uniform(5, 15)), replicates=FLEETS)
+    source = source_of(fleets)
     counts = np.ascontiguousarray(fleets.failures, float)
-    ends = np.ascontiguousarray(fleets._windows()[1][0].T)
-    mean_time = fleets._per_system([block.arrays.times for block in fleets._blocks])[0] * 15
+    ends = np.ascontiguousarray(source.ends)
+    mean_time = source.by_system([draw.arrays.times for draw in source.draws])[:, 0] * 15
     depths = (counts * np.log(ends)).sum(axis=1) - counts.sum(axis=1) * np.log(mean_time)
 
     def ours() -> np.ndarray:

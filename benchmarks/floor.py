@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxpeb.numerics import bits
 from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementary import keep, log
+from jaxpeb.numerics.elementary import barrier, log
 from jaxpeb.numerics.threads import in_parallel
 
 _LANES, _SLICES = 500, 10
@@ -28,7 +28,7 @@ def _bare(calls: tuple[int, int, int, int], x: Array) -> Array:
             (lambda y: 1 / (y + 1), divisions),
         ):
             for _ in range(times):
-                x = keep(function(x))
+                x = barrier(function(x))
         return x
 
     return lax.fori_loop(0, _SLICES, one_slice, x)

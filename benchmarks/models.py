@@ -24,7 +24,7 @@ def main() -> None:
     """One line a model. The loop starts at the truth, and gets no covariance."""
     for name in MODELS:
         source = "conjugate-3" if name == "conjugate-2" else name
-        truth = {k: VALUES[k] for k in MODELS[source]._links()}
+        truth = {k: VALUES[k] for k in MODELS[source].parameters().links}
         design = (
             peb.Design(20, failures=20)
             if name == "conjugate-2"
@@ -35,7 +35,7 @@ def main() -> None:
         some = fleets[:LOOPED]
         start = [
             VALUES[k] if k in ("intercept", "slope") else np.log(VALUES[k])
-            for k in MODELS[name]._links()
+            for k in MODELS[name].parameters().links
         ]
 
         def loop(name: str = name, some: list = some, start: list = start) -> list[float]:

@@ -18,9 +18,9 @@ if TYPE_CHECKING:
     from jaxpeb.data import datasets
     from jaxpeb.data.fleet import Fleet
     from jaxpeb.data.reading import read_fleet
-    from jaxpeb.inference.conjugate import prior_density
     from jaxpeb.inference.cumulative import mean_cumulative
     from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw
+    from jaxpeb.models.chen.density import prior_density
     from jaxpeb.models.frailties import (
         Frailty,
         GammaFrailty,
@@ -28,6 +28,7 @@ if TYPE_CHECKING:
         LognormalFrailty,
     )
     from jaxpeb.models.model import Model
+    from jaxpeb.numerics.samplers import RandomSource
     from jaxpeb.planning import bolis
     from jaxpeb.planning.assessment import plan_design
     from jaxpeb.planning.demonstration import plan_test
@@ -37,10 +38,11 @@ if TYPE_CHECKING:
     from jaxpeb.results.batch import BatchFit, fit_batch
     from jaxpeb.results.comparison import compare
     from jaxpeb.results.fit import Fit, fit, load_fit
+    from jaxpeb.results.forecast import Forecast
     from jaxpeb.results.posterior import Posterior, sample_posterior
     from jaxpeb.simulation.design import Design
     from jaxpeb.simulation.distributions import Bernoulli, Normal, Uniform
-    from jaxpeb.simulation.fleets import simulate
+    from jaxpeb.simulation.fleets import Fleets, simulate
     from jaxpeb.studies.result import StudyResult, load_study
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import Study
@@ -54,11 +56,12 @@ _MODULES = {
 _HOMES = {
     "data.fleet": "Fleet",
     "data.reading": "read_fleet",
-    "inference.conjugate": "prior_density",
+    "models.chen.density": "prior_density",
     "inference.cumulative": "mean_cumulative",
     "models.baselines": "Baseline Constant LogLinear PowerLaw",
     "models.frailties": "Frailty GammaFrailty InverseGaussianFrailty LognormalFrailty",
     "models.model": "Model",
+    "numerics.samplers": "RandomSource",
     "planning.assessment": "plan_design",
     "planning.demonstration": "plan_test",
     "planning.prior": "GammaPrior",
@@ -66,10 +69,11 @@ _HOMES = {
     "results.batch": "BatchFit fit_batch",
     "results.comparison": "compare",
     "results.fit": "Fit fit load_fit",
+    "results.forecast": "Forecast",
     "results.posterior": "Posterior sample_posterior",
     "simulation.design": "Design",
     "simulation.distributions": "Bernoulli Normal Uniform",
-    "simulation.fleets": "simulate",
+    "simulation.fleets": "Fleets simulate",
     "studies.result": "StudyResult load_study",
     "studies.running": "run_study",
     "studies.study": "Study",
@@ -83,6 +87,8 @@ __all__ = [
     "Design",
     "Fit",
     "Fleet",
+    "Fleets",
+    "Forecast",
     "Frailty",
     "GammaFrailty",
     "GammaPrior",
@@ -97,6 +103,7 @@ __all__ = [
     "Normal",
     "Posterior",
     "PowerLaw",
+    "RandomSource",
     "Study",
     "StudyResult",
     "Uniform",

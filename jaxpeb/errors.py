@@ -4,6 +4,11 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import TypeVar
+
+Choice = TypeVar("Choice", bound=str)
+
+_MOST_LISTED = 40
 
 
 class JaxpebError(Exception):
@@ -31,15 +36,17 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     choices = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {', '.join(choices) or 'none'}.")
+    more = f" and {len(choices) - _MOST_LISTED:,} more" * (len(choices) > _MOST_LISTED)
+    listed = ", ".join(choices[:_MOST_LISTED]) or "none"
+    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {listed}{more}.")
 
 
-def check_choice(kind: str, name: str, valid: Iterable[str]) -> str:
+def check_choice(kind: str, name: object, valid: Iterable[Choice]) -> Choice:
     """`name`, if it is one of `valid`."""
     choices = list(valid)
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
-    return name
+    return next(choice for choice in choices if choice == name)
 
 
 def check_finite(name: str, value: object) -> float:

@@ -2,30 +2,39 @@
 
 Example:
     >>> import jax, jaxpeb as peb
-    >>> arrays = peb.kernels.pack(peb.datasets.load("closing-valves"), "power-law+gamma")
+    >>> arrays = peb.kernels.pack(peb.datasets.load("radc-3"), "constant+gamma")
     >>> with jax.enable_x64(True):
-    ...     found = jax.jit(lambda x: peb.kernels.fit("power-law+gamma", x))(arrays)
-    ...     print(found.params[2].round(2), found.status)
-    8.34 0
+    ...     print(peb.kernels.loglik("constant+gamma", [0.0015, 0.15], arrays).round(2))
+    -86.18
 """
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import lax
 from jax.typing import ArrayLike
 
-from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.climb import Effort, Plan, climb
-from jaxpeb.estimation.fitting import single_problem
-from jaxpeb.estimation.problem import ladder
+from jaxpeb.estimation.climb import Start, climb
+from jaxpeb.estimation.newton import Stopping
+from jaxpeb.estimation.objective import Objective
+from jaxpeb.estimation.search import STARTS, search
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.interface import FleetModel, PackedFor
+from jaxpeb.models.parameters import Parameters
 from jaxpeb.models.registry import ModelLike, resolve
+from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.autodiff import transform
+from jaxpeb.numerics.linalg import apply, positive_inverse
+from jaxpeb.numerics.types import Array
 
 __all__ = ["Status", "fit", "loglik", "pack"]
 
@@ -39,59 +48,128 @@ class Estimate(NamedTuple):
     status: Array
 
 
-def pack(fleet: Fleet, model: ModelLike, covariates: Sequence[str] | None = None) -> Any:
-    """`fleet` as an opaque pytree for this model's kernels.
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Packed:
+    """A fleet's arrays, which remember what they were packed for."""
+
+    arrays: FleetArrays
+    purpose: PackedFor = field(metadata={"static": True})
+    terms: tuple[str, ...] = field(metadata={"static": True})
+
+
+def pack(
+    fleet: Fleet,
+    model: ModelLike,
+    covariates: Sequence[str] | None = None,
+    *,
+    reference: Reference | None = None,
+) -> Packed:
+    """`fleet` as an opaque pytree, for the kernels of this baseline with any frailty.
 
     Sizes are padded to 32, 128, 512 and so on, so similar fleets stack leaf by leaf for `vmap`.
     """
-    coding = Covariates.choose([check_fleet(fleet)], covariates)
-    return single_problem(fleet, resolve(model), coding).blocks[0]
+    coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
+    spec = Specification(resolve(model), coding)
+    return Packed(spec.pack(fleet), spec.model.packed_for, coding.terms)
 
 
-def loglik(model: ModelLike, params: Sequence[ArrayLike] | Array, arrays: Any) -> Array:
+def loglik(model: ModelLike, params: Sequence[ArrayLike] | Array, arrays: Packed) -> Array:
     """The marginal log-likelihood at the natural `params`, in the order of `Fit.params`."""
-    chosen, arrays = resolve(model), _on_device(arrays)
-    logs = _logged(model, arrays)
-    if len(params) != len(logs):
-        raise InputError(f"{chosen.name} takes {len(logs)} parameters here, not {len(params)}.")
-    values = [jnp.asarray(x, float).reshape(1) for x in params]
-    linked = tuple(jnp.log(x) if log else x for x, log in zip(values, logs, strict=True))
-    return chosen._loglik(arrays)(chosen._to_working(linked, arrays.scaling))[0]
-
-
-def fit(model: ModelLike, arrays: Any) -> Estimate:
-    """The global maximum of one packed fleet, by Newton's method from a ladder of starts."""
-    chosen, arrays = resolve(model), _on_device(arrays)
-    logs = jnp.array(_logged(model, arrays))
-    start = jnp.full((len(logs), 1), jnp.nan)
-    if chosen._searched:
-        terrain = chosen._terrain(arrays, chosen._start(arrays))
-        rungs = jnp.concatenate(ladder(terrain.low, terrain.high))
-        start = jnp.full((len(logs), rungs.size), jnp.nan).at[-1].set(rungs)
-    last = (jnp.arange(len(logs)) == len(logs) - 1)[:, None] & chosen._searched
-
-    def stage(start: Array, hold: Array) -> tuple[Array, Any]:
-        found = climb(
-            chosen, arrays, Plan(start, jnp.broadcast_to(last & hold, start.shape)), Effort()
+    chosen, parameters, fleet = _unpack(model, arrays)
+    if len(params) != len(parameters):
+        raise InputError(
+            f"{chosen.name} takes {len(parameters)} parameters here, not {len(params)}."
         )
-        return found.theta, found
+    if not isinstance(params, Array):
+        params = jnp.stack([jnp.asarray(x, float).reshape(()) for x in params])
+    linked = fleet.vector(_link(parameters, params.astype(float))[:, None])
+    theta = chosen.to_working(linked, fleet.scaling)
+    return chosen.likelihood(fleet, any_order=True).value(theta)[0]
 
-    found = jax.tree.map(lambda x: x[1], jax.lax.scan(stage, start, jnp.array([True, False]))[1])
-    height = jnp.nan_to_num(found.loglik, nan=-jnp.inf) - 1e-6 * (
-        found.status == Status.NOT_CONVERGED
+
+def fit(
+    model: ModelLike, arrays: Packed, *, fixed: Mapping[str, ArrayLike] | None = None
+) -> Estimate:
+    """The global maximum of one packed fleet, by the search of `jaxpeb.fit`.
+
+    It can be differentiated twice: in the packed data, in the `fixed` values, and in any setting of
+    your own baseline. By the implicit function theorem, d estimate = -H^-1 d score, where H is the
+    Hessian; a parameter at a bound stays there.
+    """
+    chosen, parameters, fleet = _unpack(model, arrays)
+    held, values = parameters.mask(), None
+    if fixed:
+        for name, value in fixed.items():  # A traced value has no number to check.
+            parameters.link_value(
+                name, 1.0 if isinstance(value, jax.core.Tracer) else np.asarray(value).item()
+            )
+        natural = jnp.stack([jnp.asarray(fixed.get(k, 1.0), float) for k in parameters.links])
+        held = parameters.mask(*fixed)
+        values = jnp.where(held, _link(parameters, natural)[:, None], jnp.nan)
+    along = parameters.mask(chosen.dispersion.name) & ~held if chosen.dispersion else held & False
+    found = _maximum(Objective(chosen, *lax.stop_gradient((fleet, values))), along)
+    linked, covariance, height = _implicit(
+        Objective(chosen, fleet, values), lax.stop_gradient(found)
     )
-    best = jax.tree.map(lambda x: x[..., jnp.argmax(height)], found)
-    params = jnp.where(logs, jnp.exp(best.linked), best.linked)
+    logs = _logged(parameters)
+    params = jnp.where(logs, jnp.exp(jnp.where(logs, linked, 0)), linked)
     slope = jnp.where(logs, params, 1)
-    return Estimate(params, best.linked_cov * jnp.outer(slope, slope), best.loglik, best.status)
+    return Estimate(params, covariance * jnp.outer(slope, slope), height, found.status[0])
 
 
-def _on_device(arrays: Any) -> FleetArrays:
+def _maximum(objective: Objective, along: np.ndarray) -> Solution:
+    @jax.jit
+    def run(start: Array, held: Array, stopping: Stopping, _: Array) -> Solution:
+        return climb(objective, Start(start, held), stopping)
+
+    # As wide as the search, so that all three climbs share one trace.
+    unset = np.full((len(along), STARTS if along.any() else 1), np.nan)
+    first = run(unset, along & False, Stopping(), np.ones(unset.shape[1], bool)).take(slice(1))
+    return search(first, along, run, objective.arrays) if along.any() else first
+
+
+def _implicit(objective: Objective, found: Solution) -> tuple[Array, Array, Array]:
+    """The linked estimate, covariance and height of `found`, with their derivatives attached."""
+    surface, (lower, upper) = objective.surface(any_order=True), objective.parameters.bounds
+    still = objective.held | (found.theta == lower) | (found.theta == upper)
+    crossed, identity = still[:, None] | still[None], np.eye(len(still))[..., None]
+
+    def inverse(hessian: Array) -> Array:
+        return jnp.where(crossed, 0, positive_inverse(jnp.where(crossed, identity, -hessian))[0])
+
+    def newton_step(theta: jax.Array, _: None) -> tuple[jax.Array, tuple[Array, Array, Array]]:
+        # The step is 0, but its derivatives are not. Each doubles the orders that are right.
+        height, gradient, hessian = surface.expand(theta)
+        step = apply(covariance := inverse(hessian), jnp.where(still, 0, gradient))
+        return theta + jnp.nan_to_num(step - lax.stop_gradient(step)), (theta, covariance, height)
+
+    steps = lax.scan(newton_step, jnp.asarray(found.theta), length=3)[1]
+    theta, covariance, height = (x[-1] for x in steps)
+    linked, covariance = transform(objective.linked, surface.vector(theta), covariance)
+    pairs = (linked, found.linked), (covariance, found.linked_cov), (height, found.loglik)
+    linked, covariance, height = (jnp.where(found.valid, x, y)[..., 0] for x, y in pairs)
+    return linked, covariance, height
+
+
+def _unpack(model: ModelLike, packed: Packed) -> tuple[FleetModel, Parameters, FleetArrays]:
     if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
         raise InputError("The kernels need float64. Call them inside `with jax.enable_x64(True):`.")
-    return jax.tree.map(jnp.asarray, arrays)
+    if not isinstance(packed, Packed):
+        raise InputError(f"The kernels take what `pack` returns, not a {type(packed).__name__}.")
+    chosen = resolve(model)
+    if not chosen.reads(packed.purpose, packed.arrays):
+        raise InputError(
+            f"These arrays were packed for another baseline, and lack what {chosen.name} needs. "
+            f"Pack the fleet again, for {chosen.name}."
+        )
+    return chosen, chosen.parameters(packed.terms), jax.tree.map(jnp.asarray, packed.arrays)
 
 
-def _logged(model: ModelLike, arrays: FleetArrays) -> list[bool]:
-    terms = [f"x{i}" for i in range(len(arrays.covariate_sums))]
-    return [link == "log" for link in resolve(model)._links(terms).values()]
+def _logged(parameters: Parameters) -> np.ndarray:
+    return np.array([link == "log" for link in parameters.links.values()])
+
+
+def _link(parameters: Parameters, natural: Array) -> Array:
+    logs = _logged(parameters)
+    return jnp.where(logs, jnp.log(jnp.where(logs, natural, 1)), natural)

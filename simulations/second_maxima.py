@@ -1,6 +1,6 @@
-"""How often does the screen in `Model._terrain` pass over a higher maximum?
+"""How often does the screen in `FleetModel.screen` pass over a higher maximum?
 
-A batch searches for a second maximum only where the screen has a doubt. This fits awkward fleets
+A batch searches for a second maximum only where the screen allows one. This fits awkward fleets
 both ways. Most are not from the model: some systems agree closely and the others are far off.
 """
 
@@ -10,8 +10,10 @@ import pandas as pd
 
 import jaxpeb as peb
 from jaxpeb.estimation.problem import Problem
-from jaxpeb.models.packing import pack
+from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.registry import resolve
+from jaxpeb.models.specification import Specification
+from jaxpeb.simulation.fleets import source_of
 
 FLEETS, LANES, PADDED = 102_400, 2048, 32
 
@@ -19,7 +21,7 @@ FLEETS, LANES, PADDED = 102_400, 2048, 32
 def awkward_blocks(ratio: float, generator: np.random.Generator) -> list:
     """Blocks of fleets of 2 to 20 systems whose exposures differ by up to `ratio`."""
     one = peb.read_fleet(pd.DataFrame({"system": [1], "failures": [1], "exposure": [1]}))
-    template = pack(one, resolve("constant"), np.zeros((0, 1)))
+    template = Specification(resolve("constant")).pack(one)
     template = jax.tree.map(lambda x: np.repeat(x, LANES, axis=-1), template)
     blocks = []
     for _ in range(FLEETS // LANES):
@@ -36,6 +38,7 @@ def awkward_blocks(ratio: float, generator: np.random.Generator) -> list:
         blocks.append(
             template._replace(
                 failures=counts * 1.0,
+                systems=systems * 1.0,
                 counts=counts[None] * 1.0,
                 windows=template.windows._replace(stop=exposure[None], active=active[None]),
                 scaling=template.scaling._replace(
@@ -48,12 +51,13 @@ def awkward_blocks(ratio: float, generator: np.random.Generator) -> list:
 
 def report(name: str, problem: Problem) -> None:
     """Print how one climb, and the screened search, compare with a search of every fleet."""
-    first = problem.climb(np.arange(problem.count), np.full((problem.size, problem.count), np.nan))
-    screened, searched = problem.solve(), problem.solve(thorough=True)
+    count, size = problem.blocks.count, len(problem.spec.parameters)
+    first = problem.climb(np.arange(count), np.full((size, count), np.nan))
+    screened, searched = problem.solve().solution, problem.solve(thorough=True).solution
     with np.errstate(invalid="ignore"):
         once, missed = (np.sum(searched.loglik - x.loglik > 1e-5) for x in (first, screened))
     print(
-        f"{name:42} {problem.count:7,} fleets, {first.doubt.mean():4.0%} searched; "
+        f"{name:42} {count:7,} fleets, {first.multimodal.mean():4.0%} searched; "
         f"one climb misses {once:4}, the screen misses {missed}"
     )
 
@@ -64,12 +68,15 @@ def main() -> None:
     for model in ("constant+gamma", "constant+lognormal"):
         for ratio in (2, 3, 6, 12, 1000):
             blocks = awkward_blocks(ratio * 0.999, generator)[: None if "gamma" in model else 4]
-            problem = Problem(resolve(model), blocks, len(blocks) * LANES, LANES)
+            problem = Problem(
+                Specification(resolve(model)), FleetBlocks(blocks, len(blocks) * LANES, LANES)
+            )
             report(f"{model}, exposures 1 to {ratio}", problem)
     for m, y_m in ((2, 2), (6, 3), (6, 8), (30, 10)):
         truth, design = {"m": m, "a": m, "y_m": y_m}, peb.Design(10, peb.Uniform(5, 15))
         fleets = peb.simulate("conjugate-3", truth, design, replicates=2048)
-        report(f"conjugate-3, m = {m}, y_m = {y_m}", fleets._problem(resolve("conjugate-3"), ()))
+        spec = Specification(resolve("conjugate-3"))
+        report(f"conjugate-3, m = {m}, y_m = {y_m}", Problem(spec, source_of(fleets).blocks(spec)))
 
 
 if __name__ == "__main__":

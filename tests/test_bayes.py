@@ -8,7 +8,6 @@ import pytest
 from scipy import special, stats
 
 import jaxpeb as peb
-from jaxpeb.bayes.criteria import pointwise
 from jaxpeb.reporting.papers import arasan_loh
 from tests.helpers import DATA, command, fitted, load, read, strict_json
 
@@ -73,9 +72,9 @@ def test_hierarchical_bayes_against_a_grid():
 def test_other_models_and_layouts(name, model, covariates):
     fit = fitted(name, model, *covariates)
     posterior = peb.sample_posterior(fit.fleet, model, covariates=covariates, draws=250, warmup=250)
-    assert pointwise(posterior._sample, fit._linked[:, None]).sum() == pytest.approx(
-        fit.loglik, abs=1e-6
-    )
+    assert fit._spec.model.pointwise(
+        fit.fleet, fit._coding.matrix(fit.fleet), fit._linked[:, None]
+    ).sum() == pytest.approx(fit.loglik, abs=1e-6)
     # Each draw, taken as known, gives each system's posterior mean; their mean is the answer.
     drawn = posterior._sample.thinned(50)
     means = [replace(fit, _linked=at).systems(method="plug-in")["estimate"] for at in drawn.T]

@@ -37,6 +37,6 @@ def test_examples_run_and_links_lead_somewhere(page, capsys):
         assert fit.summary().loc["beta", "lower"] > 1
         assert fit.test_heterogeneity().p_value < 0.05
         assert names["systems"]["estimate"].nlargest(2).index.tolist() == ["P1", "P6"]
-    if page.stem == "architecture":
+    if page.stem == "extending":
         for name, value in names["truth"].items():
             assert names["fits"].params[name].mean() == pytest.approx(value, rel=0.1)

@@ -7,6 +7,7 @@ from scipy import integrate, optimize, special, stats
 
 import jaxpeb as peb
 from benchmarks.peers.scipy_loop import likelihood, maximise
+from jaxpeb.data.fleet import failure_windows
 from tests.helpers import fitted, linked, load, public, read, totals
 
 MODEL = "power-law+gamma"
@@ -186,7 +187,7 @@ def test_ships_likelihood_ratio():
 @pytest.mark.parametrize("name", ["papers/aircon", "hard/late-entry-and-gaps"])
 def test_mean_cumulative_function_by_its_definition(name):
     fleet = load(name)
-    table, owner = peb.mean_cumulative(fleet), fleet.owner[fleet._time_window]
+    table, owner = peb.mean_cumulative(fleet), fleet.owner[failure_windows(fleet)]
     time = table["time"].to_numpy()[:, None]
     members = np.eye(len(fleet))
     at_risk = ((fleet.start < time) & (time <= fleet.stop)) @ members[fleet.owner]

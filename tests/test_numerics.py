@@ -8,9 +8,11 @@ import pytest
 from scipy import special
 
 import jaxpeb as peb
-from jaxpeb.estimation.newton import maximise
+from jaxpeb.estimation.newton import Stopping, maximise
+from jaxpeb.estimation.solvers import Lbfgs, LbfgsB
 from jaxpeb.estimation.status import Status
 from jaxpeb.numerics import elementary
+from jaxpeb.numerics.autodiff import second_order
 from jaxpeb.numerics.jets import forward_jet
 from jaxpeb.numerics.linalg import positive_inverse
 from jaxpeb.numerics.roots import first_whole, rising_root
@@ -169,23 +171,42 @@ def test_inverse_is_exact_when_definite_and_definite_always(size):
     assert (np.linalg.eigvalsh(inverse) > 0).all()
 
 
-def test_newton_leaves_an_indefinite_start_and_stops_on_the_bound():
-    target = jnp.array([2.0, -1.0])
+def test_newton_leaves_an_indefinite_start_and_stops_on_either_bound():
+    target = jnp.array([2.0, -1.0, 9.0, 1e-9])
+
+    def height(p):
+        return -((p[0] - target) ** 2) - (p[1] ** 2 - 1) ** 2
+
     found = maximise(
-        lambda p: -((p[0] ** 2 - 1) ** 2) - (p[1] - target) ** 2,
-        jnp.array([[0.1, 0.1], [5.0, 5.0]]),
-        bounded=True,
+        lambda at: second_order(height, tuple(at)),
+        jnp.array([[3.0] * 4, [0.1] * 4]),
+        bounds=np.array([[0, -np.inf], [4, np.inf]])[..., None],
         held=jnp.array(False),
-        reach=jnp.full((2, 1), 100.0),
+        max_travel=np.full((2, 1), 100.0),
         noise=jnp.array(0.0),
-        iterations=50,
-        stragglers=0,
-        tolerance=1e-12,
-        wanted=jnp.ones(2, bool),
+        stopping=Stopping(50, tolerance=1e-12),
+        wanted=jnp.ones(4, bool),
     )
-    np.testing.assert_allclose(found.theta, [[1, 1], [2, 0]], atol=1e-10)
-    assert found.theta[1, 1] == 0
-    assert found.status.tolist() == [Status.CONVERGED, Status.BOUNDARY]
+    np.testing.assert_allclose(found.theta, [[2, 0, 4, 0], [1] * 4], atol=1e-10)
+    assert found.theta[0, 1:].tolist() == [0, 4, 0]
+    assert found.status.tolist() == [Status.CONVERGED, *[Status.BOUNDARY] * 3]
+
+
+@pytest.mark.parametrize("solver", [Lbfgs(), LbfgsB()])
+def test_quasi_newton_solvers_keep_to_bounds_on_either_side(solver):
+    lower, upper = np.array([0, -np.inf, -1, -1, -np.inf]), np.array([np.inf, 2, 1, 1, np.inf])
+    target = np.array([-1, 3, 5, 0.3, 7])
+    found = solver.minimise(lambda x: jnp.sum((x - target) ** 2), jnp.full(5, 0.5), lower, upper)
+    np.testing.assert_allclose(found, [0, 2, 1, 0.3, 7], atol=1e-6)
+
+
+def test_a_large_inverse_is_swept_by_panels():
+    root = np.random.default_rng(0).normal(size=(2, 100, 150))
+    matrices = root @ root.swapaxes(1, 2)
+    matrices[1, 70, 70] = -5
+    inverse, definite = jax.jit(positive_inverse)(jnp.moveaxis(matrices, 0, -1))
+    np.testing.assert_allclose(inverse[..., 0], np.linalg.inv(matrices[0]), atol=1e-12)
+    assert definite.tolist() == [True, False]
 
 
 def test_root_finders():

@@ -11,7 +11,7 @@ import pytest
 
 import jaxpeb as peb
 from jaxpeb.estimation.climb import climb_block
-from jaxpeb.numerics import compiling
+from jaxpeb.numerics import compiling, disk_cache
 from tests.helpers import ROOT, totals
 
 
@@ -66,7 +66,7 @@ def test_an_unusable_or_damaged_cache_costs_only_time(monkeypatch):
     stored.write_bytes(stored.read_bytes()[:50])
     assert run() == [2, 2]
     Path("cache/kernels").chmod(0o777)
-    assert compiling.cache_folder() is None
+    assert disk_cache.cache_folder() is None
 
 
 def test_fleets_of_a_hundred_sizes_compile_only_a_few_times():

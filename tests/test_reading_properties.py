@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
+from jaxpeb.data.fleet import failure_windows
 from tests.helpers import DATA, assert_same_fleet, read
 
 FORMS = DATA / "forms"
@@ -110,5 +111,5 @@ def test_a_damaged_file_gives_a_sound_fleet_or_our_error(path):
             refused += 1
             continue
         assert ((fleet.start >= 0) & (fleet.start <= fleet.stop) & (fleet.stop < np.inf)).all()
-        assert fleet.times is None or (fleet.times <= fleet.stop[fleet._time_window]).all()
+        assert fleet.times is None or (fleet.times <= fleet.stop[failure_windows(fleet)]).all()
     assert refused

@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.estimation.climb import Plan, climb_block
+from jaxpeb.estimation.climb import Start, climb_block
 from jaxpeb.models.registry import resolve
-from jaxpeb.simulation.sampling import Recipe, sample_block
+from jaxpeb.simulation.sampling import sample_block
 from jaxpeb.studies.cluster import local_cluster
 from jaxpeb.studies.folder import Folder
 from tests.helpers import TRUTH, command
@@ -121,9 +121,9 @@ def test_shards(study, serial, capsys):
 
 def test_several_devices(study, serial):
     script = (
-        "import sys, jaxpeb as peb; from jaxpeb.estimation.climb import climb_block;"
+        "import sys, jaxpeb as peb; from jaxpeb.numerics.compiling import held;"
         "peb.run_study(sys.argv[1], out='out'); assert "
-        "len({key[2] for key in climb_block._programs}) == 2"
+        "len({key.device for key in held} - {None}) == 2"
     )
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     subprocess.run([sys.executable, "-c", script, study], env=os.environ | flags, check=True)
@@ -156,7 +156,7 @@ def test_another_study_or_writer_is_refused_and_the_folder_left_alone(study):
     before = snapshot()
     with pytest.raises(peb.InputError, match="another study, which differs in its seed"):
         peb.run_study(study, replicates=10, seed=4, out="out")
-    with Folder("out").writing(result._definition, 10, [], (1, 1)):
+    with Folder("out").writing(result._contents.definition, 10, [], (1, 1)):
         for options in ({"replicates": 10}, {"replicates": 20}, {"replicates": 10, "shard": "1/2"}):
             with pytest.raises(peb.InputError, match="Another process is writing"):
                 peb.run_study(study, out="out", **options)
@@ -187,11 +187,13 @@ def test_kernels_lower_for_cuda_without_host_callbacks(model, precision):
     )
 
     def replicates(setting, plan):
-        arrays, _ = sample_block.function(Recipe(model, 20, 64, True, False), setting, np.uint32(0))
-        return climb_block.function((model, precision), arrays, plan, np.array([64, 16, 0, 1e-10]))
+        arrays, _ = sample_block.function(scenario.recipe(64), setting, np.uint32(0))
+        return climb_block.function(
+            (model, precision), arrays, None, plan, np.array([64, 16, 0, 1e-10])
+        )
 
     with jax.enable_x64(True):
-        plan = Plan(np.full((3, 64), np.nan), np.zeros((3, 64), bool))
+        plan = Start(np.full((3, 64), np.nan), np.zeros((3, 64), bool))
         exported = jax.export.export(
             jax.jit(lambda: replicates(*jax.tree.map(jax.numpy.asarray, (scenario.setting, plan)))),
             platforms=["cuda"],

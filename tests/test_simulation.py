@@ -5,9 +5,11 @@ import pytest
 from scipy import stats
 
 import jaxpeb as peb
-from jaxpeb.estimation.climb import Solution
+from jaxpeb.data.fleet import failure_windows
+from jaxpeb.estimation.problem import Problem
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.models.registry import resolve
-from jaxpeb.simulation.scenario import Scenario
+from jaxpeb.models.specification import Specification
 from tests.helpers import TRUTH, assert_same_fleet, load
 from tests.test_samplers import LEVEL, assert_counts, assert_uniform
 
@@ -18,7 +20,7 @@ EQUAL, UNEQUAL = peb.Design(20, 10.0), peb.Design(20, peb.Uniform(5, 15))
 def test_counts_are_negative_binomial_with_and_without_the_table():
     for scale in (2.0, 2000.0):  # The second is too large for a table.
         fleets = peb.simulate(MODEL, TRUTH | {"lambda": scale}, EQUAL, replicates=3000)
-        assert (fleets._scenario.setting.table is None) == (scale > 2)
+        assert (fleets._source.scenario.setting.table is None) == (scale > 2)
         mean = scale * 10**1.5
         assert_counts(fleets.failures.ravel(), stats.nbinom(2.5, 2.5 / (2.5 + mean)))
         assert_uniform(stats.gamma(2.5, scale=0.4).cdf(fleets.frailties.ravel()))
@@ -28,7 +30,7 @@ def test_counts_are_negative_binomial_with_and_without_the_table():
 
 def test_times_follow_the_baseline():
     fleets = peb.simulate(MODEL, TRUTH, UNEQUAL, replicates=30)
-    assert_uniform(np.concatenate([(f.times / f.stop[f._time_window]) ** 1.5 for f in fleets]))
+    assert_uniform(np.concatenate([(f.times / f.stop[failure_windows(f)]) ** 1.5 for f in fleets]))
     assert_uniform(np.concatenate([(fleet.end - 5) / 10 for fleet in fleets]))
 
 
@@ -87,12 +89,13 @@ def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
         fleets = peb.simulate(
             MODEL, TRUTH | {"delta": 0.05}, UNEQUAL, replicates=replicates, seed=5
         )
-        return fleets, fleets._problem(resolve(MODEL), ()).solve()
+        spec = Specification(resolve(MODEL))
+        return fleets, Problem(spec, fleets._source.blocks(spec)).solve().solution
 
     (many, long), (few, short) = run(3000), run(200)
     for name in Solution._fields:
         np.testing.assert_array_equal(getattr(long, name)[..., :200], getattr(short, name))
-    monkeypatch.setattr("jaxpeb.simulation.fleets.block_lanes", lambda cells: 64)
+    monkeypatch.setattr("jaxpeb.simulation.replicates.block_lanes", lambda cells: 64)
     narrow, solution = run(200)
     np.testing.assert_array_equal(narrow.failures, few.failures)
     assert_same_fleet(narrow[150], many[150], rtol=1e-12)
@@ -116,7 +119,7 @@ def test_a_real_design_keeps_its_systems_and_truncation():
     assert list(fleet.names) == list(planes.names)
     np.testing.assert_array_equal(fleet.failures, planes.failures)
     assert fleet.failure_truncated.all()
-    kept = Scenario(
-        resolve("constant"), np.log([0.01]), peb.Design.of(planes, keep_truncation=False), 0
+    kept = peb.Design.of(planes, keep_truncation=False)
+    np.testing.assert_array_equal(
+        peb.simulate("constant", {"lambda": 0.01}, kept)[0].end, planes.end
     )
-    assert kept.design._schedule.failures is None

@@ -1,12 +1,14 @@
 """All solvers reach one maximum, and the pure kernels work under JAX's transformations."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
 
 import jaxpeb as peb
 from jaxpeb.estimation import problem
-from jaxpeb.estimation.climb import Effort
+from jaxpeb.estimation.newton import Stopping
 from tests.helpers import fitted, load
 
 TOTALS = ["papers/bookkeepers", "hard/two-maxima", "hard/underdispersed"]
@@ -34,7 +36,7 @@ def test_lbfgs_rescues_a_newton_that_runs_out_of_steps(monkeypatch):
     expected = fitted("papers/bookkeepers", "constant+gamma").params
     original = problem.Problem._run
     monkeypatch.setattr(
-        problem.Problem, "_run", lambda *arguments: original(*arguments[:-1], Effort(1))
+        problem.Problem, "_run", lambda *arguments: original(*arguments[:-1], Stopping(1))
     )
     assert peb.fit(load("papers/bookkeepers"), "constant+gamma").params == pytest.approx(
         expected, rel=1e-6
@@ -66,3 +68,40 @@ def test_kernels_under_vmap_grad_and_strict_dtypes():
         )
     with pytest.raises(peb.InputError, match="enable_x64"):
         peb.kernels.loglik(model, [1, 1], packed[0])
+
+
+def test_a_fit_is_differentiated_in_fixed_values_and_in_the_data():
+    planes = load("papers/aircon")
+    packed, n, log_end = peb.kernels.pack(planes, "power-law"), 213, np.log(planes.end)
+
+    def level(beta):
+        return peb.kernels.fit("power-law", packed, fixed={"beta": beta}).params[0]
+
+    # With beta fixed, lambda = n / sum(end^beta).
+    sums = [(np.exp(1.2 * log_end) * log_end**k).sum() for k in range(3)]
+    exact = (
+        -n * sums[1] / sums[0] ** 2,
+        n * (2 * sums[1] ** 2 / sums[0] ** 3 - sums[2] / sums[0] ** 2),
+    )
+    with jax.enable_x64(True):
+        slopes = jax.jit(lambda beta: jax.jvp(jax.grad(level), (beta,), (1.0,)))(1.2)
+    np.testing.assert_allclose(slopes, exact, rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", ["hard/two-maxima", "hard/underdispersed"])
+def test_the_gradient_of_a_search_equals_finite_differences(name):
+    model = "constant+gamma"
+    packed = peb.kernels.pack(load(name), model)
+
+    def outputs(stretch):
+        arrays = packed.arrays
+        stop = arrays.windows.stop * (1 + stretch * (np.arange(32) == 0)[:, None])
+        moved = arrays._replace(windows=arrays.windows._replace(stop=stop))
+        found = peb.kernels.fit(model, dataclasses.replace(packed, arrays=moved))
+        return found.params.sum() + found.loglik + found.cov[0, 0]
+
+    with jax.enable_x64(True):
+        both = jax.jit(jax.value_and_grad(outputs))
+        assert float(both(0.0)[1]) == pytest.approx(
+            float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-5
+        )

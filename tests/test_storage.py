@@ -41,7 +41,7 @@ def test_a_saved_fit_loads_whole(case):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"version": 2}, "Upgrade jaxpeb"),
+        ({"version": 99}, "Upgrade jaxpeb"),
         ({"format": "other"}, "not a jaxpeb-fit"),
         ({"fleet": {}}, "damaged"),
         ({"covariance": [1]}, "damaged"),

@@ -1,79 +1,120 @@
 """The log-posterior in unconstrained coordinates, and its mode."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import itertools
+from collections.abc import Iterator
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
 from jaxpeb.bayes.priors import log_density
-from jaxpeb.estimation.newton import maximise
-from jaxpeb.models.arrays import FleetArrays, Scaling
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.model import Model
-from jaxpeb.numerics.autodiff import Params
+from jaxpeb.estimation.newton import Stopping, maximise
+from jaxpeb.estimation.objective import Objective
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.parameters import Link, Role
+from jaxpeb.numerics.autodiff import Surface, Vector, join, stacked
 from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.types import Array
 
-_STARTS = (0.0, -3.0, 2.0, -6.0)  # shifts of the last coordinate, in case of several modes
+_STARTS = (0.0, -3.0, 2.0, -6.0)  # shifts of the dispersion's coordinate, in case of several modes
 
 
 class Coordinate(NamedTuple):
-    """One parameter's prior family and link, and whether it must be positive."""
+    """One parameter: its prior's family, or "fixed"; its link; whether it must be positive."""
 
     family: str
-    link: str
+    link: Link
     positive: bool
+    role: Role
 
     @property
-    def kind(self) -> str:
-        """How it maps to the real line: "logit", "log" or "identity"."""
+    def kind(self) -> Literal["logit", "log", "identity"]:
+        """How it maps to the real line."""
         if self.family == "uniform":
             return "logit"
         return "log" if self.positive or self.family not in ("normal", "level") else "identity"
 
 
 class Space(NamedTuple):
-    """What selects the posterior's program. The priors' numbers are arguments, shaped (p, 2).
+    """What selects the posterior's program. v has a coordinate for each parameter that is free.
 
+    The priors' numbers are arguments, shaped (p, 2); a fixed parameter has its linked value there.
     The level is taken in scaled time wherever its prior allows, since there it is nearly
     uncorrelated with the shape. That shear has a Jacobian of 1.
     """
 
-    model: BaseModel
+    model: FleetModel
     coordinates: tuple[Coordinate, ...]
 
-    def linked(self, v: Params, numbers: Array, scaling: Scaling) -> tuple[Params, Array]:
+    @property
+    def free(self) -> np.ndarray:
+        """The positions of the free parameters."""
+        return np.flatnonzero([coordinate.family != "fixed" for coordinate in self.coordinates])
+
+    def linked(self, v: Vector, numbers: Array, arrays: FleetArrays) -> tuple[Vector, Array]:
         """The linked parameters at the coordinates v, and the log-prior with its Jacobian."""
-        pairs = zip(self.coordinates, v, numbers, strict=True)
-        rest = [_unfold(coordinate, x, *ab) for coordinate, x, ab in list(pairs)[1:]]
-        level = v[0] - self._shear(tuple(x for x, _ in rest), v[0], scaling)
-        first, log_prior = _unfold(self.coordinates[0], level, *numbers[0])
-        if self.coordinates[0].family == "level":
-            log_prior = log_density("normal", numbers[0, 0], numbers[0, 1], v[0], v[0])
-        return (first, *(x for x, _ in rest)), sum((part for _, part in rest), log_prior)
+        parts: list[Array] = []
+        priors: list[Array] = []
+        used, zero, level = 0, jnp.zeros_like(v[0]), None
+        for coordinate, run in self._runs(v):
+            a, b = numbers[run].T[..., None]
+            if coordinate.family == "fixed":
+                parts.append(a + zero)
+                continue
+            x = stacked(v[used : used + len(a)])
+            if self._sheared(coordinate):
+                level, value, prior = (len(parts), run, coordinate, x), zero[None], zero[None]
+            else:
+                value, prior = _unfold(coordinate, x, a, b)
+            parts, priors, used = [*parts, value], [*priors, prior], used + len(a)
 
-    def near(self, linked: Params, numbers: Array, scaling: Scaling) -> Array:
-        """Coordinates near these linked parameters, and inside the priors' support."""
-        pairs = zip(self.coordinates, linked, numbers, strict=True)
-        v = [_fold(coordinate, x, *ab) for coordinate, x, ab in pairs]
-        return jnp.stack([v[0] + self._shear(linked[1:], v[0], scaling), *v[1:]])
+        def together() -> Vector:
+            return join(*(tuple(part) if isinstance(v, tuple) else part for part in parts))
 
-    def log_posterior(self, arrays: FleetArrays, numbers: Array) -> Callable[[Params], Array]:
-        """The function v -> log-posterior of each lane."""
-        loglik = self.model._loglik(arrays)
+        if level:
+            place, run, coordinate, x = level
+            shift, (a, b) = (
+                self.model.to_working(together(), arrays.scaling)[run.start],
+                numbers[run.start],
+            )
+            parts[place], prior = _unfold(coordinate, x - shift, a, b)
+            priors.append(
+                log_density("normal", a, b, x, x) if coordinate.family == "level" else prior
+            )
+        return together(), sum((prior.sum(axis=0) for prior in priors), zero)
 
-        def density(v: Params) -> Array:
-            linked, log_prior = self.linked(v, numbers, arrays.scaling)
-            return loglik(self.model._to_working(linked, arrays.scaling)) + log_prior
+    def near(self, linked: Array, numbers: Array, arrays: FleetArrays) -> Array:
+        """Coordinates near the (p, 1) `linked`, and inside the priors' support."""
+        working = stacked(self.model.to_working(linked, arrays.scaling))
+        parts = [
+            working[run] if self._sheared(c) else _fold(c, linked[run], *numbers[run].T[..., None])
+            for c, run in self._runs(linked)
+            if c.family != "fixed"
+        ]
+        return jnp.concatenate(parts)
 
-        return density
+    def log_posterior(self, arrays: FleetArrays, numbers: Array) -> Surface:
+        """The log-posterior of each lane, as a function of v."""
 
-    def _shear(self, rest: Params, like: Array, scaling: Scaling) -> Array | float:
-        first = self.coordinates[0]
-        if first.kind != first.link or not isinstance(self.model, Model):
-            return 0.0
-        return self.model._to_working((jnp.zeros_like(like), *rest), scaling)[0]
+        def change(v: Vector) -> tuple[Vector, Array]:
+            linked, log_prior = self.linked(v, numbers, arrays)
+            return self.model.to_working(linked, arrays.scaling), log_prior
+
+        return self.model.likelihood(arrays).after(change)
+
+    def _sheared(self, coordinate: Coordinate) -> bool:
+        return coordinate.role == "level" and coordinate.kind == coordinate.link
+
+    def _runs(self, v: Vector) -> Iterator[tuple[Coordinate, slice]]:
+        """Neighbours that are alike, so that many effects take a few operations."""
+        first = 0
+        for coordinate, alike in itertools.groupby(self.coordinates):
+            size = len(list(alike))
+            for i in range(0, size, step := 1 if isinstance(v, tuple) else size):
+                yield coordinate, slice(first + i, first + i + step)
+            first += size
 
 
 def _unfold(coordinate: Coordinate, v: Array, a: Array, b: Array) -> tuple[Array, Array]:
@@ -100,23 +141,22 @@ def _fold(coordinate: Coordinate, linked: Array, a: Array, b: Array) -> Array:
 
 @Kernel
 def find_modes(space: Space, arrays: FleetArrays, numbers: Array) -> tuple[Array, Array, Array]:
-    """From a few starts: each mode's (p, starts) coordinates, height and covariance."""
-    model, size = space.model, len(numbers)
-    theta = tuple(jnp.where(jnp.isfinite(x), x, 0) for x in model._start(arrays))
-    start = space.near(model._to_linked(theta, arrays.scaling), numbers, arrays.scaling)
-    shifts = jnp.array(_STARTS) * model._searched
-    start = start + (jnp.arange(size) == size - 1)[:, None] * shifts
-    failures = arrays.failures.sum(axis=0)
+    """From a few starts: each mode's (free, starts) coordinates, height and covariance."""
+    size, held = len(space.free), np.array([[c.family == "fixed"] for c in space.coordinates])
+    objective = Objective(space.model, arrays, jnp.where(held, numbers[:, :1], jnp.nan))
+    own = jnp.nan_to_num(stacked(space.model.start(arrays)), nan=0, posinf=0, neginf=0)
+    start = space.near(stacked(objective.linked(objective.starting_point(own))), numbers, arrays)
+    shifted = np.array([[c.role == "dispersion"] for c in space.coordinates])[space.free]
+    start = start + shifted * np.array(_STARTS if shifted.any() else _STARTS[:1])
+    endless = np.full((size, 1), np.inf)
     found = maximise(
-        space.log_posterior(arrays, numbers),
+        space.log_posterior(arrays, numbers).expand,
         start,
-        bounded=False,
+        bounds=np.array([-endless, endless]),
         held=jnp.zeros(start.shape, bool),
-        reach=jnp.full((size, 1), jnp.inf),
-        noise=1e-14 * failures,
-        iterations=300,
-        stragglers=0,
-        tolerance=1e-8,
-        wanted=jnp.ones(len(_STARTS), bool),
+        max_travel=endless,
+        noise=1e-14 * arrays.failures.sum(axis=0),
+        stopping=Stopping(300, tolerance=1e-8),
+        wanted=jnp.ones(start.shape[1], bool),
     )
     return found.theta, found.value, found.covariance

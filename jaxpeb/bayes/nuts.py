@@ -1,21 +1,30 @@
-"""blackjax's NUTS, in coordinates that the mode and then the warm-up draws have whitened."""
+"""blackjax's NUTS, in coordinates that the mode and then the warm-up draws have whitened.
 
-from typing import Any, NamedTuple
+The warm-up is ours, on blackjax's dual averaging. Measured on the extended power law, blackjax's
+`window_adaptation` is as good: 8,700 effective draws against our 8,900, both in 0.22 s. But it
+compiles for 4 s at each new length of warm-up, where one program serves us for any. And it learns
+the whole covariance from its draws, which are too few for hundreds of effects; we start from the
+mode's.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxpeb.bayes.density import Space, find_modes
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.numerics.autodiff import stacked
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.types import Array
 
-_STEPS = 125  # a call; any number of draws then runs one program
-_TARGET_ACCEPTANCE = 0.9
+_STEPS = 125  # in each call, so that any number of draws runs one program
+_TARGET_ACCEPTANCE = 0.9  # above the usual 0.8, as the tail towards delta = 0 is a funnel
 
 
 class Chains(NamedTuple):
@@ -28,10 +37,10 @@ class Chains(NamedTuple):
 class Leg(NamedTuple):
     """What one call made of one chain."""
 
-    v: Any  # (steps, p)
-    linked: Any
-    divergent: Any
-    step_size: Any
+    v: Array  # (steps, free parameters)
+    linked: Array
+    divergent: Array
+    step_size: Array
 
 
 def run_chains(
@@ -85,7 +94,9 @@ def run_chains(
                 len(sample) + prior_weight
             )
     leg = run("draws", -(-draws // _STEPS), adapt=False)
-    return Chains(leg.linked[:, :draws].transpose(2, 0, 1), leg.divergent[:, :draws])
+    return Chains(
+        np.transpose(leg.linked[:, :draws], (2, 0, 1)), np.array(leg.divergent[:, :draws])
+    )
 
 
 def _root(cov: np.ndarray) -> np.ndarray:
@@ -112,12 +123,12 @@ def _steps(
         return origin + jnp.sum(root * z, axis=1)
 
     def density(z: Array) -> Array:
-        return log_posterior(tuple(coordinates(z)[:, None]))[0]
+        return log_posterior.value(arrays.vector(coordinates(z)[:, None]))[0]
 
     kernel = blackjax.nuts.build_kernel()
     start_tuning, tune, tuned = dual_averaging_adaptation(_TARGET_ACCEPTANCE)
 
-    def step(carry: tuple[Any, Any], key: Array) -> tuple[tuple[Any, Any], tuple[Array, Array]]:
+    def step(carry: tuple, key: Array) -> tuple[tuple, tuple[Array, Array]]:
         state, averaging = carry
         size = jnp.where(tuning[1] > 0, jnp.exp(averaging.log_step_size), tuning[0])
         state, info = kernel(key, state, density, size, jnp.ones_like(origin))
@@ -127,10 +138,10 @@ def _steps(
         )
 
     first = blackjax.nuts.init(jnp.zeros_like(origin), density), start_tuning(tuning[0])
-    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), _STEPS)
+    keys = jax.random.split(jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32"), _STEPS)
     (_, averaging), (v, divergent) = lax.scan(step, first, keys)
-    linked = space.linked(tuple(v.T), numbers, arrays.scaling)[0]
-    return Leg(v, jnp.stack(linked, axis=1), divergent, tuned(averaging)[None])
+    linked = stacked(space.linked(arrays.vector(v.T), numbers, arrays)[0])
+    return Leg(v, linked.T, divergent, tuned(averaging)[None])
 
 
 @Kernel

@@ -1,51 +1,36 @@
 """Per-system posteriors and predictive counts, recovered from the draws."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpeb.bayes.sampling import Sample
 from jaxpeb.data.covariates import Covariates
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability, unknown
-from jaxpeb.inference import conjugate
-from jaxpeb.inference.evaluation import sum_by, window_values
-from jaxpeb.inference.hyperposterior import Nodes
-from jaxpeb.inference.posteriors import Target, at_end, posteriors
-from jaxpeb.inference.systems import Columns
-from jaxpeb.models.conjugate import Conjugate
+from jaxpeb.models.posterior import Columns, Future, Path, SystemPosteriors
 from jaxpeb.numerics.bits import make_key
+from jaxpeb.numerics.groups import sum_by
+from jaxpeb.numerics.mixture import Mixture
 
-_MOST_DRAWS = 5000
-_MOST_CELLS = 2**22
+_FEWEST_DRAWS, _MOST_DRAWS = 400, 5000  # A limit's error is then 0.15 to 0.04 of an SD.
+_MOST_CELLS = 2**22  # draws times windows, for some tens of megabytes in each array
 _BINS = 20
-
-
-class Rows(NamedTuple):
-    """Windows to predict. The system -1 is a new one."""
-
-    system: np.ndarray
-    start: np.ndarray
-    stop: np.ndarray
-    covariates: np.ndarray
 
 
 def system_rates(sample: Sample, level: float) -> Columns:
     """Each system's posterior rate at its end."""
-    fleet = sample.fleet
-    target = at_end(fleet, sample.coding.matrix(fleet))
-    rates = _intensities(
-        sample, Rows(target.entry, target.stop, target.stop, target.covariates), rate=True
-    )
-    rates = sum_by(target.entry, rates * target.weight)
+    rates = _drawn(sample, _posteriors(sample, 0).rates())
     lower, upper = np.quantile(rates, _ends(level), axis=0)
-    summary = {
+    return {
+        "system": sample.fleet.names,
+        "failures": sample.fleet.failures,
         "estimate": rates.mean(axis=0),
         "sd": rates.std(axis=0, ddof=1),
         "lower": lower,
         "upper": upper,
     }
-    return {"system": fleet.names, "failures": fleet.failures} | summary
 
 
 def replicated_counts(sample: Sample, level: float, system: str | None) -> Columns:
@@ -53,7 +38,8 @@ def replicated_counts(sample: Sample, level: float, system: str | None) -> Colum
 
     Exact times are counted in 20 equal intervals of age.
     """
-    fleet, covariates = sample.fleet._joined(sample.coding.matrix(sample.fleet))
+    coding = sample.spec.coding
+    fleet = join_windows(sample.fleet, coding.columns)
     window, start, stop, observed = (
         np.arange(len(fleet.owner)),
         fleet.start,
@@ -64,7 +50,7 @@ def replicated_counts(sample: Sample, level: float, system: str | None) -> Colum
     if fleet.times is not None:
         cuts = np.linspace(0, stop.max(), _BINS + 1)
         step = np.clip(np.searchsorted(cuts, fleet.times) - 1, 0, _BINS - 1)
-        observed = np.bincount(fleet._time_window * _BINS + step, minlength=len(window) * _BINS)
+        observed = np.bincount(failure_windows(fleet) * _BINS + step, minlength=len(window) * _BINS)
         window, step = np.indices((len(window), _BINS)).reshape(2, -1)
         edges = cuts[step], cuts[step + 1]
         start, stop = np.maximum(start[window], edges[0]), np.minimum(stop[window], edges[1])
@@ -76,10 +62,8 @@ def replicated_counts(sample: Sample, level: float, system: str | None) -> Colum
     pairs, group = np.unique(
         np.stack([edges[1][rows], edges[0][rows]]), axis=1, return_inverse=True
     )
-    means = _intensities(
-        sample,
-        Rows(fleet.owner[window[rows]], start[rows], stop[rows], covariates[:, window[rows]]),
-    )
+    covariates = coding.matrix(fleet).take(window[rows])
+    means = _along(sample, Path(fleet.owner[window[rows]], start[rows], stop[rows], covariates))
     counted = sum_by(group.ravel(), observed[rows])
     table = {
         "start": pairs[1],
@@ -90,26 +74,23 @@ def replicated_counts(sample: Sample, level: float, system: str | None) -> Colum
     return table | _counts(sample, sum_by(group.ravel(), means), level)
 
 
-def future_counts(sample: Sample, path: Any, level: float) -> Columns:
+def future_counts(sample: Sample, path: float | Mapping[str, ArrayLike], level: float) -> Columns:
     """Counts in the rows of `path`, and their running total."""
-    fleet, coding = sample.fleet, sample.coding
+    fleet, coding = sample.fleet, sample.spec.coding
     if not hasattr(path, "keys"):
-        target = at_end(fleet, coding.matrix(fleet), check_positive("The horizon", path))
-        assert target.start is not None
-        means = _intensities(
-            sample, Rows(target.entry, target.start, target.stop, target.covariates)
-        )
-        table = {"system": fleet.names, "start": fleet.end, "stop": fleet.end + path}
-        return table | _counts(sample, sum_by(target.entry, means * target.weight), level)
-    columns = _path_columns(path, coding)
+        future = Future(check_positive("The horizon", path), coding.given_terms({}))
+        means = _drawn(sample, _posteriors(sample, 0).counts(future).mixtures)
+        table = {"system": fleet.names, "start": fleet.end, "stop": fleet.end + future.horizon}
+        return table | _counts(sample, means, level)
+    columns = _path_columns(path, coding)  # type: ignore[arg-type]
     system = np.full(len(columns["start"]), 0 if len(fleet) == 1 else -1)
     if "system" in columns:
         system = np.array([_position(fleet, name) for name in columns["system"]])
-    rows = Rows(system, columns["start"], columns["stop"], coding.encode(columns, len(system)))
-    return columns | _counts(sample, _intensities(sample, rows), level)
+    rows = Path(system, columns["start"], columns["stop"], coding.encode(columns, len(system)))
+    return columns | _counts(sample, _along(sample, rows), level)
 
 
-def _path_columns(path: Any, coding: Covariates) -> Columns:
+def _path_columns(path: Mapping[str, ArrayLike], coding: Covariates) -> Columns:
     needed = ["start", "stop", *coding.columns]
     if missing := [name for name in needed if name not in path]:
         raise InputError(
@@ -159,39 +140,21 @@ def _counts(sample: Sample, means: np.ndarray, level: float) -> Columns:
     return table
 
 
-def _intensities(sample: Sample, rows: Rows, *, rate: bool = False) -> np.ndarray:
-    """(draws, rows) rates at `stop` or expected counts, with each system's own factor."""
-    model, fleet = sample.model, sample.fleet
-    linked = sample.thinned(
-        int(np.clip(_MOST_CELLS // max(len(rows.system), len(fleet.owner)), 400, _MOST_DRAWS))
-    )
-    draws = np.arange(linked.shape[1])
-    generator = np.random.default_rng(make_key(sample.seed, "systems"))
-    if isinstance(model, Conjugate):
-        pasts = conjugate.Pasts(*(np.append(x, 0) for x in conjugate.Pasts.of(fleet)))
-        parts = [
-            grid.sample(generator)
-            for _, grid in conjugate.grids(model, draws * 0 + 1.0, linked, pasts)
-        ]
-        log_eta, beta = np.concatenate(parts, axis=-1)[..., rows.system]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            whole = np.exp(log_eta + beta * np.log(rows.stop))
-            return (
-                whole * beta / rows.stop if rate else whole * (1 - (rows.start / rows.stop) ** beta)
-            )
-    values = window_values(model, linked[..., None], rows.start, rows.stop, rows.covariates)[rate][
-        0
-    ]
-    if model.frailty is None:
-        return values
-    unused = np.zeros((len(draws), 1))
-    certain = np.zeros((len(linked), *linked.shape, 1))
-    nodes = Nodes(unused + 1, unused, linked[..., None], certain, unused)
-    covariates, factors = sample.coding.matrix(fleet), []
-    newcomer = Target(
-        np.zeros(1, int), None, fleet.end.max(keepdims=True), covariates[:, :1], np.ones(1)
-    )
-    for target, past in ((at_end(fleet, covariates), (fleet, covariates)), (newcomer, None)):
-        each = posteriors(model, nodes, target, past).of_factor()
-        factors += [each.mixture(systems).sample(generator, draws) for systems in each.chunks()]
-    return values * np.concatenate(factors, axis=1)[:, rows.system]
+def _posteriors(sample: Sample, windows: int) -> SystemPosteriors:
+    cells = max(windows, len(sample.fleet.owner))
+    return sample.systems(int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS)))
+
+
+def _generator(sample: Sample) -> np.random.Generator:
+    return np.random.default_rng(make_key(sample.seed, "systems"))
+
+
+def _along(sample: Sample, path: Path) -> np.ndarray:
+    """The (draws, windows) expected counts, with each system's own factor."""
+    return _posteriors(sample, len(path.system)).sample(path, _generator(sample))
+
+
+def _drawn(sample: Sample, mixtures: Iterator[Mixture]) -> np.ndarray:
+    """One value of each system at each draw."""
+    generator = _generator(sample)
+    return np.hstack([each.sample(generator, np.arange(len(each.mean))) for each in mixtures])

@@ -3,18 +3,16 @@
 import math
 import re
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.models.arrays import Scaling
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.conjugate import Conjugate
-from jaxpeb.numerics.autodiff import jacobian
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.interface import DefaultPrior
+from jaxpeb.models.parameters import ParameterBlock
+from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.types import Array
 
 FAMILIES = {
     "gamma": ("shape", "rate"),
@@ -29,7 +27,7 @@ _CALL = re.compile(r"\s*([\w-]+)\s*\(([^()]*)\)\s*")
 
 
 class Prior(NamedTuple):
-    """One parameter's prior. The family "level" is normal on the first working parameter."""
+    """One parameter's prior. The family "level" is normal on the working level."""
 
     family: str
     a: float
@@ -77,57 +75,33 @@ def log_density(family: str, a: Array, b: Array, x: Array, log_x: Array) -> Arra
     return -a * x if family == "exponential" else jnp.zeros_like(x)
 
 
-def is_positive(model: BaseModel, name: str, link: str) -> bool:
-    """Whether the parameter cannot be negative."""
-    return link == "log" or (name == "delta" and model.frailty is not None)
+def is_positive(block: ParameterBlock) -> bool:
+    """Whether these parameters cannot be negative."""
+    return block.link == "log" or block.bounds[0] == 0
 
 
 def choose_priors(
-    model: BaseModel, terms: tuple[str, ...], scaling: Scaling, given: Mapping[str, str] | None
+    spec: Specification, scaling: Scaling, given: Mapping[str, str] | None
 ) -> dict[str, Prior]:
-    """The `given` priors, and a default for each other parameter."""
-    links, priors = model._links(terms), _defaults(model, terms, scaling)
+    """The `given` priors, and a default for each other free parameter."""
+    parameters, defaults = spec.parameters, spec.model.default_priors(spec.coding.terms, scaling)
     if not isinstance(given, Mapping | None):
         raise InputError('Give the priors as a dict, such as {"lambda": "gamma(25, 500)"}.')
+    priors = {name: _described(defaults[name], spec, scaling) for name in parameters.free}
     for name, text in (given or {}).items():
-        if name not in links:
-            raise unknown(f"parameter of {model.name}", name, links)
-        priors[name] = parse(name, text, is_positive(model, name, links[name]))
+        if name in parameters.fixed:
+            raise InputError(f"{name} is fixed, so it takes no prior. Give one or the other.")
+        if name not in priors:
+            raise unknown(f"parameter of {spec.model.name}", name, priors)
+        priors[name] = parse(name, text, is_positive(parameters.block_of[name]))
     return priors
 
 
-def _defaults(model: BaseModel, terms: tuple[str, ...], scaling: Scaling) -> dict[str, Prior]:
-    """Proper and weak. They are set in scaled time, so no unit changes them."""
-
-    def bell(link: str, centre: float, sd: float) -> Prior:
-        family = "lognormal" if link == "log" else "normal"
-        return Prior(family, centre, sd, f"{family}({centre + 0.0:.4g}, {sd:.4g}), the default")
-
-    log_unit = float(scaling.log_unit[0])
-    if isinstance(model, Conjugate):
-        return {"m": bell("log", 2, 2), "a": bell("log", 2, 2.5), "y_m": bell("log", log_unit, 4)}
-    links = model._links(terms)
-    centres, slopes = np.asarray(_at_origin(model, np.zeros((len(links), 1)), scaling))[..., 0]
-    priors: dict[str, Prior] = {}
-    for (name, link), centre, slope in zip(links.items(), centres, slopes, strict=True):
-        shape_sd = 30 if link != "log" else 2 if model.baseline._scalable else 10
-        sd = shape_sd if priors and name not in terms else 10
-        priors[name] = bell(link, centre, sd * abs(slope))
-    if model.frailty:
-        priors["delta"] = bell("log", -1, 3)
-    level, link = next(iter(links.items()))
-    if model.baseline._scalable and len(links) > 1 + bool(model.frailty):
-        family = "lognormal" if link == "log" else "normal"
-        where = (
-            "with time in units of "
-            f"{math.exp(log_unit):.6g}{' and centred covariates' * bool(terms)}"
-        )
-        priors[level] = Prior("level", 0, 10, f"{family}(0, 10) {where}, the default")
-    return priors
-
-
-@Kernel
-def _at_origin(model: BaseModel, origin: Any, scaling: Scaling) -> Array:
-    """The linked parameters at theta = 0, and how fast each moves with its own theta."""
-    linked, slopes = jacobian(lambda theta: model._to_linked(theta, scaling), tuple(origin))
-    return jnp.stack([linked, jnp.einsum("iil->il", slopes)])
+def _described(default: DefaultPrior, spec: Specification, scaling: Scaling) -> Prior:
+    family, (centre, sd) = "lognormal" if default.log else "normal", default[:2]
+    text = f"{family}({centre + 0.0:.4g}, {sd:.4g})"
+    if default.scaled:
+        family, unit = "level", math.exp(scaling.log_unit[0])
+        centred = " and centred covariates" * bool(spec.coding.terms)
+        text += f" with time in units of {unit:.6g}{centred}"
+    return Prior(family, centre, sd, f"{text}, the default")

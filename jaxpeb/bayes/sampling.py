@@ -1,52 +1,69 @@
 """Draws from the posterior of a model's parameters."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from jaxpeb.bayes.density import Coordinate, Space
-from jaxpeb.bayes.nuts import Chains, run_chains
+from jaxpeb.bayes.nuts import Chains, diagnose, run_chains
 from jaxpeb.bayes.priors import Prior, choose_priors, is_positive
-from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
-from jaxpeb.estimation.fitting import single_problem
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.baselines import Constant
+from jaxpeb.estimation.fitting import single_blocks
+from jaxpeb.models.blocks import FleetBlocks
+from jaxpeb.models.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.planning.prior import GammaPrior
 
 _MOST_DRAWS = 10_000_000
 
 
-class Sample(NamedTuple):
+@dataclass(frozen=True)
+class Sample:
     """A fleet, a model and draws from its posterior."""
 
     fleet: Fleet
-    coding: Covariates
-    model: BaseModel
+    spec: Specification
+    blocks: FleetBlocks
     priors: dict[str, Prior]
     chains: Chains
     seed: int
     closed_form: GammaPrior | None  # the posterior itself, where it has one
+
+    @cached_property
+    def diagnostics(self) -> dict[str, list[float]]:
+        """Each free parameter's R-hat and effective sample size."""
+        rows = {name: self.spec.parameters.position[name] for name in self.priors}
+        chains = {name: np.ascontiguousarray(self.chains.linked[i]) for name, i in rows.items()}
+        return {name: np.asarray(diagnose(None, x)).tolist() for name, x in chains.items()}
 
     def thinned(self, most: int) -> np.ndarray:
         """At most this many evenly spaced (p, draws) linked draws."""
         linked = self.chains.linked.reshape(len(self.chains.linked), -1)
         return linked[:, :: -(-linked.shape[1] // most)]
 
+    def systems(self, most: int) -> SystemPosteriors:
+        """The systems' posteriors, with at most this many draws as their nodes."""
+        linked = self.thinned(most)[..., None]
+        nodes = Nodes(np.full(linked.shape[1:], 1 / linked.shape[1]), linked, None)
+        return self.spec.model.posteriors(self.blocks, np.array([0]), nodes)
+
 
 def draw_sample(
     fleet: Fleet,
-    model: BaseModel,
-    coding: Covariates,
+    spec: Specification,
     given: Mapping[str, str] | None,
     sizes: tuple[int, int, int],
     seed: int,
 ) -> Sample:
     """`sizes` is the number of chains, and the draws and warm-up steps of each."""
-    model._require_density("given a posterior")
+    model, parameters = spec.model, spec.parameters
+    model.require_density("given a posterior")
+    if not parameters.free:
+        raise InputError("Every parameter is fixed, so there is nothing to sample.")
     chains, draws = (
         check_whole("chains", sizes[0], least=2),
         check_whole("draws", sizes[1], least=20),
@@ -56,30 +73,22 @@ def draw_sample(
         raise InputError(
             f"{chains * (draws + warmup):,} steps exceed the limit of {_MOST_DRAWS:,}."
         )
-    arrays = single_problem(fleet, model, coding).blocks[0]
-    links, priors = (
-        model._links(coding.terms),
-        choose_priors(model, coding.terms, arrays.scaling, given),
-    )
+    blocks = single_blocks(fleet, spec)
+    priors = choose_priors(spec, blocks.arrays[0].scaling, given)
     first = next(iter(priors.values()))
-    if (
-        isinstance(model.baseline, Constant)
-        and len(links) == 1
-        and first.family in ("gamma", "exponential")
-    ):
+    if model.homogeneous and not spec.coding.terms and first.family in ("gamma", "exponential"):
         prior = GammaPrior(first.a, first.b) if first.family == "gamma" else GammaPrior(1, first.a)
         exact = prior.update(int(fleet.failures.sum()), float(fleet.exposure.sum()))
         generator, shape = np.random.default_rng(make_key(seed, "gamma")), (1, chains, draws)
         # In logarithms, which a shape near 0 cannot underflow.
         linked = np.log(generator.gamma(exact.alpha + 1, 1 / exact.theta, shape))
         linked -= generator.exponential(1 / exact.alpha, shape)
-        return Sample(
-            fleet, coding, model, priors, Chains(linked, np.zeros(shape[1:], bool)), seed, exact
-        )
-    coordinates = tuple(
-        Coordinate(priors[name].family, link, is_positive(model, name, link))
-        for name, link in links.items()
-    )
-    numbers = np.array([(priors[name].a, priors[name].b) for name in links], float)
-    drawn = run_chains(Space(model, coordinates), arrays, numbers, chains, draws, warmup, seed)
-    return Sample(fleet, coding, model, priors, drawn, seed, None)
+        drawn = Chains(linked, np.zeros(shape[1:], bool))
+        return Sample(fleet, spec, blocks, priors, drawn, seed, exact)
+    held = {k: Prior("fixed", parameters.link_value(k, x), 0, "") for k, x in spec.fixed.items()}
+    every = [(held.get(name) or priors[name], block) for name, block in parameters.block_of.items()]
+    coordinates = (Coordinate(p.family, x.link, is_positive(x), x.role) for p, x in every)
+    numbers = np.array([(prior.a, prior.b) for prior, _ in every], float)
+    space = Space(model, tuple(coordinates))
+    drawn = run_chains(space, blocks.arrays[0], numbers, chains, draws, warmup, seed)
+    return Sample(fleet, spec, blocks, priors, drawn, seed, None)

@@ -16,6 +16,8 @@ def command(
     *,
     model: options.ModelName = None,
     covariates: options.CovariateNames = None,
+    fix: options.Fix = None,
+    reference: options.References = None,
     priors: options.Priors = None,
     level: options.Level = 0.95,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
@@ -29,11 +31,11 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Sample a model's posterior with NUTS."""
-    from jaxpeb.results.posterior import sample_posterior
+    from jaxpeb.results.posterior import sample_of, sample_posterior, summary_table, summary_text
     from jaxpeb.results.tables import as_rows
 
     check_probability("--level", level)
-    fleet = options.load(source, reading)
+    fleet, choices = options.load(source, reading), options.Choices(fix=fix, reference=reference)
     posterior = sample_posterior(
         fleet,
         options.model_for(fleet, model),
@@ -43,6 +45,8 @@ def command(
         draws=draws,
         warmup=warmup,
         seed=seed,
+        fixed=choices.fixed,
+        reference=choices.levels,
     )
     if plot:
         from jaxpeb.reporting.plots.bayes import overview
@@ -52,10 +56,12 @@ def command(
         say(f"Wrote {plot}")
 
     def data() -> dict[str, Any]:
-        params = {row.pop("parameter"): row for row in as_rows(posterior._summary(level))}
+        params = {row.pop("parameter"): row for row in as_rows(summary_table(posterior, level))}
         rest = ("dbar", "pd", "dic", "waic", "divergences", "probabilities", "priors", "doubts")
-        return {"model": posterior.model.name, "params": params} | {
+        spec = sample_of(posterior).spec
+        held = {"fixed": spec.fixed, "reference": spec.coding.reference}
+        return {"model": spec.model.name, "params": params, **held} | {
             k: getattr(posterior, k) for k in rest
         }
 
-    show(as_json, data, lambda: posterior._text(level))
+    show(as_json, data, lambda: summary_text(posterior, level))

@@ -1,12 +1,15 @@
 """jaxpeb compare"""
 
-from typing import Annotated, Any
+from collections.abc import Container, Mapping
+from typing import Annotated, Any, TypeVar
 
 import typer
 
 from jaxpeb.cli import options
 from jaxpeb.cli.console import say, show
 from jaxpeb.errors import InputError, NoEstimateError, check_choice
+
+Value = TypeVar("Value")
 
 
 @options.reads_data
@@ -23,6 +26,8 @@ def command(
         ),
     ] = None,
     covariates: options.CovariateNames = None,
+    fix: options.Fix = None,
+    reference: options.References = None,
     bayes: Annotated[
         bool, typer.Option("--bayes", help="Rank posteriors, by DIC and WAIC.")
     ] = False,
@@ -32,7 +37,7 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Rank models on one data set, by AIC and BIC or by DIC and WAIC."""
-    from jaxpeb.data.covariates import Covariates
+    from jaxpeb.data.covariates import Covariates, spelling
     from jaxpeb.models.registry import resolve
     from jaxpeb.results.comparison import compare
     from jaxpeb.results.fit import fit
@@ -46,25 +51,33 @@ def command(
         ["constant"] if fleet.layout == "counts" else ["constant", "power-law", "log-linear"]
     )
     usual = [baseline + frailty for baseline in baselines for frailty in ("", "+gamma")]
-    candidates = []
+    choices, candidates = options.Choices(fix=fix, reference=reference), []
+    levels = {spelling(fleet, name): level for name, level in choices.levels.items()}
     for text in model or usual:
         listed, own, columns = text.partition(":")
         for name in options.names(listed):
-            coding = Covariates.choose([fleet], options.names(columns if own else covariates))
-            resolve(name)._require_density("ranked against other models")
-            candidates.append((name, coding.columns, resolve(name)._links(coding.terms)))
-    for name in given:
+            used = [spelling(fleet, x) for x in options.names(columns if own else covariates)]
+            coding = Covariates.choose([fleet], used, _among(levels, used))
+            resolve(name).require_density("ranked against other models")
+            candidates.append((name, coding, resolve(name).parameters(coding.terms).links))
+    for name in [*given, *choices.fixed]:
         check_choice("parameter", name, {key: 0 for *_, links in candidates for key in links})
+    for name in levels:
+        check_choice("covariate", name, {key: 0 for _, x, _ in candidates for key in x.columns})
     results: list[Any] = []
-    for name, columns_used, links in candidates:
+    for name, coding, links in candidates:
+        shared: dict[str, Any] = {
+            "covariates": coding.columns,
+            "reference": coding.stated,
+            "fixed": _among(choices.fixed, links),
+        }
         try:
             if bayes:
-                own_priors = {key: text for key, text in given.items() if key in links}
                 results.append(
-                    sample_posterior(fleet, name, own_priors, covariates=columns_used, seed=seed)
+                    sample_posterior(fleet, name, _among(given, links), seed=seed, **shared)
                 )
             else:
-                results.append(fit(fleet, name, covariates=columns_used))
+                results.append(fit(fleet, name, **shared))
         except NoEstimateError as error:
             say(f"Warning: {name} is left out. {error}")
     if len(results) < 2 <= len(candidates):
@@ -81,3 +94,8 @@ def command(
         lambda: {"models": as_rows(table)},
         lambda: f"{as_text(rounded)}\nLower scores are better.",
     )
+
+
+def _among(values: Mapping[str, Value], names: Container[str]) -> dict[str, Value]:
+    """Each model takes those of the given values that it has a name for."""
+    return {name: value for name, value in values.items() if name in names}

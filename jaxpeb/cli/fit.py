@@ -11,6 +11,7 @@ from jaxpeb.errors import NoEstimateError, check_probability
 
 if TYPE_CHECKING:
     from jaxpeb.results.fit import Fit
+    from jaxpeb.results.tables import Table
 
 _MOST_SHOWN = 20
 
@@ -21,6 +22,8 @@ def command(
     *,
     model: options.ModelName = None,
     covariates: options.CovariateNames = None,
+    fix: options.Fix = None,
+    reference: options.References = None,
     level: options.Level = 0.95,
     intervals: Annotated[
         str | None, typer.Option(help="integrated (the default), profile, wald or bootstrap.")
@@ -49,6 +52,8 @@ def command(
 ) -> None:
     """Fit a model to a fleet, and estimate each system's failure rate."""
     from jaxpeb.inference.systems import system_table
+    from jaxpeb.results.fit import fitted_of
+    from jaxpeb.results.summary import summary_table
 
     check_probability("--level", level)
     saved = options.is_saved_fit(source)
@@ -56,7 +61,10 @@ def command(
     options.check_outputs([report, systems_csv, save], [None if saved else source, update])
     try:
         result = options.fitted(
-            source, model, covariates, {} if saved and update else reading, solver
+            source,
+            options.Choices(model, covariates, fix, reference),
+            {} if saved and update else reading,
+            solver,
         )
         if update:
             result = result.update(options.load(update, reading), same_systems=same_systems)
@@ -73,8 +81,8 @@ def command(
             show(True, lambda: failure, str)
         raise
     summary, systems = (
-        result._summary(level, intervals),
-        system_table(result._case, level, system_intervals),
+        summary_table(fitted_of(result), level, intervals),
+        system_table(fitted_of(result), level, system_intervals),
     )
     checks = _tests(result) if tests else []
     if save:
@@ -94,8 +102,8 @@ def command(
             report,
             title=title,
             level=level,
-            intervals=intervals,
-            system_intervals=system_intervals,
+            intervals=intervals,  # type: ignore[arg-type]
+            system_intervals=system_intervals,  # type: ignore[arg-type]
         )
     for path in filter(None, (save, systems_csv, report)):
         say(f"Wrote {path}")
@@ -113,7 +121,7 @@ def _tests(result: "Fit") -> list[dict[str, Any]]:
 
 
 def _data(
-    result: "Fit", summary: Any, systems: Any, checks: list[Any], level: float
+    result: "Fit", summary: "Table", systems: "Table", checks: list[dict], level: float
 ) -> dict[str, Any]:
     from jaxpeb.results.tables import as_rows
 
@@ -128,13 +136,19 @@ def _data(
         "level": level,
         "intervals": summary["method"][0],
         "system_intervals": systems["method"][0],
+        "fixed": result.fixed,
+        "reference": result.reference,
         "params": {name: rows[name] for name in result.params},
         "derived": {name: rows[name] for name in result.derived},
         "systems": as_rows({name: x for name, x in systems.items() if name != "method"}),
     } | ({"tests": checks} if checks else {})
 
 
-def _text(result: "Fit", summary: Any, systems: Any, checks: list[Any], level: float) -> str:
+def _text(
+    result: "Fit", summary: "Table", systems: "Table", checks: list[dict], level: float
+) -> str:
+    from jaxpeb.results.fit import fitted_of
+    from jaxpeb.results.summary import summary_text
     from jaxpeb.results.tables import as_text, from_rows
 
     count, rows = len(result.fleet), slice(None)
@@ -156,7 +170,7 @@ def _text(result: "Fit", summary: Any, systems: Any, checks: list[Any], level: f
     )
     table = as_text({name: systems[name][rows] for name in shown if name in systems})
     parts = [
-        result._text(summary, level),
+        summary_text(fitted_of(result), summary, level),
         f"Failure rate of each system at its end\n{table}\n{note}",
     ]
     return "\n\n".join(parts + [as_text(from_rows(checks))] * bool(checks))

@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
@@ -37,6 +37,13 @@ ModelName = Annotated[
     ),
 ]
 CovariateNames = Annotated[str | None, typer.Option("--covariates", help="Columns to use, as a,b.")]
+Fix = Annotated[
+    list[str] | None, typer.Option("--fix", help="Hold a parameter, as beta=1. Repeat for each.")
+]
+References = Annotated[
+    list[str] | None,
+    typer.Option("--reference", help="A factor's reference level, as site=B. Repeat for each."),
+]
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON.")]
@@ -122,20 +129,46 @@ def model_for(fleet: "Fleet", model: str | None) -> str:
     return model or ("constant+gamma" if fleet.layout == "counts" else "power-law+gamma")
 
 
-def fitted(
-    source: str, model: str | None, covariates: str | None, reading: Reading, solver: str = "newton"
-) -> "Fit":
-    """The saved fit at `source`, or a fit of the data there."""
-    from jaxpeb.results.fit import fit
+class Choices(NamedTuple):
+    """What the options say of the model to fit. None keeps what a saved fit has."""
 
-    if not is_saved_fit(source):
-        fleet = load(source, reading)
-        return fit(fleet, model_for(fleet, model), covariates=names(covariates), solver=solver)
-    saved = _saved_fit(source, reading)
-    chosen = saved._coding.columns if covariates is None else tuple(names(covariates))
-    if (model or saved.model.name, chosen) == (saved.model.name, saved._coding.columns):
-        return saved
-    return fit(saved.fleet, model or saved.model, covariates=chosen, solver=solver)
+    model: str | None = None
+    covariates: str | None = None
+    fix: list[str] | None = None
+    reference: list[str] | None = None
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The values that --fix gives."""
+        return values(self.fix, "--fix")
+
+    @property
+    def levels(self) -> dict[str, str]:
+        """The levels that --reference gives."""
+        return assignments("--reference", self.reference, first_sign=True)
+
+
+def fitted(source: str, choices: Choices, reading: Reading, solver: Any = "newton") -> "Fit":
+    """The saved fit at `source`, or a fit of the data there."""
+    from jaxpeb.data.covariates import Covariates
+    from jaxpeb.models.registry import resolve
+    from jaxpeb.models.specification import Specification
+    from jaxpeb.results.fit import fit_specification, specification_of
+
+    saved = _saved_fit(source, reading) if is_saved_fit(source) else None
+    fleet = saved.fleet if saved else load(source, reading)
+    before = specification_of(saved) if saved else None
+    model = resolve(choices.model or (before.model if before else model_for(fleet, None)))
+    columns, levels, fixed = names(choices.covariates), choices.levels, choices.fixed
+    if before:
+        columns = list(before.coding.columns) if choices.covariates is None else columns
+        levels = {k: x for k, x in before.coding.stated.items() if k in columns} | levels
+    coding = Covariates.choose([fleet], columns, levels)
+    if before and choices.fix is None:
+        shared = model.parameters(coding.terms).links
+        fixed = {name: value for name, value in before.fixed.items() if name in shared}
+    spec = Specification(model, coding, fixed)
+    return saved if saved and spec == before else fit_specification(fleet, spec, solver)
 
 
 def _saved_fit(source: str, reading: Reading) -> "Fit":
@@ -152,14 +185,17 @@ def _saved_fit(source: str, reading: Reading) -> "Fit":
 
 def names(text: str | None) -> list[str]:
     """The names in "a,b". A comma in brackets is part of its name."""
-    return [name.strip() for name in re.split(r",(?![^(]*\))", text or "") if name.strip()]
+    return [name.strip() for name in re.split(r",(?![^(]*\)|[^[]*\])", text or "") if name.strip()]
 
 
-def assignments(option: str, texts: Sequence[str] | None) -> dict[str, str]:
-    """The pairs in texts such as "name=value"."""
+def assignments(
+    option: str, texts: Sequence[str] | None, *, first_sign: bool = False
+) -> dict[str, str]:
+    """The pairs in texts such as "name=value". Of several signs the last divides, or the first."""
     pairs: dict[str, str] = {}
     for text in texts or ():
-        name, sign, value = (part.strip() for part in text.rpartition("="))
+        parts = text.partition("=") if first_sign else text.rpartition("=")
+        name, sign, value = (part.strip() for part in parts)
         if not sign or name in pairs:
             raise InputError(f"{option} takes NAME=VALUE, once for each name, not {text!r}.")
         pairs[name] = value
@@ -174,10 +210,10 @@ def to_number(option: str, text: str) -> float:
         raise InputError(f"{option} takes a number, not {text!r}.") from None
 
 
-def values(texts: Sequence[str] | None) -> dict[str, float]:
-    """The numbers that --truth gives."""
-    pairs = assignments("--truth", [part for text in texts or () for part in names(text)])
-    return {name: to_number(f"--truth {name}", value) for name, value in pairs.items()}
+def values(texts: Sequence[str] | None, option: str = "--truth") -> dict[str, float]:
+    """The numbers that `option` gives, as a=1,b=2 or by repetition."""
+    pairs = assignments(option, [part for text in texts or () for part in names(text)])
+    return {name: to_number(f"{option} {name}", value) for name, value in pairs.items()}
 
 
 def design(

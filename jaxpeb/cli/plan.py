@@ -19,6 +19,7 @@ def command(
     prior: Annotated[
         str | None, typer.Option(help='Or state the prior of the rate, as "gamma(3,4000)".')
     ] = None,
+    fix: options.Fix = None,
     mtbf: Annotated[float | None, typer.Option(help="Plan a test that shows this MTBF.")] = None,
     confidence: Annotated[float, typer.Option(help="With this confidence.")] = 0.9,
     failures: Annotated[int, typer.Option(help="The most failures to allow.")] = 5,
@@ -50,13 +51,15 @@ def command(
         raise InputError(
             "Give --mtbf to plan a test, or --systems with --exposure to assess a design."
         )
+    if source is None and fix:
+        raise InputError("--fix is for a fit to data, and --prior states the prior itself.")
     if source is None:
         stated = parse("the rate", prior, positive=True)
         if stated.family != "gamma":
             raise InputError(f"A test plan needs a gamma(shape, rate) prior, not {prior!r}.")
         chosen = GammaPrior(stated.a, stated.b)
     else:
-        chosen = options.fitted(source, "constant+gamma", "", reading).prior
+        chosen = options.fitted(source, options.Choices("constant+gamma", "", fix), reading).prior
     data: dict[str, Any] = {"prior": {"alpha": chosen.alpha, "theta": chosen.theta}}
     parts = [
         f"Prior: rate ~ gamma({chosen.alpha:.5g}, {chosen.theta:.5g}); mean MTBF "

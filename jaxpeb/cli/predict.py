@@ -15,6 +15,8 @@ def command(
     horizon: Annotated[float, typer.Option(help="How much more time each system runs.")],
     model: options.ModelName = None,
     covariates: options.CovariateNames = None,
+    fix: options.Fix = None,
+    reference: options.References = None,
     level: options.Level = 0.95,
     spares: Annotated[
         float, typer.Option(help="The probability that the spares must cover.")
@@ -27,16 +29,22 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Forecast failures and spares for each system, a new system and the fleet."""
-    from jaxpeb.results.tables import as_rows
+    from jaxpeb.data.covariates import spelling
+    from jaxpeb.results.fit import specification_of
+    from jaxpeb.results.forecast import system_rows
 
-    result = options.fitted(source, model, covariates, reading)
-    spelling, given = {name.casefold(): name for name in result._coding.columns}, {}
+    result = options.fitted(source, options.Choices(model, covariates, fix, reference), reading)
+    coding, given = specification_of(result).coding, {}
     for typed, value in options.assignments("--set", future).items():
-        name = spelling.get(typed.casefold(), typed)
-        numeric = name in result._coding.columns and name not in result._coding.levels
+        name = spelling(result.fleet, typed)
+        numeric = name in coding.columns and name not in coding.levels
         given[name] = options.to_number(f"--set {name}", value) if numeric else value
     forecast = result.predict(
-        horizon, level=level, spares=spares, method=system_intervals, covariates=given
+        horizon,
+        level=level,
+        spares=spares,
+        method=system_intervals,  # type: ignore[arg-type]
+        covariates=given,  # type: ignore[arg-type]
     )
     settings = {
         "model": result.model.name,
@@ -47,6 +55,6 @@ def command(
     totals = {"method": forecast.method, "fleet": forecast.fleet, "new_system": forecast.new_system}
     show(
         as_json,
-        lambda: settings | totals | {"systems": as_rows(forecast._systems)},
+        lambda: settings | totals | {"systems": system_rows(forecast)},
         lambda: repr(forecast),
     )

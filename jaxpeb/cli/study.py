@@ -46,7 +46,7 @@ def command(
 ) -> None:
     """Run a Monte Carlo study, or summarise a stored one."""
     from jaxpeb.studies.formats import STYLES
-    from jaxpeb.studies.result import load_study
+    from jaxpeb.studies.result import contents_of, incomplete, load_study
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import BUILT_IN
 
@@ -70,8 +70,8 @@ def command(
                 source,
                 replicates=replicates,
                 seed=seed,
-                sampling=sampling,
-                precision=precision,
+                sampling=sampling,  # type: ignore[arg-type]
+                precision=precision,  # type: ignore[arg-type]
                 out=out,
                 shard=shard,
                 scheduler=scheduler,
@@ -91,6 +91,6 @@ def command(
             return study_text(result)
         return repr(result)
 
-    show(as_json, lambda: {"summary": result._rows, "missing": result.missing}, text)
+    show(as_json, lambda: {"summary": contents_of(result).rows, "missing": result.missing}, text)
     if result.missing and (as_json or style not in (None, "text")):
-        say(result._incomplete)
+        say(*incomplete(result))

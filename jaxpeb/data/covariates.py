@@ -1,99 +1,183 @@
-"""Turn named columns into numbers: text columns become factors."""
+"""Turn named columns into the terms of a regression: text columns become factors."""
 
-from collections.abc import Iterable, Sequence
+import contextlib
+import numbers
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.errors import InputError, unknown
+from jaxpeb.errors import InputError, check_finite, unknown
 
-_MOST_TERMS = 200
+MOST_TERMS = 1000  # Each Newton step inverts a matrix of this order, in about a tenth of a second.
+
+#: For each column that is to be a factor, the level against which the others are measured.
+Reference = Mapping[str, str | float]
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """The chosen columns, and each factor's sorted levels, of which the first is the reference."""
+    """How columns become terms.
+
+    Attributes:
+        columns: The chosen columns.
+        levels: Each factor's levels: the reference, and then the others in order.
+        stated: The references that the user chose; any other is the first level in order.
+    """
 
     columns: tuple[str, ...] = ()
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
+    stated: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def choose(cls, fleets: Sequence[Fleet], columns: Sequence[str] | str | None) -> "Covariates":
+    def choose(
+        cls,
+        fleets: Sequence[Fleet],
+        columns: Sequence[str] | str | None,
+        reference: Reference | None = None,
+    ) -> "Covariates":
         """The coding of `columns` that serves those of `fleets` that have them."""
         if not isinstance(columns, Iterable | None):
             raise InputError(f"covariates takes a list of column names, not {columns!r}.")
         asked = [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
-        names = tuple(_spelling(fleets[0], name) for name in asked)
+        names = tuple(spelling(fleets[0], name) for name in asked)
         if len(set(names)) < len(names):
             raise InputError(f"A covariate is named twice in {', '.join(names)}; name each once.")
-        levels, fleets = {}, [fleet for fleet in fleets if _has(fleet, names)] or fleets[:1]
+        wanted = _references(fleets[0], names, reference)
+        having = [f for f in fleets if all(name in f.columns for name in names)] or fleets[:1]
+        levels = {}
         for name in names:
-            values = [_column(fleet, name) for fleet in fleets]
-            if any(column.dtype == object for column in values):
-                levels[name] = tuple(sorted({str(v) for column in values for v in set(column)}))
-                if len(levels[name]) == 1:
-                    raise InputError(
-                        f"The covariate {name!r} is {levels[name][0]!r} everywhere, so its effect "
-                        "cannot be identified. Leave it out."
-                    )
-        chosen = cls(names, levels)
-        if len(chosen.terms) > _MOST_TERMS:
+            values = [_column(fleet, name, name in wanted) for fleet in having]
+            if name in wanted or any(column.dtype == object for column in values):
+                levels[name] = _levels(name, values, wanted.get(name))
+        chosen = cls(names, levels, {name: levels[name][0] for name in wanted})
+        if len(chosen.terms) > MOST_TERMS:
             raise InputError(
-                f"The covariates {', '.join(names)} make {len(chosen.terms):,} effects, and the "
-                f"limit is {_MOST_TERMS}. A text column has one effect for each of its values."
+                f"The covariates {', '.join(names[:10])}{', ...' * (len(names) > 10)} make "
+                f"{len(chosen.terms):,} effects, and the limit is {MOST_TERMS:,}. A factor has one "
+                "effect for each level but its reference."
             )
         return chosen
 
-    @property
+    @cached_property
     def terms(self) -> tuple[str, ...]:
-        """One name an effect: a numeric column's own, or `column[level]`."""
-        return tuple(
-            f"{name}[{level}]" if name in self.levels else name
-            for name in self.columns
-            for level in self.levels.get(name, ("", ""))[1:]
+        """One name for each effect: a numeric column's own, or `column[level]`."""
+        return tuple(term for name in self.columns for term in self.terms_of(name))
+
+    @property
+    def reference(self) -> dict[str, str]:
+        """Each factor's reference level."""
+        return {name: levels[0] for name, levels in self.levels.items()}
+
+    def terms_of(self, name: str) -> list[str]:
+        """The terms of one column."""
+        return [f"{name}[{x}]" for x in self.levels[name][1:]] if name in self.levels else [name]
+
+    def check(self, fleet: Fleet) -> None:
+        """Raise an `InputError` unless `fleet` has every column in usable form."""
+        for name in self.columns:
+            _column(fleet, name, name in self.stated)
+
+    def matrix(self, fleet: Fleet) -> DesignMatrix:
+        """The terms in each window of `fleet`."""
+        self.check(fleet)
+        return self.encode(fleet.columns, len(fleet.owner))
+
+    def encode(self, values: Mapping[str, np.ndarray], windows: int) -> DesignMatrix:
+        """The terms for one array of `values` in each column."""
+        dense, codes, factors, first = {}, [], [], 0
+        for name in self.columns:
+            terms = range(first, first + len(self.terms_of(name)))
+            if name in self.levels:
+                codes.append(np.array([len(self.terms), *terms])[self.level_of(name, values[name])])
+                factors.append(terms)
+            else:
+                dense[first] = values[name]
+            first = terms.stop
+        return DesignMatrix(
+            numbers=np.array(list(dense.values()), float).reshape(len(dense), windows),
+            dense=tuple(dense),
+            codes=np.array(codes, np.int32).reshape(len(codes), windows),
+            factors=tuple(factors),
+            size=first,
         )
 
-    def matrix(self, fleet: Fleet) -> np.ndarray:
-        """The (terms, windows) values in `fleet`."""
-        values = {name: _column(fleet, name) for name in self.columns}
-        return self.encode(values, len(fleet.owner))
+    def level_of(self, name: str, column: np.ndarray) -> np.ndarray:
+        """The position of each value among the levels of this factor."""
+        cells, places = column.tolist(), {level: i for i, level in enumerate(self.levels[name])}
+        found = {value: places[_match(name, value, places)] for value in set(cells)}
+        return np.fromiter(map(found.__getitem__, cells), np.intp, len(cells))
 
-    def encode(self, values: dict[str, np.ndarray], size: int) -> np.ndarray:
-        """The (terms, size) numbers for one array of `values` a column."""
-        rows: list[np.ndarray] = []
-        for name in self.columns:
+    def given_terms(self, given: Mapping[str, object]) -> np.ndarray:
+        """Each term's value where its column is `given`, and NaN for the others."""
+        if not isinstance(given, Mapping):
+            raise InputError("Give the future covariates as a dict, such as {'hot': 1}.")
+        values: dict[str, float] = {}
+        for name, value in given.items():
+            if name not in self.columns:
+                raise unknown("covariate", name, self.columns)
             if name in self.levels:
-                text = values[name].astype(str)
-                for level in sorted(set(text) - set(self.levels[name])):
-                    raise unknown(f"level of {name}", str(level), self.levels[name])
-                rows += [text == level for level in self.levels[name][1:]]
+                chosen = f"{name}[{_match(name, value, self.levels[name])}]"
+                values |= {term: term == chosen for term in self.terms_of(name)}
             else:
-                rows.append(values[name])
-        return np.array(rows, float).reshape(len(rows), size)
-
-    def decode(self, terms: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The columns that `encode` turned into these terms."""
-        columns = {name: terms[name] for name in self.columns if name not in self.levels}
-        for name, levels in self.levels.items():
-            position = sum(i * (terms[f"{name}[{x}]"] > 0.5) for i, x in enumerate(levels) if i)
-            columns[name] = np.array(levels, object)[np.asarray(position)]
-        return columns
+                values[name] = check_finite(name, value)
+        return np.array([values.get(term, np.nan) for term in self.terms], float)
 
 
-def _has(fleet: Fleet, names: Sequence[str]) -> bool:
-    return all(name in fleet.columns for name in names)
-
-
-def _spelling(fleet: Fleet, name: str) -> str:
+def spelling(fleet: Fleet, name: str) -> str:
     """The column's own spelling of `name`, whatever its letter case."""
-    known = [*fleet.columns, *fleet.faults]
+    if name in fleet.columns:
+        return name
+    known = {*fleet.columns, *fleet.faults}
     alike = [column for column in known if column.casefold() == str(name).strip().casefold()]
     return alike[0] if len(alike) == 1 else name
 
 
-def _column(fleet: Fleet, name: str) -> np.ndarray:
-    if name in fleet.faults:
+def _references(fleet: Fleet, names: Sequence[str], given: Reference | None) -> Reference:
+    if not isinstance(given, Mapping | None):
+        raise InputError(f'reference takes a dict such as {{"site": "B"}}, not {given!r}.')
+    wanted = {spelling(fleet, name): level for name, level in (given or {}).items()}
+    for name in (name for name in wanted if name not in names):
+        raise InputError(
+            f"reference names {name!r}, which is not among the covariates "
+            f"({', '.join(names) or 'there are none'}). Add it to them."
+        )
+    return wanted
+
+
+def _levels(name: str, columns: Sequence[np.ndarray], reference: object) -> tuple[str, ...]:
+    distinct = {value for column in columns for value in column.tolist()}
+    numeric = all(column.dtype != object for column in columns)
+    levels = list(dict.fromkeys(map(_label, sorted(distinct, key=None if numeric else _label))))
+    if len(levels) == 1:
+        raise InputError(
+            f"The covariate {name!r} is {levels[0]!r} everywhere, so its effect cannot be "
+            "identified. Leave it out."
+        )
+    first = levels[0] if reference is None else _match(name, reference, levels)
+    return (first, *(level for level in levels if level != first))
+
+
+def _label(value: object) -> str:
+    return f"{float(value) + 0.0:.15g}" if isinstance(value, numbers.Real) else str(value)
+
+
+def _match(name: str, value: object, levels: Iterable[str]) -> str:
+    """The level that `value` means: 2017, 2017.0 and "2017" are one."""
+    spellings = [str(value), _label(value)]
+    with contextlib.suppress(ValueError):
+        spellings.append(_label(float(str(value))))
+    for text in spellings:
+        if text in levels:
+            return text
+    raise unknown(f"level of {name}", str(value), levels)
+
+
+def _column(fleet: Fleet, name: str, as_factor: bool) -> np.ndarray:
+    if name in fleet.faults and not (as_factor and name in fleet.columns):
         raise InputError(fleet.faults[name])
     if name not in fleet.columns:
         raise unknown("covariate", name, fleet.columns)

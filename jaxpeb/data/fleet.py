@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Fleet:
         start, stop, counts: Each window's ends, and the failures in it.
         times: The exact failure times, window by window; None where only counts are known.
         columns: Other columns, one value a window. They are covariates only when named.
-        faults: For each column that cannot serve as a covariate, the reason.
+        faults: For each column that cannot serve as a covariate as it stands, the reason.
         origin: How the input was read, for `describe`.
 
     Example:
@@ -73,24 +74,14 @@ class Fleet:
     @cached_property
     def end(self) -> np.ndarray:
         """The age of each system at the end of its observation."""
-        return self.exposure if self.layout == "counts" else self.stop[self._last_window]
-
-    @cached_property
-    def _last_window(self) -> np.ndarray:
-        """The position of each system's last window."""
-        return np.searchsorted(self.owner, np.arange(len(self)), side="right") - 1
-
-    @cached_property
-    def _time_window(self) -> np.ndarray:
-        """The position of the window that holds each of `times`."""
-        return np.repeat(np.arange(len(self.counts)), self.counts)
+        return self.exposure if self.layout == "counts" else self.stop[last_windows(self)]
 
     @cached_property
     def failure_truncated(self) -> np.ndarray:
         """Whether each system's observation ends at one of its failures."""
         truncated = np.zeros(len(self), bool)
         if self.times is not None:
-            system = self.owner[self._time_window]
+            system = self.owner[failure_windows(self)]
             truncated[system[self.times == self.end[system]]] = True
         return truncated
 
@@ -112,13 +103,13 @@ class Fleet:
         import pandas as pd
 
         window = np.arange(len(self.owner))
-        values: dict[str, Any]
+        values: dict[str, np.ndarray]
         if self.layout == "counts":
             values = {"failures": self.counts, "exposure": self.stop}
         elif self.times is None:
             values = {"start": self.start, "stop": self.stop, "count": self.counts}
         else:
-            window, start, stop, failed = self._spells()
+            window, start, stop, failed = spells(self)
             values = {"time": stop, "event": failed}
             if self.layout == "start-stop":
                 values = {"start": start, "stop": stop, "status": failed}
@@ -133,37 +124,49 @@ class Fleet:
         """Write `to_frame` to a file, atomically, with no cell that a spreadsheet would run."""
         write_atomically(path, frame_to_csv(self.to_frame()))
 
-    def _joined(self, covariates: np.ndarray) -> tuple[Fleet, np.ndarray]:
-        """The fleet with touching windows of equal covariates joined, which exact times allow."""
-        if self.times is None or len(self.owner) == len(self):
-            return self, covariates
-        first = np.ones(len(self.owner), bool)
-        first[1:] = (np.diff(self.owner) != 0) | (self.start[1:] != self.stop[:-1])
-        first[1:] |= np.diff(covariates).any(axis=0)
-        joined = replace(
-            self,
-            owner=self.owner[first],
-            start=self.start[first],
-            stop=self.stop[np.roll(first, -1)],
-            counts=np.add.reduceat(self.counts, np.flatnonzero(first)),
-            columns={name: column[first] for name, column in self.columns.items()},
-        )
-        return joined, covariates[:, first]
 
-    def _spells(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        """Windows cut at each failure: (window, start, stop, 1 where it ends in one)."""
-        assert self.times is not None
-        window = np.repeat(np.arange(len(self.counts)), self.counts + 1)
-        last = np.cumsum(self.counts + 1) - 1
-        failed = np.ones(len(window), np.int64)
-        failed[last] = 0
-        stop = self.stop[window]
-        stop[failed == 1] = self.times
-        start = np.roll(stop, 1)
-        start[last - self.counts] = self.start
-        empty_tail = (failed == 0) & (start == stop) & (self.counts[window] > 0)
-        keep = ~empty_tail | (self.layout == "events")
-        return window[keep], start[keep], stop[keep], failed[keep]
+def last_windows(fleet: Fleet) -> np.ndarray:
+    """The position of each system's last window."""
+    return np.searchsorted(fleet.owner, np.arange(len(fleet)), side="right") - 1
+
+
+def failure_windows(fleet: Fleet) -> np.ndarray:
+    """The position of the window that holds each of `fleet.times`."""
+    return np.repeat(np.arange(len(fleet.counts)), fleet.counts)
+
+
+def join_windows(fleet: Fleet, columns: Sequence[str] = ()) -> Fleet:
+    """`fleet` with touching windows joined where `columns` agree, which exact times allow."""
+    if fleet.times is None or len(fleet.owner) == len(fleet):
+        return fleet
+    first = np.ones(len(fleet.owner), bool)
+    first[1:] = (np.diff(fleet.owner) != 0) | (fleet.start[1:] != fleet.stop[:-1])
+    for name in columns:
+        first[1:] |= fleet.columns[name][1:] != fleet.columns[name][:-1]
+    return replace(
+        fleet,
+        owner=fleet.owner[first],
+        start=fleet.start[first],
+        stop=fleet.stop[np.roll(first, -1)],
+        counts=np.add.reduceat(fleet.counts, np.flatnonzero(first)),
+        columns={name: column[first] for name, column in fleet.columns.items()},
+    )
+
+
+def spells(fleet: Fleet) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Windows cut at each failure: (window, start, stop, 1 where it ends in one)."""
+    assert fleet.times is not None
+    window = np.repeat(np.arange(len(fleet.counts)), fleet.counts + 1)
+    last = np.cumsum(fleet.counts + 1) - 1
+    failed = np.ones(len(window), np.int64)
+    failed[last] = 0
+    stop = fleet.stop[window]
+    stop[failed == 1] = fleet.times
+    start = np.roll(stop, 1)
+    start[last - fleet.counts] = fleet.start
+    empty_tail = (failed == 0) & (start == stop) & (fleet.counts[window] > 0)
+    kept = ~empty_tail | (fleet.layout == "events")
+    return window[kept], start[kept], stop[kept], failed[kept]
 
 
 def _counted(number: int | np.integer, noun: str) -> str:

@@ -13,7 +13,7 @@ from jaxpeb.errors import InputError
 _SAME_TIME = 1e-12  # Sums of times in a spreadsheet differ by this much, relatively.
 
 
-class Windows(NamedTuple):
+class ReadWindows(NamedTuple):
     """The fields of a `Fleet`, with the window that each row of the table went into."""
 
     layout: str
@@ -25,7 +25,7 @@ class Windows(NamedTuple):
     window_of_row: np.ndarray
 
 
-def read_events(records: Records) -> Windows:
+def read_events(records: Records) -> ReadWindows:
     """One row a failure, and one for each system's end."""
     roles = records.roles
     role = roles.first("time", "date")
@@ -51,7 +51,7 @@ def read_events(records: Records) -> Windows:
     return _histories(records, np.arange(len(records)), time, kinds, given)
 
 
-def read_gaps(records: Records) -> Windows:
+def read_gaps(records: Records) -> ReadWindows:
     """Times between failures, in the order of the rows."""
     gap = records.amounts(
         records.cells(records.roles.first("gap", "time")), "time between failures"
@@ -71,7 +71,7 @@ def read_gaps(records: Records) -> Windows:
     return _histories(records, np.arange(len(records)), time, kinds, given)
 
 
-def read_wide(records: Records) -> Windows:
+def read_wide(records: Records) -> ReadWindows:
     """One row a system: its end, and its failure times side by side."""
     roles, table = records.roles, records.table
     if not roles.numbered:
@@ -96,7 +96,7 @@ def read_wide(records: Records) -> Windows:
     return _histories(records, row, times[column, row], np.full(len(row), FAILURE), given)
 
 
-def read_counts(records: Records) -> Windows:
+def read_counts(records: Records) -> ReadWindows:
     """Totals: failures and exposure."""
     exposure = records.amounts(records.cells(records.roles.first("exposure", "time")), "exposure")
     counts = records.counts("count")
@@ -106,7 +106,7 @@ def read_counts(records: Records) -> Windows:
     return _in_order("counts", records, order, np.zeros(len(order)), exposure, counts, None)
 
 
-def read_intervals(records: Records) -> Windows:
+def read_intervals(records: Records) -> ReadWindows:
     """Counts between inspections. Without starts, each interval begins where the last ended."""
     role = records.roles.first("stop", "time", "date")
     if records.roles.has("start"):
@@ -122,13 +122,15 @@ def read_intervals(records: Records) -> Windows:
     return _in_order("intervals", records, order, start, stop, counts, None)
 
 
-def read_start_stop(records: Records) -> Windows:
+def read_start_stop(records: Records) -> ReadWindows:
     """Windows, each of which may end in a failure."""
     start, stop = records.ages([(records.cells(x), x, False) for x in ("start", "stop")])
     return _spells(records, start, stop, read_flags(records, None))
 
 
-def _spells(records: Records, start: np.ndarray, stop: np.ndarray, kinds: np.ndarray) -> Windows:
+def _spells(
+    records: Records, start: np.ndarray, stop: np.ndarray, kinds: np.ndarray
+) -> ReadWindows:
     records.complain(kinds == START, "a window's status is a failure or not; it cannot be a start")
     records.complain(
         np.isnan(start) & ~np.isnan(stop) & ("stop" not in records.roles.used), "the start is blank"
@@ -171,9 +173,9 @@ def _in_order(
     stop: np.ndarray,
     counts: np.ndarray,
     times: np.ndarray | None,
-) -> Windows:
+) -> ReadWindows:
     whole = counts[order].astype(np.int64)
-    return Windows(
+    return ReadWindows(
         layout, records.system[order], start[order], stop[order], whole, times, np.argsort(order)
     )
 
@@ -212,7 +214,7 @@ def _histories(
     time: np.ndarray,
     kinds: np.ndarray,
     given: dict[str, np.ndarray],
-) -> Windows:
+) -> ReadWindows:
     """One window a system, from starts, failures and ends that came from these rows."""
     system, size = records.system[row], len(records.names)
     wide = "failure 1" in records.roles.used
@@ -271,7 +273,7 @@ def _histories(
     counts = np.bincount(system, repeats, size).astype(np.int64)
     times = np.repeat(time[order], repeats[order])
     layout = "start-stop" if start.any() else "events"
-    return Windows(layout, np.arange(size), start, stop, counts, times, records.system)
+    return ReadWindows(layout, np.arange(size), start, stop, counts, times, records.system)
 
 
 def _supply_ends(

@@ -1,5 +1,6 @@
 """`read_fleet`: any table of failure records to a `Fleet`."""
 
+import contextlib
 import logging
 import warnings
 from collections.abc import Mapping
@@ -140,7 +141,7 @@ def _totals_layout(records: Records) -> str:
 
 
 def _other_columns(
-    records: Records, windows: layouts.Windows
+    records: Records, windows: layouts.ReadWindows
 ) -> tuple[dict[str, np.ndarray], dict[str, str]]:
     """The columns that could be covariates, by window, and why each of the rest could not."""
     columns, faults, table = {}, {}, records.table
@@ -156,11 +157,18 @@ def _other_columns(
             )
         except InputError as error:
             faults[name] = f"The column {name!r} cannot be a covariate. {error}"
+            if table.headers.count(header) == 1:
+                with contextlib.suppress(InputError):  # Numbers among words can still be levels.
+                    columns[name] = _covariate(records, table.columns[i], windows, True)
+                    faults[name] += (
+                        f" To take its values as levels, give --reference {name}=LEVEL "
+                        f"(reference={{{name!r}: LEVEL}})."
+                    )
     return columns, faults
 
 
 def _covariate(
-    records: Records, cells: np.ndarray, windows: layouts.Windows, categorical: bool
+    records: Records, cells: np.ndarray, windows: layouts.ReadWindows, categorical: bool
 ) -> np.ndarray:
     values = to_numbers(cells, records.mark or decimal_mark([cells], records.table.separator))
     other = np.isnan(values)

@@ -4,17 +4,19 @@ import math
 
 import numpy as np
 
-from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import NoEstimateError
-from jaxpeb.estimation.climb import Solution
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.base import BaseModel, unlink
-from jaxpeb.models.conjugate import Conjugate
+from jaxpeb.models.specification import Specification
+
+_COLLINEAR = 1e-11  # An eigenvalue of the correlations that only rounding keeps from 0.
+_MOST_NAMED = 12
 
 
-def check_identified(fleet: Fleet, model: BaseModel, coding: Covariates) -> None:
-    """Raise a `NoEstimateError` where the data plainly cannot determine the model."""
+def check_identified(fleet: Fleet, spec: Specification) -> None:
+    """Raise a `NoEstimateError` where the data plainly cannot determine the free parameters."""
     if not fleet.counts.any():
         exposure = fleet.exposure.sum()
         raise NoEstimateError(
@@ -23,81 +25,90 @@ def check_identified(fleet: Fleet, model: BaseModel, coding: Covariates) -> None
             "exact one-sided upper bound).",
             "no_failures",
         )
-    watched = fleet.stop > fleet.start
-    if fleet.times is None and len(model.baseline.parameters) > 1:
+    watched, coding = fleet.stop > fleet.start, spec.coding
+    if fleet.times is None and needs_ages(spec):
         start, stop = fleet.start[watched], fleet.stop[watched]
         if np.ptp(start) == 0 and np.ptp(stop) == 0:
             raise NoEstimateError(
                 f"A trend cannot be identified from totals that all cover the same exposure "
                 f"({start[0]:g} to {stop[0]:g}). Fit constant, or give failure times or intervals."
             )
+    # With the level fixed, an effect can stand in for it, and only the solver can tell.
+    if not coding.terms or spec.fixed.keys() & spec.parameters.named("level"):
+        return
     for name, levels in coding.levels.items():
-        failed = set(fleet.columns[name][fleet.counts > 0])
-        for level in (level for level in levels if level not in failed):
+        failures = np.bincount(
+            coding.level_of(name, fleet.columns[name]), fleet.counts, len(levels)
+        )
+        held = [term in spec.fixed for term in coding.terms_of(name)]
+        for i in np.flatnonzero((failures == 0) & ~np.array([any(held), *held])):
             raise NoEstimateError(
-                f"The level {level!r} of {name} has no failures, so its effect cannot be "
+                f"The level {levels[i]!r} of {name} has no failures, so its effect cannot be "
                 "identified: it runs to infinity. Merge that level with another."
             )
-    if coding.terms:
-        _check_terms(coding.terms, coding.matrix(fleet)[:, watched], fleet.counts[watched])
+    matrix = coding.matrix(fleet)
+    _check_terms(spec, matrix if watched.all() else matrix.take(watched), fleet.counts[watched])
 
 
-def _check_terms(terms: tuple[str, ...], values: np.ndarray, counts: np.ndarray) -> None:
-    for term, x in zip(terms, values, strict=True):
-        failed = x[counts > 0]
-        if np.ptp(x) == 0:
+def needs_ages(spec: Specification) -> bool:
+    """Whether the rate has more free parameters than one total at one age can determine."""
+    return len(set(spec.parameters.named("level", "shape")) - set(spec.fixed)) > 1
+
+
+def _check_terms(spec: Specification, matrix: DesignMatrix, counts: np.ndarray) -> None:
+    terms = np.array(spec.coding.terms, object)
+    free = np.flatnonzero([term not in spec.fixed for term in terms])
+    ranges, failed = matrix.ranges()[free], matrix.take(counts > 0).ranges()[free]
+    for term, (least, most), (low, high) in zip(terms[free], ranges, failed, strict=True):
+        if least == most:
             raise NoEstimateError(
-                f"The covariate {term} is {x[0]:g} everywhere, so it is collinear with the level "
+                f"The covariate {term} is {least:g} everywhere, so it is collinear with the level "
                 "of the rate and its effect cannot be identified. Leave it out."
             )
-        if len(failed) and (failed.min() == x.max() or failed.max() == x.min()):
+        if counts.any() and (low == most or high == least):
             raise NoEstimateError(
-                f"Every failure has {term} = {failed[0]:g} and its other values have no failures, "
+                f"Every failure has {term} = {low:g} and its other values have no failures, "
                 "so its effect cannot be identified: it runs to infinity. Leave it out."
             )
-    strengths, directions = np.linalg.eigh(np.atleast_2d(np.corrcoef(values)))
-    if strengths[0] < 1e-11:
-        tied = [
-            term for term, part in zip(terms, directions[:, 0], strict=True) if abs(part) > 1e-4
-        ]
+    scatter = matrix.scatter()[np.ix_(free, free)]
+    correlation = scatter / np.sqrt(np.outer(np.diag(scatter), np.diag(scatter)))
+    if len(free) and np.linalg.eigvalsh(correlation)[0] < _COLLINEAR:
+        tied = terms[free][abs(np.linalg.eigh(correlation)[1][:, 0]) > 1e-4]
         raise NoEstimateError(
-            f"The covariates {', '.join(tied)} are collinear, so their effects cannot be "
+            f"The covariates {_listed(list(tied))} are collinear, so their effects cannot be "
             "identified. Leave one of them out."
         )
 
 
-def check_solved(solution: Solution, model: BaseModel, terms: tuple[str, ...], solver: str) -> None:
+def check_solved(solution: Solution, spec: Specification, solver: str) -> None:
     """Raise a `NoEstimateError` unless the one fleet of `solution` has an estimate."""
-    status = solution.status[0]
+    status, theta, parameters = solution.status[0], solution.theta[:, 0], spec.parameters
     if status == Status.NOT_CONVERGED:
         other = "lbfgs" if solver == "newton" else "newton"
+        advice = (
+            f"Check {spec.restrictions} against the data's units, or try" if spec.fixed else "Try"
+        )
         raise NoEstimateError(
-            f"The fit of {model.name} did not converge. Try the solver {other}, or a simpler "
-            "model.",
+            f"The fit of {spec.model.name} did not converge. {advice} the solver {other}, or a "
+            "simpler model.",
             "not_converged",
         )
     if status != Status.NO_MAXIMUM:
         return
-    if isinstance(model, Conjugate) and solution.theta[-1, 0] > 8:
-        raise NoEstimateError(
-            f"The likelihood of {model.name} has no maximum: m runs to infinity, as it does for "
-            "one system or for systems that do not differ. The limit is power-law; fit that "
-            "instead."
-        )
-    if model.frailty and solution.theta[-1, 0] > 100:
-        raise NoEstimateError(
-            f"The fit of {model.name} found no maximum: delta runs to infinity, or beyond what "
-            "floating point holds. The systems differ too much for this frailty; try gamma."
-        )
-    links = model._links(terms)
-    ends = zip(links.items(), solution.linked[:, 0], strict=True)
-    where = ", ".join(f"{name} = {unlink(link, x):.3g}" for (name, link), x in ends)
-    farthest = list(links)[-1]
-    if len(links) > 1 and not isinstance(model, Conjugate):
-        # The level follows whichever other parameter runs away.
-        farthest = list(links)[1 + int(np.argmax(abs(solution.theta[1:, 0])))]
+    if reason := spec.dispersion and spec.model.runaway(theta):
+        raise NoEstimateError(reason)
+    ends = parameters.natural(solution.linked[:, 0])
+    # The level follows whichever other parameter runs away.
+    suspects = [k for k in parameters.free if k not in parameters.named("level")] or parameters.free
+    farthest = max(suspects, key=lambda name: abs(theta[parameters.position[name]]))
     raise NoEstimateError(
-        f"The likelihood of {model.name} has no maximum: {farthest} runs to infinity or to its "
-        f"limit, or cannot be identified (the search stopped at {where}). This happens when, for "
+        f"The likelihood of {spec.model.name} has no maximum: {farthest} runs to infinity or to "
+        "its limit, or cannot be identified (the search stopped at "
+        f"{_listed([f'{name} = {x:.3g}' for name, x in ends.items()])}). This happens when, for "
         "one, every failure comes at the very end. Fit a simpler model, such as constant."
     )
+
+
+def _listed(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED:,} more" * (len(names) > _MOST_NAMED)
+    return ", ".join(names[:_MOST_NAMED]) + more

@@ -1,84 +1,61 @@
-"""A model with blocks of fleets, and the search for each fleet's global maximum."""
+"""A specification with blocks of fleets, and the way to each fleet's global maximum."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
 
-import jax
 import numpy as np
 
-from jaxpeb.estimation.climb import (
-    Effort,
-    Plan,
-    Pull,
-    Solution,
-    climb_block,
-    slice_lanes,
-    solution_rows,
-    unstack,
-)
-from jaxpeb.estimation.solvers import propose
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.estimation.climb import Precision, Start, climb_block
+from jaxpeb.estimation.newton import Stopping
+from jaxpeb.estimation.objective import Penalty
+from jaxpeb.estimation.search import STARTS, higher, search
+from jaxpeb.estimation.solution import Solution, solution_rows
+from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.arrays import FleetArrays, gather_lanes
-from jaxpeb.models.base import BaseModel
-from jaxpeb.numerics.threads import core_count, in_parallel
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.blocks import FleetBlocks, slice_lanes
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.parameters import Parameters
+from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.threads import in_parallel
 
-_SHORT_CLIMB = 16
-_RUNGS = 8
-_SAME_HEIGHT = 1e-6
-_TOO_BRIEF_TO_SHARE = 32
-_TO_THE_END = Effort()
-_ROUGHLY = Effort(iterations=_SHORT_CLIMB, tolerance=0.1)
-_JUDGE_ONLY = Effort(iterations=1, tolerance=1e-6)
-
-
-def ladder(low: Any, high: Any) -> list[Any]:
-    """The values of the last working parameter from which a search climbs."""
-    even = [low + (high - low) * (i / (_RUNGS - 2)) for i in range(_RUNGS - 1)]
-    # Even steps are too coarse near 0, where the largest systems decide alone.
-    return [low * 0, even[0], (even[0] * even[2]) ** 0.5, *even[2:]]
+_SHORT_CLIMB = 16  # Four steps are usual, so a fleet that needs more than this is in trouble.
+_TO_THE_END = Stopping()
+# Newton's verdict on another solver's point. The second evaluation is for a step onto a bound.
+_JUDGE_ONLY = Stopping(iterations=2, tolerance=1e-6)
+_SEARCHED_CELLS = 2**24  # the entries of covariances that one round of a search may hold
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`count` fleets of one shape, in `blocks` that are `lanes` wide; spare lanes are ignored.
+    """What to fit, to which fleets, and how. A `solver` of None is Newton's method."""
 
-    A single fleet may instead be one block of one lane, which up to `lanes` climbs then share.
-    """
+    spec: Specification
+    blocks: FleetBlocks
+    precision: Precision = "float64"
+    solver: Solver | None = None
 
-    model: BaseModel
-    blocks: Sequence[FleetArrays]
-    count: int
-    lanes: int
-    precision: str = "float64"
-    solver: str = "newton"
-
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-        return len(self.model._reach(len(self.blocks[0].covariate_sums)))
-
-    @property
-    def last(self) -> np.ndarray:
-        """The `held` mask that picks the last parameter."""
-        return (np.arange(self.size) == self.size - 1)[:, None]
-
-    def solve(self, *, thorough: bool = False) -> Solution:
+    def solve(self, *, thorough: bool = False) -> "Fitted":
         """Each fleet's global maximum.
 
         Only the fleets that may have a second maximum, or seem to have none, go on to the search,
         unless `thorough` sends them all.
         """
-        rows = self._first_climb()
-        found = unstack(rows, self.size)
-        doubted = (found.status > Status.NO_FAILURES) | (found.doubt > 0)
-        doubted |= thorough or self.solver != "newton"
-        fleets = np.flatnonzero(doubted & (found.status != Status.NO_FAILURES))
-        if len(fleets) and self.model._searched:
-            rows[:, fleets] = self._search(fleets, rows[:, fleets])
+        return Fitted(self, self.finish(self._first_climb(), thorough=thorough))
+
+    def finish(self, found: Solution, *, thorough: bool = False) -> Solution:
+        """`found`, after the search and the rescue of those fleets that need them."""
+        unsure = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
+        unsure |= thorough or self.solver is not None
+        fleets = np.flatnonzero(unsure & (found.status != Status.NO_FAILURES))
+        size = max(_SEARCHED_CELLS // (STARTS * len(found.theta) ** 2), 1)
+        for first in range(0, len(fleets) if self.spec.dispersion else 0, size):
+            some = fleets[first : first + size]
+            found.put(some, self._search(some, found.take(some)))
         fleets = np.flatnonzero((found.status == Status.NOT_CONVERGED) & np.isfinite(found.loglik))
-        if len(fleets) and self.solver == "newton":
-            rows[:, fleets] = self._rescue(fleets, rows[:, fleets])
+        if len(fleets) and self.solver is None:
+            found.put(fleets, self._rescue(fleets, found.take(fleets)))
         return found
 
     def climb(
@@ -86,96 +63,126 @@ class Problem:
         fleets: np.ndarray,
         start: np.ndarray,
         held: np.ndarray | bool = False,
-        pull: Pull | None = None,
+        penalty: Penalty | None = None,
+        stopping: Stopping = _TO_THE_END,
     ) -> Solution:
         """One Newton climb for each entry of `fleets`, from the (p, entries) `start`."""
-        rows = replace(self, solver="newton")._climb(fleets, start, held, pull=pull)
-        return unstack(rows, self.size)
+        whole = Start(start, np.broadcast_to(held, start.shape), penalty)
+        rows = self.blocks.map(lambda x, at, used: self._run(x, at, used, stopping), fleets, whole)
+        return Solution.unstack(rows, len(start))
 
-    def _first_climb(self) -> np.ndarray:
+    def _by_solver(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
+        if self.solver is None:
+            return self.climb(fleets, start)
+        static, fixed = (self.spec.model, self.solver), self.spec.parameters.fixed_linked
+        point = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, start)
+        return self.climb(fleets, point, stopping=_JUDGE_ONLY)
+
+    def _first_climb(self) -> Solution:
         """A block stops once few of its fleets are left, and those then start again together."""
-        if self.solver != "newton":
-            return self._climb(np.arange(self.count), self._unset(self.count))
-        rows = np.empty((solution_rows(self.size), self.count))
-        plan, effort = None, Effort(_SHORT_CLIMB)
-        if not self.model._separates(self.blocks[0]):
-            plan = Plan(self._unset(self.lanes), np.zeros((self.size, self.lanes), bool))
-            effort = Effort(_SHORT_CLIMB, slice_lanes(self.lanes) // 12 if self.count > 64 else 0)
+        blocks, size = self.blocks, len(self.spec.parameters)
+        if self.solver is not None:
+            return self._by_solver(np.arange(blocks.count), self._unset(blocks.count))
+        rows = np.empty((solution_rows(size), blocks.count))
+        start, stopping = None, Stopping(_SHORT_CLIMB)
+        if self.spec.fixed or not self.spec.model.shortcuts.separates(blocks.arrays[0]):
+            start = Start(self._unset(blocks.lanes), np.zeros((size, blocks.lanes), bool))
+            # Waiting for the last twelfth of a slice costs more than climbing with them again.
+            stopping = Stopping(_SHORT_CLIMB, slice_lanes(blocks.lanes) // 12 * (blocks.count > 64))
 
         def run(i: int) -> None:
-            part = rows[:, i * self.lanes : (i + 1) * self.lanes]
-            part[:] = self._run(self.blocks[i], plan, part.shape[1], effort)
+            part = rows[:, i * blocks.lanes : (i + 1) * blocks.lanes]
+            part[:] = self._run(blocks.arrays[i], start, part.shape[1], stopping)[
+                :, : part.shape[1]
+            ]
 
-        list(in_parallel(run, range(len(self.blocks))))
-        slow = np.flatnonzero(unstack(rows, self.size).status == Status.NOT_CONVERGED)
+        list(in_parallel(run, range(len(blocks.arrays))))
+        found = Solution.unstack(rows, size)
+        slow = np.flatnonzero(found.status == Status.NOT_CONVERGED)
         if len(slow):
-            rows[:, slow] = self._climb(slow, self._unset(len(slow)))
-        return rows
+            found.put(slow, self.climb(slow, self._unset(len(slow))))
+        return found
 
-    def _search(self, fleets: np.ndarray, best: np.ndarray) -> np.ndarray:
-        """Improve on `best` by climbing from a ladder of values of the last parameter."""
-        found = unstack(best, self.size)
-        start = self._unset(len(fleets) * _RUNGS).reshape(self.size, -1, _RUNGS)
-        start[-1] = np.transpose(ladder(found.low, found.high))
-        each = np.repeat(fleets, _RUNGS)
-        newton = replace(self, solver="newton")
-        rungs = newton._climb(each, start.reshape(self.size, -1), self.last, effort=_ROUGHLY)
-        climbs = self._climb(each, unstack(rungs, self.size).theta)
-        for rung in range(_RUNGS):
-            self._keep_higher(best, climbs[:, rung::_RUNGS])
-        return best
+    def _search(self, fleets: np.ndarray, best: Solution) -> Solution:
+        def climb(
+            start: np.ndarray, held: np.ndarray, stopping: Stopping, wanted: np.ndarray
+        ) -> Solution:
+            each = np.tile(fleets, STARTS)
+            if held.any():
+                return self.climb(each, start, held, stopping=stopping)
+            if wanted.all():
+                return self._by_solver(each, start)
+            found = Solution.unstack(
+                np.full((solution_rows(len(start)), len(each)), np.nan), len(start)
+            )
+            if wanted.any():
+                found.put(wanted, self._by_solver(each[wanted], start[:, wanted]))
+            return found
 
-    def _rescue(self, fleets: np.ndarray, best: np.ndarray) -> np.ndarray:
+        assert self.spec.dispersion is not None
+        along = self.spec.parameters.mask(self.spec.dispersion.name)
+        return search(best, along, climb, self.blocks.arrays[0], self.precision)
+
+    def _rescue(self, fleets: np.ndarray, best: Solution) -> Solution:
         """Where Newton's method stalled, go on by L-BFGS and then try it again."""
-        moved = replace(self, solver="lbfgs")._climb(fleets, unstack(best, self.size).theta)
-        self._keep_higher(best, self._climb(fleets, unstack(moved, self.size).theta))
-        return best
-
-    def _keep_higher(self, best: np.ndarray, rows: np.ndarray) -> None:
-        found, other = unstack(best, self.size), unstack(rows, self.size)
-        slack = _SAME_HEIGHT + 4 * np.finfo(self.precision).eps * np.nan_to_num(abs(other.loglik))
-        with np.errstate(invalid="ignore"):
-            gain = other.loglik - found.loglik
-        # At the same height, a climb that ended with a verdict beats one that did not.
-        verdict = (found.status == Status.NOT_CONVERGED) & (other.status != Status.NOT_CONVERGED)
-        better = gain > np.where(verdict, -slack, slack)
-        # A climb that is still under way says nothing new where the likelihood has no maximum.
-        better &= (found.status != Status.NO_MAXIMUM) | (other.status != Status.NOT_CONVERGED)
-        best[:, better] = rows[:, better]
+        static, fixed = (self.spec.model, Lbfgs()), self.spec.parameters.fixed_linked
+        moved = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, best.theta)
+        return higher(best, self.climb(fleets, moved), self.precision)
 
     def _unset(self, entries: int) -> np.ndarray:
-        return np.full((self.size, entries), np.nan)
+        return np.full((len(self.spec.parameters), entries), np.nan)
 
-    def _climb(
-        self,
-        fleets: np.ndarray,
-        start: np.ndarray,
-        held: np.ndarray | bool = False,
-        pull: Pull | None = None,
-        effort: Effort = _TO_THE_END,
+    def _run(
+        self, arrays: FleetArrays, start: Start | None, used: int, stopping: Stopping
     ) -> np.ndarray:
-        whole = Plan(start, np.broadcast_to(held, start.shape), pull)
-        width, lanes = self.blocks[0].failures.shape[-1], slice_lanes(self.lanes)
-        # Whole slices, few enough a call that every core has some.
-        size = min(-(-len(fleets) // (core_count() * lanes)) * lanes, self.lanes)
-        size = self.lanes if self.lanes <= _TOO_BRIEF_TO_SHARE else size
+        static, fixed = (self.spec.model, self.precision), self.spec.parameters.fixed_linked
+        settings = np.array([used, *stopping], float)
+        return np.asarray(climb_block(static, arrays, fixed, start, settings))
 
-        def run(first: int) -> np.ndarray:
-            used = min(len(fleets) - first, size)
-            entries = first + np.arange(self.lanes) % used
-            plan = jax.tree.map(lambda x: np.take(x, entries, axis=-1), whole)
-            arrays = self.blocks[0]
-            if width == self.lanes:
-                arrays = gather_lanes(self.blocks, width, fleets[first : first + used], width)
-            if self.solver == "newton":
-                return self._run(arrays, plan, used, effort)
-            point = np.asarray(propose((self.model, self.solver), arrays, plan.start))
-            return self._run(arrays, plan._replace(start=point), used, _JUDGE_ONLY)
 
-        return np.concatenate(list(in_parallel(run, range(0, len(fleets), size))), axis=1)
+@dataclass(frozen=True)
+class Fitted:
+    """A problem with its solution: what all inference starts from.
 
-    def _run(self, arrays: FleetArrays, plan: Plan | None, used: int, effort: Effort) -> np.ndarray:
-        settings = np.array([used, *effort], float)
-        return np.asarray(climb_block((self.model, self.precision), arrays, plan, settings))[
-            :, :used
-        ]
+    `fleet` has the records, where the problem is one real fleet.
+    """
+
+    problem: Problem
+    solution: Solution
+    fleet: Fleet | None = None
+
+    @property
+    def spec(self) -> Specification:
+        """What was fitted."""
+        return self.problem.spec
+
+    @property
+    def model(self) -> FleetModel:
+        """The model that was fitted."""
+        return self.spec.model
+
+    @property
+    def parameters(self) -> Parameters:
+        """Its parameters by name."""
+        return self.spec.parameters
+
+    @cached_property
+    def valid(self) -> np.ndarray:
+        """Whether each fleet has an estimate."""
+        return self.solution.valid
+
+    @property
+    def records(self) -> Fleet:
+        """The one real fleet."""
+        assert self.fleet is not None
+        return self.fleet
+
+    @property
+    def linked(self) -> np.ndarray:
+        """The (p,) linked estimates of the first fleet."""
+        return self.solution.linked[:, 0]
+
+    def with_estimates(self, linked: np.ndarray, covariance: np.ndarray) -> "Fitted":
+        """The fit of one fleet, with these stored values in place of its own."""
+        stored = self.solution._replace(linked=linked[:, None], linked_cov=covariance[..., None])
+        return replace(self, solution=stored)

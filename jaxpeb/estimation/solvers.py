@@ -1,147 +1,170 @@
 """The solvers other than Newton's. Each only proposes a point, which Newton's test then judges."""
 
+import abc
 import warnings
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Literal, get_args
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import lax
 
 from jaxpeb.errors import InputError, check_choice
-from jaxpeb.estimation.climb import starting_point
+from jaxpeb.estimation.objective import Objective
 from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.frailties import LognormalFrailty
-from jaxpeb.models.model import Model
-from jaxpeb.numerics.autodiff import second_order
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import total
-from jaxpeb.numerics.jets import forward_jet
-from jaxpeb.numerics.linalg import apply, positive_inverse
+from jaxpeb.numerics.types import Array
 
-SOLVERS = ("newton", "em", "lbfgs", "lbfgsb")
-
-_GRADIENT_TOLERANCE = 1e-8
-_QUASI_NEWTON_STEPS = 300
-_EM_STEPS = 20_000
-
+SolverName = Literal["newton", "em", "lbfgs", "lbfgsb"]
 Loss = Callable[[Array], Array]
 
+_GRADIENT_TOLERANCE = 1e-8  # about the least that rounding lets a line search reach
+_QUASI_NEWTON_STEPS = 300
+_EM_STEPS = 20_000  # EM creeps towards delta = 0.
+_ON_BOUND = 1e-8
 
-def check_solver(solver: str, model: BaseModel) -> str:
-    """`solver`, if it can fit `model`."""
-    check_choice("solver", solver, SOLVERS)
-    if solver == "em" and not (
-        type(model.frailty) is LognormalFrailty and model.baseline._scalable
-    ):
-        raise InputError(f"The EM solver is for log-normal frailty, not {model.name}. Use newton.")
-    return solver
+
+class Solver(abc.ABC):
+    """A way from one point to a better one."""
+
+    @abc.abstractmethod
+    def propose(self, objective: Objective, start: Array) -> Array:
+        """The point that it reaches from the (p, lanes) `start`."""
+
+
+@dataclass(frozen=True)
+class ExpectationMaximisation(Solver):
+    """The model's own EM step, until it stands still."""
+
+    def propose(self, objective: Objective, start: Array) -> Array:
+        step, arrays = objective.model.em_step, objective.arrays
+        assert step is not None
+
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            theta, count, moving = carry
+            following = jnp.where(moving, step(arrays, theta), theta)
+            return following, count + 1, jnp.max(jnp.abs(following - theta), axis=0) > 1e-9
+
+        moving = (total(arrays.failures) > 0) & jnp.ones(start.shape[1], bool)
+        first: tuple[Array, ...] = start, jnp.array(0), moving
+        return lax.while_loop(lambda c: jnp.any(c[2]) & (c[1] < _EM_STEPS), iterate, first)[0]
+
+
+class QuasiNewton(Solver):
+    """A library's minimiser, run on one lane after another."""
+
+    @abc.abstractmethod
+    def minimise(self, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+        """The least of `loss` within the bounds, from the (p,) `start`."""
+
+    def propose(self, objective: Objective, start: Array) -> Array:
+        lower, upper = objective.parameters.bounds[..., 0]
+
+        def one_lane(i: Array) -> Array:
+            fleet = jax.tree.map(
+                lambda x: x[..., i, None] if x.shape[-1] > 1 else x, objective.arrays
+            )
+            loglik, first = (
+                Objective(objective.model, fleet, objective.fixed).surface(),
+                start[:, i],
+            )
+
+            def merged(x: Array) -> Array:
+                return jnp.where(objective.held[:, 0], first, x)
+
+            def solve() -> Array:
+                x = self.minimise(
+                    lambda at: -loglik.value(loglik.vector(merged(at)[:, None]))[0],
+                    first,
+                    lower,
+                    upper,
+                )
+                x = jnp.where(
+                    x < lower + _ON_BOUND, lower, jnp.where(x > upper - _ON_BOUND, upper, x)
+                )
+                return merged(x)
+
+            return lax.cond(jnp.any(fleet.failures > 0), solve, lambda: first)
+
+        return lax.map(one_lane, jnp.arange(start.shape[1])).T
+
+
+@dataclass(frozen=True)
+class Lbfgs(QuasiNewton):
+    """optax's L-BFGS. A parameter with one bound is written as a square, and with two as a sine."""
+
+    def minimise(self, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+        import optax
+
+        below, above = np.isfinite(lower), np.isfinite(upper)
+        both, one = below & above, below ^ above
+        origin = np.where(below, lower, np.where(above, upper, 0))
+        width = np.where(both, upper - origin, np.where(above, -1, 1))
+
+        def theta_of(x: Array) -> Array:
+            return origin + width * jnp.where(both, jnp.sin(x) ** 2, jnp.where(one, x * x, x))
+
+        def free_loss(x: Array) -> Array:
+            return loss(theta_of(x))
+
+        solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(free_loss)
+
+        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, state, count, _ = carry
+            value, grad = value_and_grad(x, state=state)
+            move, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=free_loss)
+            moving = (jnp.max(jnp.abs(grad)) > _GRADIENT_TOLERANCE) & jnp.any(jnp.abs(move) > 1e-13)
+            return jnp.where(moving, x + move, x), state, count + 1, moving
+
+        # A little inside, since on a bound the gradient in x is 0.
+        share = (start - origin) / width
+        angle = jnp.arcsin(jnp.sqrt(jnp.clip(share, 0.01, 0.99)))
+        x = jnp.where(both, angle, jnp.where(one, jnp.sqrt(share + 0.01), start))
+        first: tuple[Array, ...] = (x, solver.init(x), jnp.array(0), jnp.array(True))
+        return theta_of(
+            lax.while_loop(lambda c: c[3] & (c[2] < _QUASI_NEWTON_STEPS), step, first)[0]
+        )
+
+
+@dataclass(frozen=True)
+class LbfgsB(QuasiNewton):
+    """jaxopt's L-BFGS-B, which takes bounds as they are."""
+
+    def minimise(self, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DeprecationWarning)  # It says that it is unmaintained.
+            import jaxopt
+
+        solver = jaxopt.LBFGSB(
+            loss,
+            maxiter=_QUASI_NEWTON_STEPS,
+            tol=_GRADIENT_TOLERANCE,
+            stop_if_linesearch_fails=True,
+        )
+        return solver.run(start, bounds=(jnp.asarray(lower), jnp.asarray(upper))).params
+
+
+def choose_solver(name: str, spec: Specification) -> Solver | None:
+    """The solver of this name, if it can fit `spec`. None stands for Newton's method."""
+    check_choice("solver", name, get_args(SolverName))
+    if name == "em" and spec.model.em_step is None:
+        raise InputError(
+            f"The EM solver is for log-normal frailty, not {spec.model.name}. Use newton."
+        )
+    if name == "em" and spec.fixed:
+        raise InputError("The EM solver moves every parameter, so none can be fixed. Use newton.")
+    return {"em": ExpectationMaximisation(), "lbfgs": Lbfgs(), "lbfgsb": LbfgsB()}.get(name)
 
 
 @Kernel
-def propose(static: tuple[BaseModel, str], arrays: FleetArrays, start: Array) -> Array:
-    """The (p, lanes) point that the solver reaches from `start`."""
-    model, solver = static
-    start = starting_point(model, arrays, start)
-    if solver == "em":
-        assert isinstance(model, Model)
-        return _em(model, arrays, start)
-    minimise = {"lbfgs": _lbfgs, "lbfgsb": _lbfgsb}[solver]
-
-    def one_lane(i: Array) -> Array:
-        fleet = jax.tree.map(lambda x: x if x.shape[-1] == 1 else x[..., i, None], arrays)
-        loglik = model._loglik(fleet)
-        return lax.cond(
-            jnp.any(fleet.failures > 0),
-            lambda x: minimise(lambda at: -loglik(tuple(at[:, None]))[0], x, bool(model.frailty)),
-            lambda x: x,
-            start[:, i],
-        )
-
-    return lax.map(one_lane, jnp.arange(start.shape[1])).T
-
-
-def _lbfgs(loss: Loss, start: Array, bounded: bool) -> Array:
-    """optax's L-BFGS, with the bounded parameter written as a square."""
-    import optax
-
-    def theta_of(x: Array) -> Array:
-        return x.at[-1].set(x[-1] ** 2) if bounded else x
-
-    def free_loss(x: Array) -> Array:
-        return loss(theta_of(x))
-
-    solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(free_loss)
-
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        x, state, count, _ = carry
-        value, grad = value_and_grad(x, state=state)
-        updates, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=free_loss)
-        moving = (jnp.max(jnp.abs(grad)) > _GRADIENT_TOLERANCE) & jnp.any(jnp.abs(updates) > 1e-13)
-        return jnp.where(moving, x + updates, x), state, count + 1, moving
-
-    x = start.at[-1].set(jnp.sqrt(start[-1] + 0.01)) if bounded else start
-    first = (x, solver.init(x), 0, jnp.array(True))
-    theta = theta_of(lax.while_loop(lambda c: c[3] & (c[2] < _QUASI_NEWTON_STEPS), step, first)[0])
-    return theta.at[-1].set(jnp.where(theta[-1] < 1e-8, 0, theta[-1])) if bounded else theta
-
-
-def _lbfgsb(loss: Loss, start: Array, bounded: bool) -> Array:
-    """jaxopt's L-BFGS-B, which takes the bound as it is."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DeprecationWarning)  # It announces that it is unmaintained.
-        import jaxopt
-
-    highest = jnp.full_like(start, jnp.inf)
-    lowest = (-highest).at[-1].set(0.0 if bounded else -jnp.inf)
-    solver = jaxopt.LBFGSB(
-        loss, maxiter=_QUASI_NEWTON_STEPS, tol=_GRADIENT_TOLERANCE, stop_if_linesearch_fails=True
-    )
-    theta = jnp.maximum(solver.run(start, bounds=(lowest, highest)).params, lowest)
-    return theta.at[-1].set(jnp.where(theta[-1] < 1e-8, 0, theta[-1])) if bounded else theta
-
-
-def _em(model: Model, arrays: FleetArrays, start: Array) -> Array:
-    """Basu and Rigdon's EM, in which each system's log-rate is the missing datum.
-
-    The E step needs the posterior moments of log a, which follow from those of a by parts. A trend
-    or covariates get one Newton step on the expected complete log-likelihood.
-    """
-    plain, frailty, n = Model(model.baseline), LognormalFrailty(), arrays.failures
-    plain_loglik = plain._loglik(arrays)
-
-    def update(theta: Array) -> Array:
-        rest, delta = tuple(theta[:-1]), model._delta(tuple(theta), arrays.scaling)
-        s = jnp.log1p(delta)
-        expected = plain._expected(arrays, rest) + jnp.zeros_like(n)
-        jet = forward_jet(lambda w, d: frailty.log_marginal(n, w, d), expected, delta)
-        watched, mean = expected > 0, -jet.x
-        residual = n - expected * mean
-        curvature = residual**2 + expected**2 * jet.xx - expected * mean
-        shift = s * total(residual) / total(watched * 1.0)
-        variance = s + s * s * total(jnp.where(watched, curvature, 0)) / total(watched * 1.0)
-        variance -= shift**2
-
-        def complete(at: tuple[Array, ...]) -> Array:
-            return plain_loglik(at) + total((1 - mean) * plain._expected(arrays, at))
-
-        _, gradient, hessian = second_order(complete, rest)
-        step = apply(positive_inverse(-hessian)[0], gradient)
-        step = step / jnp.maximum(1, jnp.max(jnp.abs(step), axis=0))
-        moved = (theta[:-1] + step).at[0].add(shift + (variance - s) / 2)
-        return jnp.concatenate(
-            [moved, jnp.log1p(jnp.expm1(variance) * arrays.scaling.mean_count)[None]]
-        )
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        theta, count, moving = carry
-        following = jnp.where(moving, update(theta), theta)
-        return following, count + 1, jnp.max(jnp.abs(following - theta), axis=0) > 1e-9
-
-    first: tuple[Array, ...] = (
-        start,
-        jnp.array(0),
-        (total(n) > 0) & jnp.ones(start.shape[1], bool),
-    )
-    return lax.while_loop(lambda c: jnp.any(c[2]) & (c[1] < _EM_STEPS), iterate, first)[0]
+def propose(
+    static: tuple[FleetModel, Solver], arrays: FleetArrays, fixed: Array | None, start: Array
+) -> Array:
+    """`Solver.propose`, with the model's own starting values in place of NaN."""
+    objective = Objective(static[0], arrays, fixed)
+    return static[1].propose(objective, objective.starting_point(start))

@@ -2,57 +2,33 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.data.covariates import Covariates
-from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import JaxpebWarning, NoEstimateError, check_whole
-from jaxpeb.estimation.fitting import Fitted
-from jaxpeb.models.base import BaseModel
-from jaxpeb.simulation.design import Design
-from jaxpeb.simulation.fleets import Fleets
+from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
+from jaxpeb.simulation.schedule import Template, observation_like
 
-_CELLS_AT_ONCE = 2**22
-
-
-class Case(NamedTuple):
-    """One real fleet with its fit."""
-
-    fleet: Fleet
-    coding: Covariates
-    fitted: Fitted
-
-    @property
-    def model(self) -> BaseModel:
-        """The model that was fitted."""
-        return self.fitted.model
-
-    @property
-    def linked(self) -> np.ndarray:
-        """The (p,) linked estimates."""
-        return self.fitted.solution.linked[:, 0]
+_CELLS_AT_ONCE = 2**22  # windows or covariances, for some tens of megabytes in each array
 
 
 def refits(
-    case: Case, linked: np.ndarray, replicates: int, seed: int
-) -> Iterator[tuple[Fleets, Fitted]]:
-    """Batches of fleets drawn from the case's model at `linked`, each with its fits."""
-    model, terms = case.model, case.coding.terms
-    model._require_density("bootstrapped")
-    # With a falling log-linear rate a system may never reach its last failure again.
-    can_wait = not (model.baseline.name == "log-linear" and linked[1] < 0)
-    design = Design.of(case.fleet, case.coding.columns, keep_truncation=can_wait)
-    scenario = Scenario(
-        model, linked, design, check_whole("seed", seed, least=0), purpose="bootstrap"
-    )
-    count, size = check_whole("replicates", replicates), max(_CELLS_AT_ONCE // scenario.cells, 1)
+    fitted: Fitted, linked: np.ndarray, replicates: int, seed: int
+) -> Iterator[tuple[Replicates, Fitted]]:
+    """Batches of fleets drawn from the fitted model at `linked`, each with its fits."""
+    model, spec = fitted.model, fitted.spec
+    model.require_density("bootstrapped")
+    # Under a rate that dies away, a system may never reach its last failure again.
+    design = observation_like(Template(fitted.records, spec.coding, not model.exhausts(linked)))
+    seed = check_whole("seed", seed, least=0)
+    scenario = Scenario(model, linked, design, seed, purpose="bootstrap")
+    count = check_whole("replicates", replicates)
+    size = max(_CELLS_AT_ONCE // max(scenario.cells, len(linked) ** 2), 1)
     for first in range(0, count, size):
-        fleets = Fleets(scenario, first, min(size, count - first))
-        problem = fleets._problem(model, terms)
-        yield fleets, Fitted(problem, problem.solve(), terms)
+        fleets = Replicates(scenario, first, min(size, count - first))
+        yield fleets, Problem(spec, fleets.blocks(spec)).solve()
 
 
 def p_value(observed: float, simulated: np.ndarray) -> float:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet, check_fleet
+from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError
 from jaxpeb.inference.intervals import normal_quantile
 
@@ -46,11 +46,11 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
 def _exact(fleet: Fleet) -> tuple[np.ndarray, ...]:
     """In N log N time: while a system is at risk its score is (a level) - drift(t), so the sum of
     squares needs only running sums of the levels, which change at its own failures and limits."""
-    fleet = fleet._joined(np.zeros((0, len(fleet.owner))))[0]
+    fleet = join_windows(fleet)
     assert fleet.times is not None
     time, step, failures = np.unique(fleet.times, return_inverse=True, return_counts=True)
     enter, leave = (np.searchsorted(time, x, side="right") for x in (fleet.start, fleet.stop))
-    np.minimum.at(enter, fleet._time_window, step)  # A failure at the very start counts too.
+    np.minimum.at(enter, failure_windows(fleet), step)  # A failure at the very start counts too.
 
     def running(steps: np.ndarray, changes: np.ndarray) -> np.ndarray:
         return np.cumsum(np.bincount(steps, changes, len(time) + 1))[:-1]
@@ -59,7 +59,7 @@ def _exact(fleet: Fleet) -> tuple[np.ndarray, ...]:
     at_risk = running(enter, ones) - running(leave, ones)
     drift = np.append(0, np.cumsum(failures / at_risk**2))
     steps = np.concatenate([enter, step, leave])
-    window = np.concatenate([np.arange(len(enter)), fleet._time_window, np.arange(len(enter))])
+    window = np.concatenate([np.arange(len(enter)), failure_windows(fleet), np.arange(len(enter))])
     kind = np.repeat([0, 1, 2], [len(enter), len(step), len(enter)])
     order = np.lexsort((steps, kind, window))
     steps, kind, system = steps[order], kind[order], fleet.owner[window[order]]

@@ -1,4 +1,4 @@
-"""Likelihood intervals for delta, found on its working scale u = theta[-1] >= 0."""
+"""Likelihood intervals for a dispersion that may be 0, found on its working scale u."""
 
 import functools
 from collections.abc import Callable
@@ -6,75 +6,83 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxpeb.estimation.climb import Solution
-from jaxpeb.estimation.fitting import Fitted
-from jaxpeb.inference.hyperposterior import Nodes, last_sd, log_volume
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.inference.hyperposterior import (
+    Hyperposterior,
+    dispersion_of,
+    held_at,
+    integrated_loglik,
+    working_sd,
+)
 from jaxpeb.inference.profile import signed_root
 from jaxpeb.numerics.roots import rising_root
 
-_ENDLESS = 280.0
+_ENDLESS = 280.0  # A likelihood that is still high at this u is taken to stay high.
 
 
-def held_at(fitted: Fitted, fleets: np.ndarray, u: np.ndarray) -> Solution:
-    """The maxima of these fleets with theta[-1] held at u."""
-    problem = fitted.problem
-    start = np.where(problem.last, u, fitted.solution.theta[:, fleets])
-    return problem.climb(fleets, start, problem.last)
-
-
-def profile_last_limits(fitted: Fitted, fleets: np.ndarray, nodes: Nodes, z: float) -> np.ndarray:
-    """The (2, fleets) limits at which the signed root of the profile deviance is z."""
+def profile_range(fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, z: float) -> np.ndarray:
+    """The (2, fleets) u at which the signed root of the profile deviance is z."""
     top = fitted.solution.loglik[fleets]
-    return _limits(fitted, fleets, nodes, lambda at, i, _: signed_root(top[i] - at.loglik) - z)
+    heights = grid.loglik, held_at(fitted, fleets, fleets * 0.0).loglik
+    return _limits(
+        fitted,
+        fleets,
+        grid,
+        heights,
+        lambda held: held.loglik,
+        lambda height, i, _: signed_root(top[i] - height) - z,
+    )
 
 
-def integrated_last_limits(
-    fitted: Fitted, fleets: np.ndarray, nodes: Nodes, level: float
+def integrated_range(
+    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, level: float
 ) -> np.ndarray:
     """The same for the likelihood with the other parameters integrated out, as REML does.
 
     That removes the downward bias of delta. The cut is lower near 0, where half of the fleets that
     would reject a value sit on the boundary instead (Feldman and Cousins 1998).
     """
-
-    def height(at: Solution | Nodes) -> np.ndarray:
-        return at.loglik + log_volume(at.linked_cov, fitted.model)
-
-    top = np.fmax(
-        _peak(nodes.theta[-1], height(nodes)), height(held_at(fitted, fleets, fleets * 0.0))
-    )
+    height_of = functools.partial(integrated_loglik, fitted)
+    at_zero = height_of(held_at(fitted, fleets, fleets * 0.0))
+    top = np.fmax(_peak(grid.working, grid.integrated), at_zero)
     distances, cuts = _boundary_cuts(level)
     null_sd = fitted.solution.null_sd[fleets]
 
-    def excess(at: Solution | Nodes, i: np.ndarray, u: np.ndarray) -> np.ndarray:
-        return signed_root(top[i] - height(at)) - np.interp(u / null_sd[i], distances, cuts)
+    def excess(height: np.ndarray, i: np.ndarray, u: np.ndarray) -> np.ndarray:
+        return signed_root(top[i] - height) - np.interp(u / null_sd[i], distances, cuts)
 
-    lower, upper = _limits(fitted, fleets, nodes, excess)
-    estimate = fitted.solution.theta[-1, fleets]
+    lower, upper = _limits(fitted, fleets, grid, (grid.integrated, at_zero), height_of, excess)
+    estimate = fitted.solution.theta[dispersion_of(fitted)[1], fleets]
     return np.stack([np.minimum(lower, estimate), np.maximum(upper, estimate)])
 
 
 def _limits(
     fitted: Fitted,
     fleets: np.ndarray,
-    nodes: Nodes,
-    excess: Callable[[Solution | Nodes, np.ndarray, np.ndarray], np.ndarray],
+    grid: Hyperposterior,
+    heights: tuple[np.ndarray, np.ndarray],
+    height_of: Callable[[Solution], np.ndarray],
+    excess: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
 ) -> np.ndarray:
-    """Where `excess` passes 0, outwards from the last nodes inside, so as to enclose two maxima."""
-    every, u = np.arange(len(fleets)), nodes.theta[-1]
-    at_nodes = np.nan_to_num(excess(nodes, every, u), nan=np.inf)
+    """Where `excess` passes 0, outwards from the last nodes inside, so as to enclose two maxima.
+
+    `heights` has those at the nodes, and at 0.
+    """
+    every, u = np.arange(len(fleets)), grid.working
+    at_nodes = np.nan_to_num(excess(heights[0], every, u), nan=np.inf)
     inside = np.where(at_nodes < 0, u, u[at_nodes.argmin(axis=0), every])
-    from_zero = excess(held_at(fitted, fleets, every * 0.0), every, every * 0.0) < 0
+    from_zero = excess(heights[1], every, every * 0.0) < 0
     start = np.concatenate([np.where(from_zero, np.nan, inside.min(axis=0)), inside.max(axis=0)])
     side, fleet = np.indices((2, len(fleets))).reshape(2, -1)
 
     def rising(at: np.ndarray, i: np.ndarray) -> np.ndarray:
-        return (2 * side[i] - 1) * excess(held_at(fitted, fleets[fleet[i]], at), fleet[i], at)
+        height = height_of(held_at(fitted, fleets[fleet[i]], at))
+        return (2 * side[i] - 1) * excess(height, fleet[i], at)
 
-    step = np.minimum(last_sd(fitted)[fleets[fleet]], 20) / 4
-    lower, upper = rising_root(rising, start, step, limits=(0, _ENDLESS), tolerance=1e-6).reshape(
-        2, -1
-    )
+    step = np.minimum(working_sd(fitted)[fleets[fleet]], 20) / 4
+    roots = rising_root(rising, start, step, limits=(0, _ENDLESS), tolerance=1e-6)
+    lower, upper = roots.reshape(2, -1)
     return np.stack([np.where(from_zero, 0, lower), np.where(upper >= _ENDLESS, np.inf, upper)])
 
 

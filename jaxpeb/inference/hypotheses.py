@@ -1,21 +1,20 @@
 """Do the systems differ, and is there a trend?"""
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
 
-from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
-from jaxpeb.estimation.fitting import Fitted, fit_one
-from jaxpeb.inference.bootstrap import Case, check_usable, p_value, refits
-from jaxpeb.inference.dispersion import held_at
+from jaxpeb.errors import NoEstimateError, check_choice, check_whole
+from jaxpeb.estimation.fitting import fit_one
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.inference.bootstrap import check_usable, p_value, refits
 from jaxpeb.inference.exact import free_failures
-from jaxpeb.models.baselines import Constant, LogLinear, PowerLaw
-from jaxpeb.models.frailties import GammaFrailty
-from jaxpeb.models.model import Model
+from jaxpeb.inference.hyperposterior import dispersion_of, held_at
+from jaxpeb.models.specification import Specification
 
-TREND_METHODS = ("likelihood-ratio", "laplace", "mil-hdbk-189")
+TrendMethod = Literal["likelihood-ratio", "laplace", "mil-hdbk-189"]
 
 
 class Hypothesis(NamedTuple):
@@ -34,28 +33,15 @@ class Hypothesis(NamedTuple):
     replicates: int = 0
 
 
-def require_model(case: Case, purpose: str) -> Model:
-    """The case's model, unless it is one of Chen's."""
-    if not isinstance(case.model, Model):
-        raise InputError(
-            f"{purpose} is not defined for {case.model.name}. Fit power-law+gamma for it."
-        )
-    return case.model
-
-
-def refit(case: Case, model: Model) -> Case:
-    """The same data under another model."""
-    return (
-        case
-        if model == case.model
-        else case._replace(fitted=fit_one(case.fleet, model, case.coding))
-    )
+def refit(fitted: Fitted, spec: Specification) -> Fitted:
+    """The same records under another specification."""
+    return fitted if spec == fitted.spec else fit_one(fitted.records, spec)
 
 
 def heterogeneity_deviance(fitted: Fitted) -> np.ndarray:
     """Twice the log-likelihood ratio against delta = 0; it is 0 for fleets without an estimate."""
     solution, deviance = fitted.solution, np.zeros(len(fitted.valid))
-    inside = np.flatnonzero(solution.status == 0)
+    inside = np.flatnonzero(fitted.valid & (solution.theta[dispersion_of(fitted)[1]] > 0))
     if len(inside):
         null = held_at(fitted, inside, inside * 0.0)
         deviance[inside] = 2 * (solution.loglik[inside] - null.loglik)
@@ -67,16 +53,17 @@ def boundary_p(deviance: np.ndarray) -> np.ndarray:
     return np.where(deviance > 0, chdtrc(1, deviance) / 2, 1.0)
 
 
-def heterogeneity(case: Case, replicates: int, seed: int) -> Hypothesis:
+def heterogeneity(fitted: Fitted, replicates: int, seed: int) -> Hypothesis:
     """The likelihood-ratio test of delta = 0; a model without frailty is tested against gamma."""
-    model = require_model(case, "The heterogeneity test")
-    case = refit(case, Model(model.baseline, model.frailty or GammaFrailty()))
-    deviance = heterogeneity_deviance(case.fitted)
+    fitted.model.require_common_shape("The heterogeneity test")
+    model = fitted.model.with_frailty()
+    fitted = refit(fitted, fitted.spec.under(model, *model.parameters().named("dispersion")))
+    deviance = heterogeneity_deviance(fitted)
     asymptotic = p = float(boundary_p(deviance)[0])
     simulated = np.zeros(0)
     if check_whole("replicates", replicates, least=0) and deviance[0] > 0:
-        null = held_at(case.fitted, np.array([0]), np.zeros(1))
-        batches = refits(case, null.linked[:, 0], replicates, seed)
+        null = held_at(fitted, np.array([0]), np.zeros(1))
+        batches = refits(fitted, null.linked[:, 0], replicates, seed)
         simulated = np.concatenate(
             [heterogeneity_deviance(fits)[fits.valid] for _, fits in batches]
         )
@@ -85,20 +72,18 @@ def heterogeneity(case: Case, replicates: int, seed: int) -> Hypothesis:
     return Hypothesis("likelihood-ratio", float(deviance[0]), p, asymptotic, len(simulated))
 
 
-def trend(case: Case, method: str) -> Hypothesis:
+def trend(fitted: Fitted, method: TrendMethod) -> Hypothesis:
     """A two-sided test of a constant rate. Each holds however much the systems differ, but for
-    the likelihood ratio of a model without frailty."""
-    if check_choice("trend test", method, TREND_METHODS) == "likelihood-ratio":
-        model = require_model(case, "The likelihood-ratio test of trend")
-        baseline = model.baseline
-        if isinstance(baseline, Constant):
-            at_zero = case.fleet.times is not None and not case.fleet.times.all()
-            baseline = LogLinear() if at_zero else PowerLaw()
-        full, null = (refit(case, Model(b, model.frailty)).fitted for b in (baseline, Constant()))
+    the likelihood ratio of a model without frailty. That frees any fixed part of the baseline."""
+    if check_choice("trend test", method, get_args(TrendMethod)) == "likelihood-ratio":
+        fitted.model.require_common_shape("The likelihood-ratio test of trend")
+        freed = fitted.parameters.named("level", "shape")
+        pair = fitted.model.trend_pair(fitted.records)
+        full, null = (refit(fitted, fitted.spec.under(model, *freed)) for model in pair)
         statistic = max(2 * (full.solution.loglik[0] - null.solution.loglik[0]), 0)
-        p = chdtrc(len(baseline.parameters) - 1, statistic)
+        p = chdtrc(len(full.parameters) - len(null.parameters), statistic)
         return Hypothesis(method, float(statistic), float(p), float(p))
-    free = free_failures(case.fleet, case.coding.matrix(case.fleet))
+    free = free_failures(fitted.records, fitted.spec.coding.columns)
     if not len(free.time):
         raise NoEstimateError("Every failure ends its system's observation, so none shows a trend.")
     start = free.fleet.start[free.window]

@@ -2,57 +2,79 @@
 
 import numpy as np
 
-from jaxpeb.estimation.climb import Pull
-from jaxpeb.estimation.fitting import Fitted
+from jaxpeb.estimation.objective import Penalty
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.inference.effect_profiles import effect_limits
 from jaxpeb.inference.quantities import Quantities, quantities
-from jaxpeb.models.conjugate import Conjugate
 from jaxpeb.numerics.roots import rising_root
 
-_STIFFNESS = 100.0  # against the likelihood's own curvature
+# Against the likelihood's own curvature, this brings a quantity within 1% of the way to its target.
+_PENALTY_WEIGHT = 100.0
 _FARTHEST = 2000.0  # in standard errors; a profile still high there is taken to stay high
+_CELLS_AT_ONCE = 2**24  # the entries of the covariances that a round of climbs returns
 
 
-def pulled(
-    fitted: Fitted, fleets: np.ndarray, start: np.ndarray, pull: Pull
+def profile_points(
+    fitted: Fitted,
+    fleets: np.ndarray,
+    start: np.ndarray,
+    quantity: np.ndarray,
+    target: np.ndarray,
+    variance: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points on the profiles of the pulled quantities: their values, log-likelihoods and theta.
+    """Points near `target` on the profiles of quantities: values, log-likelihoods and theta.
 
-    A maximum of the likelihood less a spring's energy lies exactly on the profile of the quantity
-    that the spring pulls, so no constraint has to be solved.
+    A maximum of the likelihood less a quadratic penalty on a quantity lies exactly on that
+    quantity's profile, so no constraint has to be solved.
     """
-    found = fitted.problem.climb(fleets, start, pull=pull)
-    values = quantities(fitted.model, fitted.terms, found.linked, found.linked_cov).value
-    value = values[pull.quantity, np.arange(len(fleets))]
+    penalty = Penalty(quantity.astype(np.int32), target, _PENALTY_WEIGHT / variance)
+    found = fitted.problem.climb(fleets, start, penalty=penalty)
+    value = quantities(fitted.spec, found.linked, None).value[quantity, np.arange(len(fleets))]
     with np.errstate(invalid="ignore"):
-        return value, found.loglik + pull.stiffness / 2 * (value - pull.target) ** 2, found.theta
+        return value, found.loglik + penalty.weight / 2 * (value - target) ** 2, found.theta
 
 
-def spring(quantity: np.ndarray, target: np.ndarray, variance: np.ndarray) -> Pull:
-    """A pull that brings a quantity of this variance within about 1% of the way to `target`."""
-    return Pull(quantity.astype(np.int32), target, _STIFFNESS / variance)
+def profile_limits(
+    fitted: Fitted, fleets: np.ndarray, at: Quantities, z: float, wanted: np.ndarray
+) -> np.ndarray:
+    """The (2, quantities, fleets) linked limits at which the signed root of the deviance is z.
+
+    It gives NaN for the quantities that are not `wanted`, or have no variance.
+    """
+    limits = np.full((2, *at.value.shape), np.nan)
+    limits[:, : len(fitted.parameters)] = effect_limits(fitted, fleets, z, wanted)
+    open_ = np.isnan(limits) & wanted & (at.variance > 0) & np.isfinite(at.value)
+    entries, size = np.argwhere(open_), max(_CELLS_AT_ONCE // len(at.value) ** 2, 1)
+    for first in range(0, len(entries), size):
+        side, quantity, fleet = entries[first : first + size].T
+        chosen = Quantities(*(x[quantity, fleet] for x in at))
+        limits[side, quantity, fleet] = _limits(
+            fitted, fleets[fleet], quantity, chosen, (2 * side - 1) * z
+        )
+    return limits
 
 
-def profile_limits(fitted: Fitted, fleets: np.ndarray, at: Quantities, z: float) -> np.ndarray:
-    """The (2, quantities, fleets) linked limits at which the signed root of the deviance is z."""
-    side, quantity, fleet = np.indices((2, *at.value.shape)).reshape(3, -1)
-    sign, centre, variance = 2.0 * side - 1, at.value[quantity, fleet], at.variance[quantity, fleet]
-    is_delta = (quantity == fitted.problem.size - 1) & (fitted.model.frailty is not None)
-    sd = np.sqrt(np.where((variance > 0) & np.isfinite(centre) & ~is_delta, variance, np.nan))
-    theta, top = fitted.solution.theta[:, fleets[fleet]], fitted.solution.loglik[fleets[fleet]]
-    limit = np.full(len(sd), np.nan)
+def _limits(
+    fitted: Fitted, fleets: np.ndarray, quantity: np.ndarray, at: Quantities, z: np.ndarray
+) -> np.ndarray:
+    theta, top = fitted.solution.theta[:, fleets], fitted.solution.loglik[fleets]
+    stride, limit = np.sign(z) * np.sqrt(at.variance), np.full(len(z), np.nan)
+    dispersion = fitted.spec.dispersion
 
     def excess(distance: np.ndarray, i: np.ndarray) -> np.ndarray:
-        pull = spring(quantity[i], centre[i] + sign[i] * sd[i] * distance, variance[i])
-        limit[i], loglik, theta[:, i] = pulled(fitted, fleets[fleet[i]], theta[:, i], pull)
-        beyond = signed_root(top[i] - loglik) - z
-        if isinstance(fitted.model, Conjugate):  # Past this m, the likelihood is at its limit.
-            endless = (theta[-1, i] > 16) & (beyond < 0) & (quantity[i] < len(theta))
+        target = at.value[i] + stride[i] * distance
+        limit[i], loglik, theta[:, i] = profile_points(
+            fitted, fleets[i], theta[:, i], quantity[i], target, at.variance[i]
+        )
+        beyond = signed_root(top[i] - loglik) - abs(z[i])
+        if dispersion and not dispersion.bounded:  # Past its span, the likelihood is at its limit.
+            far = theta[fitted.parameters.position[dispersion.name], i] > dispersion.span[1] + 2
+            endless = far & (beyond < 0) & (quantity[i] < len(theta))
             limit[i[endless]], beyond[endless] = np.inf, 0
         return beyond
 
-    first = sd * 0 + z
-    distance = rising_root(excess, first, first / 8, limits=(0, _FARTHEST), tolerance=1e-6)
-    return np.where(distance >= _FARTHEST, sign * np.inf, limit).reshape(2, *at.value.shape)
+    distance = rising_root(excess, abs(z), abs(z) / 8, limits=(0, _FARTHEST), tolerance=1e-6)
+    return np.where(distance >= _FARTHEST, z * np.inf, limit)
 
 
 def signed_root(drop: np.ndarray) -> np.ndarray:

@@ -4,50 +4,70 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpeb.estimation.climb import reported
-from jaxpeb.models.base import BaseModel, unlink
-from jaxpeb.models.baselines import Constant
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.parameters import Link, unlink
+from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.autodiff import jacobian
 from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.numerics.types import Array
+
+#: For each quantity, its natural estimates and their standard errors.
+Estimates = dict[str, tuple[np.ndarray, np.ndarray]]
 
 
 class Quantities(NamedTuple):
-    """The parameters, then the derived quantities, on the leading axis; all are linked."""
+    """Linked values in the order of `Specification.links`, which is on the leading axis."""
 
-    links: dict[str, str]
     value: np.ndarray
     variance: np.ndarray
 
 
-def quantities(
-    model: BaseModel, terms: tuple[str, ...], linked: np.ndarray, cov: np.ndarray
-) -> Quantities:
-    """The reported quantities at the (p, ...) `linked`, with delta-method variances."""
-    rows = _reported(model, *linked)
-    with np.errstate(invalid="ignore", over="ignore"):
-        variance = np.einsum("qi...,ij...,qj...->q...", rows[:, 1:], cov, rows[:, 1:])
-    return Quantities(model._links(terms) | model._derived_links(terms), rows[:, 0], variance)
+def quantities(spec: Specification, linked: np.ndarray, cov: np.ndarray | None) -> Quantities:
+    """The quantities at the (p, ...) `linked`, with their variances by the delta method."""
+    variance = np.zeros_like(linked) if cov is None else np.einsum("ii...->i...", cov)
+    if not spec.model.derived_links:
+        return Quantities(linked, variance)
+    core = np.flatnonzero(~spec.parameters.mask(*spec.coding.terms))
+    rows = _derived(spec.model, *linked[core])
+    value, slopes, derived = rows[:, 0], rows[:, 1:], np.zeros_like(rows[:, 0])
+    if cov is not None:
+        with np.errstate(invalid="ignore", over="ignore"):
+            derived = np.einsum("qi...,ij...,qj...->q...", slopes, cov[np.ix_(core, core)], slopes)
+    return Quantities(np.concatenate([linked, value]), np.concatenate([variance, derived]))
 
 
 @Elementwise
-def _reported(model: BaseModel, *linked: Array) -> Array:
-    value, slopes = jacobian(lambda at: reported(model, at), linked)
+def _derived(model: FleetModel, *linked: Array) -> Array:
+    value, slopes = jacobian(model.derived, linked)
     return jnp.concatenate([value[:, None], slopes], axis=1)
 
 
-def of_delta(model: BaseModel, delta: np.ndarray) -> dict[str, tuple[np.ndarray, np.ndarray]]:
-    """What is monotone in delta alone: each one's value and the size of its slope."""
-    if model.frailty is None:
-        return {}
-    with np.errstate(divide="ignore"):
-        return model.frailty._of_delta(np.asarray(delta), isinstance(model.baseline, Constant))
+def estimates(spec: Specification, linked: np.ndarray, cov: np.ndarray) -> Estimates:
+    """All that is reported, in order."""
+    at = quantities(spec, linked, cov)
+    found = {
+        name: natural(link, *x) for (name, link), *x in zip(spec.links.items(), *at, strict=True)
+    }
+    found |= {name: (found[name][0] * 0 + x, found[name][1]) for name, x in spec.fixed.items()}
+    with np.errstate(all="ignore"):
+        for name, (source, function) in spec.transforms.items():
+            value, slope = function(np.asarray(found[source][0]))
+            found[name] = value, slope * found[source][1]
+    return {name: found[name] for name in spec.reported}
 
 
-def natural(link: str, value: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """An estimate and its standard error from their linked forms; none exists at a bound."""
+def natural(link: Link, value: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """An estimate and its standard error, of which there is none at a bound or a fixed value."""
     estimate = unlink(link, value)
     with np.errstate(invalid="ignore", over="ignore"):
         se = np.sqrt(np.where(variance > 0, variance, np.nan))
         return estimate, se * estimate if link == "log" else se
+
+
+def natural_covariance(spec: Specification, linked: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """The (p, p, ...) covariance of the natural parameters; NaN for those without an error."""
+    pairs = zip(spec.parameters.links.values(), linked, strict=True)
+    slope = np.array([unlink(link, x) if link == "log" else np.ones_like(x) for link, x in pairs])
+    slope[np.einsum("ii...->i...", cov) == 0] = np.nan
+    return cov * slope * slope[:, None]

@@ -1,103 +1,72 @@
-"""Per-system estimates, beside the classical ones."""
+"""Per-system estimates, by each way of allowing for the uncertainty of the parameters."""
 
-from collections.abc import Callable
+from collections.abc import Iterable
+from typing import Literal, get_args
 
 import numpy as np
-from scipy.special import gammaincinv
 
-from jaxpeb.errors import check_probability
-from jaxpeb.inference import conjugate
-from jaxpeb.inference.bootstrap import Case
+from jaxpeb.errors import check_choice, check_probability
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.inference.hyperposterior import hyperposterior
 from jaxpeb.inference.intervals import normal_quantile
-from jaxpeb.inference.mixture import Mixture
-from jaxpeb.inference.posteriors import METHODS as POSTERIOR_METHODS
-from jaxpeb.inference.posteriors import at_end, choose_method, nodes_for, posteriors
-from jaxpeb.models.conjugate import Conjugate
+from jaxpeb.models.posterior import Columns, Nodes, SystemPosteriors
+from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.mixture import Mixture
 from jaxpeb.numerics.threads import in_parallel
 
-METHODS = (*POSTERIOR_METHODS, "normal")
+PosteriorMethod = Literal["hierarchical", "kass-steffey", "plug-in"]
+SystemMethod = Literal[PosteriorMethod, "normal"]
 
-Columns = dict[str, np.ndarray]
+# So many systems pin the dispersion down, and its posterior is nearly normal.
+_LARGE_FLEET, _FEW_NODES = 2000, 9
 
 
-def system_table(case: Case, level: float, method: str | None) -> Columns:
-    """One entry a system. The estimate is the posterior mean at the fitted hyperparameters."""
-    method = choose_method(case.model, method, METHODS)
-    fleet, tail = case.fleet, (1 - check_probability("level", level)) / 2
+def choose_method(
+    spec: Specification, method: str | None, valid: Iterable[SystemMethod] = get_args(SystemMethod)
+) -> SystemMethod:
+    """`method`, or the default. With no dispersion to estimate, that is Kass and Steffey's."""
+    kind = "method for per-system intervals"
+    chosen = "hierarchical" if method is None else check_choice(kind, method, valid)
+    return "kass-steffey" if chosen == "hierarchical" and not spec.dispersion else chosen
+
+
+def posteriors(fitted: Fitted, method: SystemMethod) -> SystemPosteriors:
+    """The posteriors of one fleet's systems, by this method."""
+    one, linked, dispersion = np.array([0]), fitted.linked, fitted.spec.dispersion
+    covariance = fitted.solution.linked_cov[..., 0]
+    if method == "hierarchical" and dispersion:
+        count = dispersion.system_nodes if len(fitted.records) <= _LARGE_FLEET else _FEW_NODES
+        nodes = hyperposterior(fitted, one, count).nodes
+    else:
+        if method == "kass-steffey" and not fitted.spec.fixed:
+            covariance = fitted.model.kass_steffey_covariance(fitted.records, linked, covariance)
+        # Zeros rather than None, so that all methods share one compiled program.
+        covariance = covariance[..., None, None] * (method == "kass-steffey")
+        nodes = Nodes(np.ones((1, 1)), linked[:, None, None], covariance)
+    return fitted.model.posteriors(fitted.problem.blocks, one, nodes)
+
+
+def system_table(fitted: Fitted, level: float, method: str | None) -> Columns:
+    """One entry for each system. The estimate is the posterior mean at the fitted parameters."""
+    chosen = choose_method(fitted.spec, method)
+    fleet, tail = fitted.records, (1 - check_probability("level", level)) / 2
 
     def summarise(mixture: Mixture) -> np.ndarray:
         mean, sd = mixture.moments()
-        if method == "normal":
-            return np.array(
-                [sd, mean - normal_quantile(level) * sd, mean + normal_quantile(level) * sd]
-            )
+        if chosen == "normal":
+            return np.array([sd, *(mean + sign * normal_quantile(level) * sd for sign in (-1, 1))])
         return np.array([sd, mixture.quantile(tail), mixture.quantile(1 - tail)])
 
-    if isinstance(case.model, Conjugate):
-        columns = _conjugate_columns(case, method, tail, summarise)
-    else:
-        covariates = case.coding.matrix(fleet)
-        target, past = at_end(fleet, covariates), (fleet, covariates)
-        plain = posteriors(case.model, nodes_for(case, "plug-in"), target, past)
-        wide = posteriors(case.model, nodes_for(case, method), target, past)
-        chunks = list(wide.chunks())
-        parts = in_parallel(lambda systems: summarise(wide.mixture(systems)), chunks)
-        sd, lower, upper = np.concatenate(list(parts), axis=1)
-        delta = case.linked[-1] if case.model.frailty else 0.0
-        with np.errstate(divide="ignore", invalid="ignore"):
-            per_failure = np.where(
-                plain.expected[0] > 0, plain.target[0] / plain.expected[0], np.nan
-            )
-        columns = {"estimate": plain.mean[0], "sd": sd, "lower": lower, "upper": upper}
-        columns |= _classical(case, per_failure, tail)
-        columns["shrinkage"] = 1 / (1 + delta * plain.expected[0])
-    named = {"system": fleet.names, "failures": fleet.failures, "exposure": fleet.exposure}
-    return named | columns | {"method": np.full(len(fleet), method, object)}
-
-
-def _classical(case: Case, per_failure: np.ndarray, tail: float) -> Columns:
-    """Each system alone. The upper limit has 2n + 2 degrees of freedom, or 2n if it ends failed."""
-    n = case.fleet.failures
-    lower = np.where(n > 0, gammaincinv(np.maximum(n, 1), tail), 0)
-    upper = gammaincinv(n + ~case.fleet.failure_truncated, 1 - tail)
-    limits = {"classical": n, "classical_lower": lower, "classical_upper": upper}
-    return {name: count * per_failure for name, count in limits.items()}
-
-
-def _conjugate_columns(
-    case: Case, method: str, tail: float, summarise: Callable[[Mixture], np.ndarray]
-) -> Columns:
-    model, pasts = case.model, conjugate.Pasts.of(case.fleet)
-    assert isinstance(model, Conjugate)
-    means = [
-        [
-            grid.rate(pasts.end[systems]).moments()[0],
-            (grid.weight * grid.beta).sum(axis=(0, 1)),
-            grid.mixture().moments()[0],
-        ]
-        for systems, grid in conjugate.grids(model, np.ones(1), case.linked[:, None], pasts)
-    ]
-    rate, beta, eta = np.concatenate(means, axis=1)
-    limits = [
-        [
-            *summarise(grid.rate(pasts.end[systems])),
-            *grid.beta_quantiles([tail, 1 - tail]),
-            *summarise(grid.mixture())[1:],
-        ]
-        for systems, grid in conjugate.grids(
-            model, *conjugate.spread_out(nodes_for(case, method, 12)), pasts
-        )
-    ]
-    sd, lower, upper, beta_lower, beta_upper, eta_lower, eta_upper = np.concatenate(limits, axis=1)
+    plain, wide = posteriors(fitted, "plug-in"), posteriors(fitted, chosen)
+    sd, lower, upper = np.concatenate(list(in_parallel(summarise, wide.rates())), axis=1)
     return {
-        "estimate": rate,
+        "system": fleet.names,
+        "failures": fleet.failures,
+        "exposure": fleet.exposure,
+        "estimate": np.concatenate([mixture.moments()[0] for mixture in plain.rates()]),
         "sd": sd,
         "lower": lower,
         "upper": upper,
-        "beta": beta,
-        "beta_lower": beta_lower,
-        "beta_upper": beta_upper,
-        "eta": np.where(conjugate.eta_has_mean(model, case.linked, pasts), eta, np.inf),
-        "eta_lower": eta_lower,
-        "eta_upper": eta_upper,
+        **wide.details(plain, fleet.failure_truncated, tail),
+        "method": np.full(len(fleet), chosen, object),
     }

@@ -1,12 +1,26 @@
 """Turn fleets into the padded, scaled arrays that kernels take."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
-from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
-from jaxpeb.models.base import BaseModel
+from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.design_matrix import DesignMatrix
+from jaxpeb.data.fleet import Fleet, failure_windows, join_windows, last_windows
+from jaxpeb.models.arrays import Ends, FleetArrays, Scaling, Windows
+from jaxpeb.models.effects import MOST_DENSE_LEVELS, Regressors
+
+#: How failure times pool with no loss: into their geometric or arithmetic mean, into any value at
+#: all, into one geometric mean for each system, or not at all.
+Pooling = Literal["geometric", "arithmetic", "any", "system", "none"]
+
+
+class Needs(NamedTuple):
+    """What a model needs of the data."""
+
+    pooling: Pooling
+    scaled: bool  # whether it can work in scaled time, with centred covariates
 
 
 def bucket(size: int) -> int:
@@ -14,31 +28,36 @@ def bucket(size: int) -> int:
     padded = 32
     while padded < size:
         padded *= 4 if padded < 2048 else 2
-    return padded if padded <= 8192 else -(-size // (padded // 8)) * (padded // 8)
+    # A large fleet runs for longer than it compiles, so it wastes an eighth at most.
+    return padded if padded <= 4096 else -(-size // (padded // 8)) * (padded // 8)
 
 
-def pad(values: np.ndarray, size: int, fill: float = 0) -> Any:
+def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
     """`values` with the last axis padded to `size`, and a single lane after it."""
     padded = np.full((*values.shape[:-1], size, 1), fill, values.dtype)
     padded[..., : values.shape[-1], 0] = values
     return padded
 
 
-def pack(fleet: Fleet, model: BaseModel, covariates: np.ndarray) -> FleetArrays:
-    """`fleet` and its (terms, windows) `covariates` as a block of one lane."""
-    fleet, covariates = fleet._joined(covariates)
+def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
+    """`fleet` as a block of one lane."""
+    fleet = join_windows(fleet, coding.columns)
     owner, start, stop, counts = fleet.owner, fleet.start, fleet.stop, fleet.counts.astype(float)
-    active = stop > start
-    scaling = choose_scaling(model, stop.max(), covariates[:, active], counts.sum() / len(fleet))
-    unit = np.exp(scaling.log_unit[0])
-    covariates = (covariates - scaling.centre) / scaling.spread
+    active, matrix = stop > start, kernel_form(coding.matrix(fleet), owner)
+    ranges = (matrix if active.all() else matrix.take(active)).ranges()
+    scaling = choose_scaling(needs, stop.max(), ranges, matrix.dense, counts.sum() / len(fleet))
+    unit, dense = np.exp(scaling.log_unit[0]), np.array(matrix.dense, int)
+    matrix = replace(
+        matrix, numbers=(matrix.numbers - scaling.centre[dense]) / scaling.spread[dense]
+    )
     systems, rows = bucket(len(fleet)), bucket(len(owner))
     plain = len(owner) == len(fleet)
+    codes = pad(matrix.codes, rows, matrix.size)[:, None] if matrix.factors else None
     windows = Windows(
         start=pad(np.where(active, start / unit, 0), rows)[None] if start.any() else None,
         stop=pad(np.where(active, stop / unit, 1), rows, 1)[None],
         active=pad(active, rows)[None],
-        covariates=pad(np.where(active, covariates, 0), rows)[:, None],
+        covariates=Regressors(pad(matrix.numbers, rows)[:, None], codes, matrix.dense, matrix.size),
         owner=None if plain else pad(owner.astype(np.int32), rows),
     )
     if fleet.times is None:
@@ -47,45 +66,55 @@ def pack(fleet: Fleet, model: BaseModel, covariates: np.ndarray) -> FleetArrays:
         constant, times, weights = -gammaln(counts + 1).sum(), None, None
     else:
         constant = -counts.sum() * scaling.log_unit[0]
-        system = fleet.owner[fleet._time_window]
+        system = fleet.owner[failure_windows(fleet)]
         times, weights = pool_times(
-            model._pooling, fleet.times / unit, system, np.zeros_like(system), (systems, 1)
+            needs.pooling, fleet.times / unit, system, np.zeros_like(system), (systems, 1)
         )
     return FleetArrays(
         failures=pad(fleet.failures.astype(float), systems),
+        systems=np.array([len(fleet)], float),
         windows=windows,
         counts=pad(counts, rows)[None] if fleet.times is None else None,
         times=times,
         weights=weights,
-        covariate_sums=(covariates @ counts)[:, None],
-        constant=np.array([constant]),  # type: ignore[arg-type]
+        covariate_sums=matrix.weighted_sum(counts)[:, None],
+        constant=np.array([constant]),
         scaling=scaling,
+        given_ends=Ends(pad(fleet.end / unit, systems), pad(_final_weights(fleet), rows)[None]),
     )
 
 
-def choose_scaling(model: BaseModel, horizon: float, covariates: np.ndarray, count: float) -> Any:
-    """The one-lane `Scaling` that puts `horizon` at 1 and the (terms, n) covariates in [-1, 1]."""
-    scalable = model.baseline._scalable
-    centre = np.zeros((len(covariates), 1))
-    if scalable and covariates.size:
-        centre = (covariates.max(axis=1) + covariates.min(axis=1))[:, None] / 2
-    spread = np.abs(covariates - centre).max(axis=1, keepdims=True, initial=0)
-    log_unit = np.log([horizon if scalable and horizon > 0 else 1.0])
-    parts: list[Any] = [log_unit, centre, np.where(spread > 0, spread, 1), np.array([count or 1.0])]
-    return Scaling(*parts)
+def kernel_form(matrix: DesignMatrix, owner: np.ndarray) -> DesignMatrix:
+    """`matrix` with indices only for the large factors that never change within a system."""
+    changes = (np.diff(matrix.codes) != 0) & (np.diff(owner) == 0)
+    small = np.array([len(terms) <= MOST_DENSE_LEVELS for terms in matrix.factors], bool)
+    return matrix.expand(small | changes.any(axis=1))
+
+
+def choose_scaling(
+    needs: Needs, horizon: float, ranges: np.ndarray, dense: tuple[int, ...], mean_count: float
+) -> Scaling:
+    """The one-lane `Scaling` that puts `horizon` at 1, and the `dense` terms within [-1, 1]."""
+    centre, spread, rows = np.zeros((len(ranges), 1)), np.ones((len(ranges), 1)), list(dense)
+    if needs.scaled:
+        centre[rows] = ranges[rows].mean(axis=1, keepdims=True)
+    width = np.abs(ranges[rows] - centre[rows]).max(axis=1, keepdims=True)
+    spread[rows] = np.where(width > 0, width, 1)
+    log_unit = np.log([horizon if needs.scaled and horizon > 0 else 1.0])
+    return Scaling(log_unit, centre, spread, np.array([mean_count or 1.0]))
 
 
 def pool_times(
-    pooling: str,
+    pooling: Pooling,
     times: np.ndarray,
     system: np.ndarray,
     lane: np.ndarray,
     shape: tuple[int, int],
     most: int = 0,
-) -> tuple[Any, Any]:
+) -> tuple[np.ndarray, np.ndarray]:
     """The (points, lanes) times and weights for failures that are listed lane by lane.
 
-    `shape` is (systems, lanes). Times that cannot be pooled get room for `most` a lane.
+    `shape` is (systems, lanes). Times that cannot be pooled get room for `most` in each lane.
     """
     systems, lanes = shape
     points: np.ndarray
@@ -107,3 +136,11 @@ def pool_times(
         with np.errstate(divide="ignore"):
             points = np.exp(np.bincount(cell, np.log(times), size) / np.maximum(weights, 1))
     return points.reshape(-1, lanes), weights.reshape(-1, lanes)
+
+
+def _final_weights(fleet: Fleet) -> np.ndarray:
+    """Rows of totals have no order, so they count by their exposure; otherwise the last does."""
+    if fleet.layout == "counts":
+        exposure = fleet.stop + 1e-300
+        return exposure / np.bincount(fleet.owner, exposure)[fleet.owner]
+    return np.bincount(last_windows(fleet), minlength=len(fleet.owner)).astype(float)

@@ -1,15 +1,16 @@
 """Models by name."""
 
 from jaxpeb.errors import unknown
-from jaxpeb.models.base import BaseModel
 from jaxpeb.models.baselines import Constant, LogLinear, PowerLaw
-from jaxpeb.models.conjugate import Conjugate2, Conjugate3
+from jaxpeb.models.chen.model import Conjugate2, Conjugate3
 from jaxpeb.models.frailties import GammaFrailty, InverseGaussianFrailty, LognormalFrailty
+from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
+from jaxpeb.models.proportional.model import Proportional
 
-_BUILT_IN: list[BaseModel] = [
+_BUILT_IN: list[FleetModel] = [
     *(
-        Model(baseline, frailty)
+        Proportional.of(Model(baseline, frailty))
         for baseline in (Constant(), PowerLaw(), LogLinear())
         for frailty in (None, GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())
     ),
@@ -18,13 +19,15 @@ _BUILT_IN: list[BaseModel] = [
 ]
 MODELS = {model.name: model for model in _BUILT_IN}
 
-ModelLike = str | BaseModel
+ModelLike = str | Model | FleetModel
 
 
-def resolve(model: ModelLike) -> BaseModel:
-    """The model that `model` is or names."""
-    if isinstance(model, BaseModel):
+def resolve(model: ModelLike) -> FleetModel:
+    """The engine's form of the model that `model` is or names, as it is now."""
+    if isinstance(model, FleetModel):
         return model
+    if isinstance(model, Model):
+        return Proportional.of(model)
     name = str(model).replace(" ", "").lower()
     if name not in MODELS:
         raise unknown("model", model, MODELS)

@@ -5,9 +5,10 @@ import hashlib
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxpeb.numerics.elementary import keep
+from jaxpeb.numerics.elementary import barrier
+from jaxpeb.numerics.types import Array
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 
@@ -38,4 +39,4 @@ def uniform(key0: Array, key1: Array, x0: Array, x1: Array) -> Array:
     high, low = threefry(key0, key1, x0, x1)
     bits = (high.astype(jnp.uint64) << 20) | (low >> 12).astype(jnp.uint64)
     one_to_two = lax.bitcast_convert_type(bits | jnp.uint64(0x3FF0 << 48), jnp.float64)
-    return keep(one_to_two - (1 - 2.0**-53))
+    return barrier(one_to_two - (1 - 2.0**-53))

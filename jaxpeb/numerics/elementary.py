@@ -3,26 +3,27 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
+
+from jaxpeb.numerics.types import Array
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = [2 / (2 * k + 1) for k in range(11)]
-_ADD_UP_TO = 6
+_ADD_UP_TO = 6  # So few rows add up faster in one fused loop than by a reduction.
 _LOG1P_BEND = [(-1) ** k * (k + 1) * (k + 2) / (k + 3) for k in range(7)]
 _EXPM1_BEND = [1 / ((k + 3) * math.factorial(k)) for k in range(6)]
 
 
 @jax.custom_jvp
-def keep(x: Array) -> Array:
+def barrier(x: Array) -> Array:
     """`x`, stored once. Otherwise XLA recomputes cheap-looking work inside each of its users."""
     return lax.optimization_barrier(x)
 
 
-keep.defjvps(lambda tangent, *_: tangent)
+barrier.defjvps(lambda tangent, *_: tangent)
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
@@ -55,7 +56,7 @@ def _log_of_sum(x: Array, offset: float) -> Array:
     s = fraction / (fraction + 2)
     value = exponent.astype(x.dtype) * math.log(2) + s * polynomial(_ATANH_SERIES, s * s)
     special = jnp.where(whole == 0, -jnp.inf, jnp.where(whole > 0, whole, jnp.nan))
-    return keep(jnp.where((whole > 0) & (whole < jnp.inf), value, special))
+    return barrier(jnp.where((whole > 0) & (whole < jnp.inf), value, special))
 
 
 log = with_derivative(lambda x: _log_of_sum(x, 0.0), lambda x: 1 / x)
@@ -64,8 +65,8 @@ log1p = with_derivative(lambda x: _log_of_sum(x, 1.0), lambda x: 1 / (1 + x))
 
 def _ratio_chain(jet: Callable[[Array], tuple[Array, Array, Array]]) -> Callable[[Array], Array]:
     """The function of which `jet` gives the value and two derivatives."""
-    slope = with_derivative(lambda x: keep(jet(x)[1]), jax.jit(lambda x: keep(jet(x)[2])))
-    return with_derivative(lambda x: keep(jet(x)[0]), slope)
+    slope = with_derivative(lambda x: barrier(jet(x)[1]), jax.jit(lambda x: barrier(jet(x)[2])))
+    return with_derivative(lambda x: barrier(jet(x)[0]), slope)
 
 
 def _near_zero(x: Array) -> Array:
@@ -78,7 +79,7 @@ def log1p_ratio_jet(x: Array) -> tuple[Array, Array, Array, Array]:
     near = _near_zero(x)
     tiny = jnp.finfo(x.dtype).eps ** 2
     safe = x + tiny
-    shared = keep(1 / (safe * (1 + safe)))
+    shared = barrier(1 / (safe * (1 + safe)))
     inverse, damping = shared * (1 + safe), shared * safe
     value = log1p(safe) * inverse
     slope = (damping - value) * inverse
@@ -107,17 +108,19 @@ def total(x: Array) -> Array:
     if len(x) == 1:
         return x[0]
     if len(x) <= _ADD_UP_TO:
-        return keep(functools.reduce(jnp.add, x))
-    return keep(jnp.sum(keep(x), axis=0))
+        return barrier(functools.reduce(jnp.add, x))
+    return barrier(jnp.sum(barrier(x), axis=0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def spread(x: Array, shape: tuple[int, ...]) -> Array:
+def broadcast(x: Array, shape: tuple[int, ...]) -> Array:
     """`x` broadcast to `shape`, so that reverse mode sums between barriers, as `total` does."""
     return jnp.broadcast_to(x, shape)
 
 
-@spread.defjvp
-def _spread_jvp(shape: tuple[int, ...], at: Sequence[Array], tangents: Sequence[Array]) -> Any:
-    barrier = lax.optimization_barrier
-    return jnp.broadcast_to(at[0], shape), barrier(jnp.broadcast_to(barrier(tangents[0]), shape))
+@broadcast.defjvp
+def _broadcast_jvp(
+    shape: tuple[int, ...], at: Sequence[Array], tangents: Sequence[Array]
+) -> tuple[Array, Array]:
+    stored = lax.optimization_barrier
+    return jnp.broadcast_to(at[0], shape), stored(jnp.broadcast_to(stored(tangents[0]), shape))

@@ -1,15 +1,14 @@
 """Run an elementwise function on NumPy arrays of any shape, with one compilation."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.types import Array
 
 
 class Elementwise:
@@ -22,7 +21,7 @@ class Elementwise:
         by_rows = functools.wraps(function)(lambda static, table: function(static, *table))
         self.kernel, self._chunk, self.__doc__ = Kernel(by_rows), chunk, function.__doc__
 
-    def __call__(self, static: Any, *arrays: ArrayLike) -> np.ndarray:
+    def __call__(self, static: Hashable, *arrays: ArrayLike) -> np.ndarray:
         wide = np.broadcast_arrays(*(np.asarray(x, float) for x in arrays))
         shape, size, chunk = wide[0].shape, wide[0].size, self._chunk
         table = np.ones((len(wide), -(-max(size, 1) // chunk) * chunk))

@@ -1,14 +1,14 @@
 """Hand autodiff a function's first two derivatives, computed together in one pass."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from jaxpeb.numerics.autodiff import Params, directional
-from jaxpeb.numerics.elementary import keep, total
+from jaxpeb.numerics.elementary import barrier, total
+from jaxpeb.numerics.types import Array
 
 
 class Jet(NamedTuple):
@@ -38,7 +38,7 @@ def from_jet(jet: Callable[..., Jet]) -> Callable[..., Array]:
     def value(*at: Array) -> Array:
         return jet(*at).f
 
-    def first_order_rule(at: Sequence[Array], tangents: Sequence[Array]) -> tuple[Any, Any]:
+    def first_order_rule(at: Sequence[Array], tangents: Sequence[Array]) -> tuple[Params, Params]:
         f, x, y, xx, xy, yy = jet(*at)
         slopes = ((x, y), (xx, xy), (xy, yy))
         return (f, x, y), tuple(map(_change, (f, x, y), slopes, [tangents] * 3))
@@ -70,4 +70,4 @@ def forward_jet(function: Callable[[Array, Array], Array], x: Array, y: Array) -
         return f, by_x, by_y
 
     slopes, (by_x, by_y) = directional(first_order, (x, y))
-    return Jet(*map(keep, (*slopes, by_x[1], by_y[1], by_y[2])))
+    return Jet(*map(barrier, (*slopes, by_x[1], by_y[1], by_y[2])))

@@ -5,11 +5,12 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from numpy.polynomial.polynomial import polyder
 
-from jaxpeb.numerics.elementary import keep, log, log1p, polynomial
+from jaxpeb.numerics.elementary import barrier, log, log1p, polynomial
 from jaxpeb.numerics.jets import Jet, from_jet
+from jaxpeb.numerics.types import Array
 
 NODES = 32
 _DEPTH = 26.0  # The nodes reach to where the integrand has fallen by exp(-26).
@@ -49,7 +50,7 @@ def log_poisson_lognormal(n: Array, mean: Array, s: Array) -> Array:
 
     v = s / (1 + s * c)
     narrow = v < _SERIES_BELOW
-    by_series = _laplace_series(keep(c * v), v) - log1p(s * c) / 2
+    by_series = _laplace_series(barrier(c * v), v) - log1p(s * c) / 2
     wide_c, precision = jnp.where(narrow, 1.0, c), 1 / jnp.where(narrow, 1.0, s)
     by_nodes = _log_integral(wide_c, precision) + log(precision / (2 * math.pi)) / 2
     return peak + jnp.where(narrow, by_series, by_nodes)
@@ -60,7 +61,7 @@ def _laplace_series(a: Array, v: Array) -> Jet:
     def partial(by_a: int, by_v: int) -> Array:
         table = polyder(polyder(_SERIES_TABLE, by_v, axis=0), by_a, axis=1)
         rows = (np.trim_zeros(row, "b").tolist() or [0.0] for row in table)
-        return keep(polynomial([polynomial(row, a) for row in rows], v))
+        return barrier(polynomial([polynomial(row, a) for row in rows], v))
 
     return Jet(*(partial(*orders) for orders in ((0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2))))
 
@@ -78,7 +79,7 @@ def _mode(n: Array, mean: Array, s: Array) -> Array:
         w = w * (1 + (z - w - log(w)) / (1 + w))
     x = jnp.where(w > 1, log(w) - log_scale, free - w)
     pull = s * mean * jnp.exp(x)
-    return keep(x - (x - free + pull) / (1 + pull))
+    return barrier(x - (x - free + pull) / (1 + pull))
 
 
 @_mode.defjvp
@@ -90,7 +91,7 @@ def _mode_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
     return x, ((n - 0.5 - mean * a) * damping) * tangents[2] - (s * a * damping) * tangents[1]
 
 
-def _reach(c: Array, precision: Array) -> tuple[Array, Array]:
+def _extent(c: Array, precision: Array) -> tuple[Array, Array]:
     """Points left and right of the mode at which the integrand has fallen by at least _DEPTH."""
     left = -jnp.sqrt(2 * _DEPTH / precision)
     for _ in range(3):
@@ -105,16 +106,18 @@ def _reach(c: Array, precision: Array) -> tuple[Array, Array]:
 @from_jet
 def _log_integral(c: Array, precision: Array) -> Jet:
     """The log-integral of exp(-c A - precision B); the moments of A and B are its derivatives."""
-    c, precision = keep(c), keep(precision)
-    left, right = map(keep, _reach(lax.stop_gradient(c), lax.stop_gradient(precision)))
+    c, precision = barrier(c), barrier(precision)
+    left, right = map(barrier, _extent(lax.stop_gradient(c), lax.stop_gradient(precision)))
     last = NODES - 1
-    step = keep(jnp.minimum((right - left) / last, _FINEST_STEP))
-    stretch = keep((right - left - step * last) / last**4)  # Steps grow along the smooth left tail.
+    step = barrier(jnp.minimum((right - left) / last, _FINEST_STEP))
+    stretch = barrier(
+        (right - left - step * last) / last**4
+    )  # Steps grow along the smooth left tail.
     t = np.arange(NODES, dtype=c.dtype).reshape(-1, *[1] * c.ndim)
     y = right - t * step - t**4 * stretch
-    a, b = keep(jnp.exp(y) - 1 - y), keep(y * y / 2)
-    weight = keep(jnp.exp(-c * a - precision * b) * (step + 4 * t**3 * stretch))
-    mass, *sums = (keep(jnp.sum(weight * f, axis=0)) for f in (1, a, b, a * a, a * b, b * b))
-    inverse = keep(1 / mass)
+    a, b = barrier(jnp.exp(y) - 1 - y), barrier(y * y / 2)
+    weight = barrier(jnp.exp(-c * a - precision * b) * (step + 4 * t**3 * stretch))
+    mass, *sums = (barrier(jnp.sum(weight * f, axis=0)) for f in (1, a, b, a * a, a * b, b * b))
+    inverse = barrier(1 / mass)
     ea, eb, eaa, eab, ebb = (x * inverse for x in sums)
     return Jet(log(mass), -ea, -eb, eaa - ea * ea, eab - ea * eb, ebb - eb * eb)

@@ -1,17 +1,17 @@
 """Exact float64 samplers. A draw depends on its own coordinates, never on the rest of its array."""
 
-import itertools
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.typing import ArrayLike
 
 from jaxpeb.numerics import bits
-from jaxpeb.numerics.elementary import keep, log, log1p, polynomial
+from jaxpeb.numerics.elementary import barrier, log, log1p, polynomial
 from jaxpeb.numerics.special import poisson_log_pmf
+from jaxpeb.numerics.types import Array
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _MOST_ROUNDS = 200  # No sampler rejects more than a third of its proposals.
@@ -24,12 +24,13 @@ class RandomSource:
     """Independent draws, one for each cell of the grid that `rows` and `lanes` broadcast to.
 
     Each call gives a fresh array. The draws are fixed by the key, the topic, the order of the calls
-    and the cell's row and lane numbers.
+    and the cell's row and lane numbers. Your own frailty is handed one, and draws from it with
+    `uniform`, `exponential`, `normal`, `gamma`, `log_gamma` and `poisson`.
 
     Example:
         >>> import jax, numpy as np
         >>> with jax.enable_x64(True):
-        ...     source = RandomSource(bits.make_key(1), np.arange(3)[:, None], np.arange(5))
+        ...     source = RandomSource([1, 2], np.arange(3)[:, None], np.arange(5))
         ...     source.gamma(2.0).shape
         (3, 5)
     """
@@ -37,8 +38,12 @@ class RandomSource:
     def __init__(self, key: ArrayLike, rows: ArrayLike, lanes: ArrayLike, topic: int = 0) -> None:
         self._key = jnp.asarray(key, jnp.uint32)
         self._rows, self._lanes = jnp.asarray(rows, jnp.uint32), jnp.asarray(lanes, jnp.uint32)
-        self._calls = itertools.count(topic << 16, 4)
+        self._next_call = topic << 16
         self.shape = jnp.broadcast_shapes(self._rows.shape, self._lanes.shape)
+
+    def coordinates(self) -> tuple[Array, Array, Array, Array]:
+        """Two key words, the rows and the lanes: a new source made of them draws as this would."""
+        return self._key[0] + self._next_call, self._key[1], self._rows, self._lanes
 
     def uniform(self) -> Array:
         """Uniform on (0, 1)."""
@@ -81,14 +86,14 @@ class RandomSource:
         mean = jnp.broadcast_to(jnp.asarray(mean, float), self.shape)
         small = mean < _POISSON_BY_SEARCH_BELOW
         searched = _poisson_by_search(self.uniform(), jnp.where(small, mean, 0))
-        b = keep(0.931 + 2.53 * jnp.sqrt(mean))
+        b = barrier(0.931 + 2.53 * jnp.sqrt(mean))
         a = -0.059 + 0.02483 * b
         hat_scale = 1.1239 + 1.1328 / (b - 3.4)
 
         def propose(uniforms: Uniforms) -> tuple[Array, Array]:
             u = uniforms(0) - 0.5
             inverse_edge = 1 / (0.5 - jnp.abs(u))
-            k = keep(jnp.floor((2 * a * inverse_edge + b) * u + mean + 0.43))
+            k = barrier(jnp.floor((2 * a * inverse_edge + b) * u + mean + 0.43))
             height = uniforms(1) * hat_scale / (a * inverse_edge**2 + b)
             return k, (k >= 0) & (log(height) <= poisson_log_pmf(k, mean))
 
@@ -99,14 +104,15 @@ class RandomSource:
         """A whole number from the distribution that `alias_table` encoded."""
         position = self.uniform() * len(table)
         column = jnp.floor(position)
-        place = table.at[column.astype(jnp.int32)]
+        place = jnp.asarray(table).at[column.astype(jnp.int32)]
         entry = place.get(mode="promise_in_bounds", wrap_negative_indices=False)
         alias = jnp.floor(entry)
-        return keep(jnp.where(position - column < entry - alias, column, alias))
+        return barrier(jnp.where(position - column < entry - alias, column, alias))
 
     def _rounds(self) -> Callable[[ArrayLike], Uniforms]:
         """Up to four uniforms for each round of one call."""
-        call = next(self._calls)
+        call = self._next_call
+        self._next_call += 4
 
         def uniforms(round_: ArrayLike) -> Uniforms:
             second = self._key[1] + jnp.asarray(round_, jnp.uint32)
@@ -130,8 +136,8 @@ class RandomSource:
             proposal, accepted = propose(rounds(round_))
             return round_ + 1, jnp.where(jnp.isnan(drawn) & accepted & wanted, proposal, drawn)
 
-        nothing = jnp.full(self.shape, jnp.nan)
-        return lax.while_loop(unfinished, try_again, (jnp.uint32(0), nothing))[1]
+        nothing: tuple[Array, Array] = jnp.uint32(0), jnp.full(self.shape, jnp.nan)
+        return lax.while_loop(unfinished, try_again, nothing)[1]
 
 
 def alias_table(mass: np.ndarray) -> np.ndarray:

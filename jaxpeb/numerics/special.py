@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from numpy.polynomial import Polynomial
 
-from jaxpeb.numerics.elementary import keep, log, log1p, log1p_ratio_jet, polynomial, total
+from jaxpeb.numerics.elementary import barrier, log, log1p, log1p_ratio_jet, polynomial, total
 from jaxpeb.numerics.jets import Jet, from_jet
+from jaxpeb.numerics.types import Array
 
 _STIRLING_FROM = 6
 _STIRLING_SERIES = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
@@ -26,7 +26,7 @@ def _stirling_series(inverse: Array) -> Array:
 def first_factors(n: Array, reduce: Callable[[Array], Array]) -> Array:
     """How often each of 1 + d, ..., 1 + 6 d divides the rising product of n, on a new axis."""
     beyond = [reduce(jnp.maximum(n - i, 0)) for i in range(1, _STIRLING_FROM + 1)]
-    return keep(jnp.stack([*map(jnp.subtract, beyond, beyond[1:]), beyond[-1]]))
+    return barrier(jnp.stack([*map(jnp.subtract, beyond, beyond[1:]), beyond[-1]]))
 
 
 def log_rising_jet(
@@ -39,14 +39,14 @@ def log_rising_jet(
     `factors` is `first_factors` with the same linear `reduce`.
     """
     i = jnp.arange(1, _STIRLING_FROM + 1, dtype=n.dtype).reshape(-1, *[1] * (factors.ndim - 1))
-    slope = keep(i / (1 + i * d))
+    slope = barrier(i / (1 + i * d))
     head = [total(factors * term) for term in (log1p(i * d), slope, -slope * slope)]
 
-    shrink = keep(slope[-1] / _STIRLING_FROM)
+    shrink = barrier(slope[-1] / _STIRLING_FROM)
     r, step = jnp.maximum(n - _STIRLING_FROM, 0), d * shrink
     ratio, ratio1, ratio2, q = log1p_ratio_jet(r * step)
     s, s1, s2 = _stirling_jet(step * q)
-    t, t1, t2 = map(keep, _stirling_jet(step))
+    t, t1, t2 = map(barrier, _stirling_jet(step))
     half, rq = r - 0.5, r * q
     tail = reduce(r * ((1 + half * step) * ratio - 1) + s - t)
     tail1 = reduce(r * r * ratio1 + half * rq + s1 * q * q - t1)
@@ -64,7 +64,7 @@ def _stirling_jet(inverse: Array) -> tuple[Array, Array, Array]:
 
 @from_jet
 def _log_rising(_: Array, d: Array, n: Array) -> Jet:
-    value, slope, bend = log_rising_jet(n, d, first_factors(n, keep), keep)
+    value, slope, bend = log_rising_jet(n, d, first_factors(n, barrier), barrier)
     zero = jnp.zeros_like(value)
     return Jet(value, zero, slope, zero, zero, bend)
 

@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.errors import InputError, check_probability
-from jaxpeb.estimation.fitting import Fitted
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.hypotheses import boundary_p, heterogeneity_deviance
 from jaxpeb.models.registry import ModelLike, resolve
+from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.design import Design
-from jaxpeb.simulation.fleets import simulate
+from jaxpeb.simulation.fleets import simulate, source_of
 
 
 class Assessment(NamedTuple):
@@ -46,13 +47,14 @@ def plan_design(
         True
     """
     chosen, significance = resolve(model), check_probability("significance", significance)
-    if chosen.frailty is None:
+    if not (chosen.dispersion and chosen.dispersion.bounded):
         raise InputError(
             f"{chosen.name} has no frailty to detect. Use a model such as constant+gamma."
         )
     fleets = simulate(chosen, truth, design, replicates=replicates, seed=seed)
-    problem = fleets._problem(chosen, design._terms)
-    fitted = Fitted(problem, problem.solve(), design._terms)
+    drawn = source_of(fleets)
+    spec = Specification(chosen, drawn.scenario.design.coding)
+    fitted = Problem(spec, drawn.blocks(spec)).solve()
     estimable = float(np.mean(fitted.solution.status == Status.CONVERGED))
     power = float(np.mean(boundary_p(heterogeneity_deviance(fitted)) < significance))
     errors = [math.sqrt(share * (1 - share) / len(fleets)) for share in (estimable, power)]

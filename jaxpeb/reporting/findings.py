@@ -3,13 +3,13 @@
 import contextlib
 from collections.abc import Callable
 from functools import partial
+from typing import get_args
 
 import pandas as pd
 
 from jaxpeb.errors import JaxpebError
-from jaxpeb.inference.hypotheses import TREND_METHODS, Hypothesis
-from jaxpeb.models.model import Model
-from jaxpeb.results.fit import Fit, fit
+from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
+from jaxpeb.results.fit import Fit, fit, fitted_of
 from jaxpeb.results.tables import number
 
 _BOOTSTRAP_UP_TO = 2000  # systems; past this the reference distribution is as good
@@ -20,13 +20,14 @@ Finding = tuple[str, str]
 
 def run_tests(result: Fit) -> dict[str, Hypothesis]:
     """Every test that applies to this fit, by name."""
-    if not isinstance(result.model, Model):
-        result = fit(result.fleet, "power-law+gamma")
+    model = fitted_of(result).model
+    if not model.common_shape:
+        result = fit(result.fleet, model.stand_in)
     fleet, small = result.fleet, len(result.fleet) <= _BOOTSTRAP_UP_TO
     tests: dict[str, Callable[[], Hypothesis]] = {
-        f"trend: {m}": partial(result.test_trend, m) for m in TREND_METHODS
+        f"trend: {m}": partial(result.test_trend, m) for m in get_args(TrendMethod)
     }
-    if fleet.layout == "counts" and result.model.baseline.name == "constant":
+    if fleet.layout == "counts" and model.process.steady:
         tests.clear()  # A total's exposure need not be an age.
     if len(fleet) > 1:
         tests["heterogeneity"] = partial(result.test_heterogeneity, 2000 * small)
@@ -59,7 +60,9 @@ def _p(test: Hypothesis) -> str:
 
 
 def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
-    shape, flat = result.model.baseline._no_trend or ("", 0.0)
+    model, parameters = fitted_of(result).model, fitted_of(result).parameters
+    shapes = [(k, x) for k, x in parameters.nulls.items() if k in parameters.named("shape")]
+    shape, flat = next(iter(shapes), ("", 0.0))
     ratio, laplace = tests.get("trend: likelihood-ratio"), tests.get("trend: laplace")
     if ratio and shape in result.params:
         test, rising = ratio, result.params[shape] > flat
@@ -83,7 +86,7 @@ def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
         )
     if test.p_value >= cut:
         return "There is no clear trend with age.", evidence
-    if result.model.baseline.name == "constant":
+    if model.process.steady:
         evidence += " The fitted model ignores this trend; fit a power law."
     return (
         f"There is a trend: failures come {'more' if rising else 'less'} often with age.",
@@ -95,7 +98,7 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
     test = tests.get("heterogeneity")
     if test is None:
         return "These data cannot show whether systems differ.", "That needs several systems."
-    beyond = " beyond what the covariates explain" * bool(result._coding.terms)
+    beyond = " beyond what the covariates explain" * bool(fitted_of(result).spec.coding.terms)
     if test.p_value >= cut:
         return (
             f"There is no clear difference between the systems{beyond}.",
@@ -104,13 +107,16 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
     size = (
         "The fitted model ignores this, so its intervals are too short; add a frailty such as gamma"
     )
-    if "delta" in result.params:
+    model = fitted_of(result).model
+    if "delta" in result.fixed:
+        size = f"The fitted model holds delta at {result.fixed['delta']:g}"
+    elif "delta" in result.params:
         size = (
             f"Their rates have a standard deviation of {number(result.params['delta'] ** 0.5, 2)} "
             "times their mean"
         )
-    elif not isinstance(result.model, Model):
-        size = "The test is that of power-law+gamma"
+    elif not model.common_shape:
+        size = f"The test is that of {model.stand_in.name}"
     return f"The systems differ{beyond}.", f"{size} ({_p(test)})."
 
 

@@ -6,16 +6,20 @@ import warnings
 from collections.abc import Callable
 from html import escape
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
+from matplotlib.axes import Axes
 
 from jaxpeb._version import __version__
 from jaxpeb.errors import InputError
 from jaxpeb.files import write_atomically
-from jaxpeb.models.model import Model
+from jaxpeb.inference.intervals import IntervalMethod
+from jaxpeb.inference.systems import SystemMethod
 from jaxpeb.reporting import plots
 from jaxpeb.reporting.findings import findings, run_tests
 from jaxpeb.reporting.plots.style import canvas, render
-from jaxpeb.results.fit import Fit
+from jaxpeb.results.fit import Fit, fitted_of
+from jaxpeb.results.summary import headline, notes
 from jaxpeb.results.tables import Table, as_rows, from_frame, from_rows, number
 
 _FIRST_ROWS = 12
@@ -40,8 +44,8 @@ def write_report(
     *,
     title: str = "Fleet failure report",
     level: float = 0.95,
-    intervals: str | None = None,
-    system_intervals: str | None = None,
+    intervals: IntervalMethod | None = None,
+    system_intervals: SystemMethod | None = None,
 ) -> None:
     """Write one self-contained page: the findings in plain words, then tables and plots.
 
@@ -58,7 +62,7 @@ def write_report(
         fit.summary(level, intervals),
         fit.systems(level, system_intervals),
     )
-    tests, percent = run_tests(fit), f"{level * 100:g}%"
+    fitted, tests, percent = fitted_of(fit), run_tests(fit), f"{level * 100:g}%"
     answers = "".join(
         f"<li><strong>{escape(a)}</strong> {escape(b)}</li>"
         for a, b in findings(fit, tests, systems, level)
@@ -68,7 +72,7 @@ def write_report(
         columns=["method", "sd", "classical_lower", "classical_upper"], errors="ignore"
     )
 
-    def method(table: Any) -> str:
+    def method(table: pd.DataFrame) -> str:
         name = table["method"].iloc[0]
         return f"The {percent} intervals ({name}) {_METHODS[name]}."
 
@@ -77,7 +81,7 @@ def write_report(
 
     body = [
         f"<h1>{escape(title)}</h1>",
-        _note(f"{fit._headline}."),
+        _note(f"{headline(fitted)}."),
         f'<ul class="findings">{answers}</ul>',
         "<h2>Systems, worst first</h2>",
         _note(
@@ -104,6 +108,7 @@ def write_report(
             method(summary)
             + " delta is the variance of the systems' rates over their squared mean."
             * ("delta" in fit.params)
+            + "".join(f" {note}" for note in notes(fitted))
         ),
     ]
     if fleet.layout != "counts":
@@ -114,7 +119,7 @@ def write_report(
                 "A straight line means a steady rate; an upward bend means wear.",
             )
         )
-    if fit.model.frailty:
+    if "delta" in fitted.parameters.free:
         body.append(
             _figure(
                 lambda ax: plots.profile(fit, "delta", ax, level=level),
@@ -122,7 +127,7 @@ def write_report(
                 "Values of delta above the cut agree with the data; 0 means identical systems.",
             )
         )
-    if fit.model.frailty and fit.status != "boundary":
+    if fit.params.get("delta"):
         body.append(
             _figure(
                 lambda ax: plots.prior_and_posteriors(fit, ax),
@@ -145,7 +150,7 @@ def write_report(
         _table(from_rows(listed)),
         _note("A test is left out where these data do not allow it."),
     ]
-    if isinstance(fit.model, Model) and len(fleet) >= 10 and fleet.failures.mean() < 10:
+    if fitted.model.common_shape and len(fleet) >= 10 and fleet.failures.mean() < 10:
         counts = from_frame(fit.frequencies(min(int(fleet.failures.max()) + 1, 8)))
         counts["failures"][-1] = f"{counts['failures'][-1]} or more"
         body += [_note("Systems with each number of failures:"), _table(counts)]
@@ -183,7 +188,7 @@ def _table(table: Table) -> str:
     return f'<div class="scroll"><table><tr>{head}</tr>{body}</table></div>'
 
 
-def _figure(draw: Callable[[Any], object], height: float, caption: str) -> str:
+def _figure(draw: Callable[[Axes], object], height: float, caption: str) -> str:
     figure = canvas(7.5, height)
     draw(figure.add_subplot())
     with warnings.catch_warnings():

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, get_args
 
 import numpy as np
 
-from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.fitting import Fitted, fit_many
-from jaxpeb.estimation.solvers import check_solver
+from jaxpeb.estimation.fitting import fit_many
+from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.solvers import SolverName, choose_solver
 from jaxpeb.estimation.status import STATUS_NAMES, Status
-from jaxpeb.inference import intervals
-from jaxpeb.inference.quantities import natural, of_delta, quantities
-from jaxpeb.models.base import BaseModel, unlink
+from jaxpeb.inference.intervals import BatchMethod, choose_method, limits_of
+from jaxpeb.inference.quantities import estimates, natural, natural_covariance
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
+from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.results.tables import as_frame
-from jaxpeb.simulation.fleets import Fleets
+from jaxpeb.simulation.fleets import Fleets, source_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,9 +33,13 @@ def fit_batch(
     model: ModelLike,
     *,
     covariates: Sequence[str] | None = None,
-    solver: str = "newton",
+    solver: SolverName = "newton",
+    fixed: Fixed | None = None,
+    reference: Reference | None = None,
 ) -> BatchFit:
     """Fit `model` to each of `fleets`: those of `simulate`, or a list. No one fleet makes it raise.
+
+    The other arguments are those of `fit`.
 
     Example:
         >>> import jaxpeb as peb
@@ -43,18 +49,16 @@ def fit_batch(
         (1000,)
     """
     chosen = resolve(model)
-    check_solver(solver, chosen)
-    if isinstance(fleets, Fleets):
-        terms = fleets._scenario.design._terms_of(covariates)
-        problem = replace(fleets._problem(chosen, terms), solver=solver)
-        return BatchFit(
-            chosen, terms, len(fleets), [(slice(None), Fitted(problem, problem.solve(), terms))]
-        )
+    if isinstance(fleets, Fleets) and not reference:  # Simulated arrays keep their design's coding.
+        source = source_of(fleets)
+        spec = Specification(chosen, source.scenario.design.covariates(covariates), fixed or {})
+        problem = Problem(spec, source.blocks(spec), solver=choose_solver(solver, spec))
+        return BatchFit(chosen.given, spec, len(fleets), [(slice(None), problem.solve())])
     listed = [check_fleet(fleet) for fleet in fleets] if isinstance(fleets, Iterable) else []
     if not listed:
         raise InputError("fit_batch needs a list of at least one fleet, or the result of simulate.")
-    coding = Covariates.choose(listed, covariates)
-    return BatchFit(chosen, coding.terms, len(listed), fit_many(listed, chosen, coding, solver))
+    spec = Specification(chosen, Covariates.choose(listed, covariates, reference), fixed or {})
+    return BatchFit(chosen.given, spec, len(listed), fit_many(listed, spec, solver))
 
 
 class BatchFit:
@@ -62,13 +66,13 @@ class BatchFit:
 
     def __init__(
         self,
-        model: BaseModel,
-        terms: tuple[str, ...],
+        model: Model | FleetModel,
+        terms: Specification,
         count: int,
         groups: Sequence[tuple[np.ndarray | slice, Fitted]],
     ) -> None:
-        self.model, self._terms, self._count, self._groups = model, terms, count, groups
-        self._links = model._links(terms)
+        self.model, self._spec, self._count, self._groups = model, terms, count, groups
+        self._links = terms.parameters.links
 
     def __len__(self) -> int:
         return self._count
@@ -76,7 +80,8 @@ class BatchFit:
     def __repr__(self) -> str:
         names, counts = np.unique(self.status, return_counts=True)
         ends = ", ".join(f"{count:,} {name}" for name, count in zip(names, counts, strict=True))
-        return f"<{self._count:,} fits of {self.model.name}: {ends}>"
+        notes = "".join(f"; {note}" for note in self._spec.notes)
+        return f"<{self._count:,} fits of {self.model.name}: {ends}{notes}>"
 
     @cached_property
     def status(self) -> np.ndarray:
@@ -94,12 +99,11 @@ class BatchFit:
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
         """The estimates, by name."""
-        pairs = zip(self._links.items(), self._linked, strict=True)
-        return {name: unlink(link, value) for (name, link), value in pairs}
+        return self._spec.parameters.natural(self._linked)
 
     @cached_property
     def se(self) -> dict[str, np.ndarray]:
-        """The standard errors, by name. At delta = 0, that of delta is NaN."""
+        """The standard errors, by name. They are NaN if fixed, and for a delta of 0."""
         return {
             name: natural(link, self._linked[i], self._linked_cov[i, i])[1]
             for i, (name, link) in enumerate(self._links.items())
@@ -108,34 +112,25 @@ class BatchFit:
     @cached_property
     def cov(self) -> np.ndarray:
         """The (fleets, p, p) inverse observed information, in the order of `params`."""
-        slope = np.array(
-            [
-                self.params[k] if link == "log" else self.loglik * 0 + 1
-                for k, link in self._links.items()
-            ]
-        )
-        slope[np.einsum("iif->if", self._linked_cov) == 0] = np.nan
-        return np.moveaxis(self._linked_cov * slope * slope[:, None], -1, 0)
+        return np.moveaxis(natural_covariance(self._spec, self._linked, self._linked_cov), -1, 0)
 
     @cached_property
     def derived(self) -> dict[str, np.ndarray]:
         """What else the model reports, by name."""
-        at = quantities(self.model, self._terms, self._linked, self._linked_cov)
-        values = {
-            k: unlink(link, x) for (k, link), x in zip(at.links.items(), at.value, strict=True)
-        }
-        forms = {name: value for name, (value, _) in of_delta(self.model, self._linked[-1]).items()}
-        return forms | {name: value for name, value in values.items() if name not in self._links}
+        found = estimates(self._spec, self._linked, self._linked_cov)
+        return {name: value for name, (value, _) in found.items() if name not in self._links}
 
-    def intervals(self, level: float = 0.95, method: str | None = None) -> dict[str, np.ndarray]:
+    def intervals(
+        self, level: float = 0.95, method: BatchMethod | None = None
+    ) -> dict[str, np.ndarray]:
         """Each quantity's (2, fleets) lower and upper limits, by a method of `Fit.summary`.
 
         The bootstrap is not offered for a batch.
         """
-        method = intervals.choose_method(self.model, method, intervals.BATCH_METHODS)
-        limits = {name: np.full((2, self._count), np.nan) for name in self.params | self.derived}
+        chosen = choose_method(self._spec, method, get_args(BatchMethod))
+        limits = {name: np.full((2, self._count), np.nan) for name in self._spec.reported}
         for positions, fitted in self._groups:
-            for name, ends in intervals.limits_of(fitted, level, method).items():
+            for name, ends in limits_of(fitted, level, chosen).items():
                 limits[name][:, positions] = ends
         return limits
 

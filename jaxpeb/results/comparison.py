@@ -5,14 +5,15 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, join_windows
 from jaxpeb.errors import InputError, JaxpebWarning
-from jaxpeb.results.fit import Fit
-from jaxpeb.results.posterior import NEGATIVE_PD, Posterior
+from jaxpeb.models.specification import Specification
+from jaxpeb.results.fit import Fit, specification_of
+from jaxpeb.results.posterior import NEGATIVE_PD, Posterior, sample_of
 from jaxpeb.results.tables import as_frame, from_rows
 
 if TYPE_CHECKING:
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 def compare(*results: Fit | Posterior | Iterable[Fit | Posterior]) -> pd.DataFrame:
     """Rank fits by AIC and BIC, or posteriors by DIC and WAIC; the best comes first.
 
-    AIC = 2 k - 2 loglik, and BIC = k log N - 2 loglik with N the number of failures. It refuses a
-    mix of fits and posteriors, results on different records or units, and conjugate-2.
+    AIC = 2 k - 2 loglik and BIC = k log N - 2 loglik, for k free parameters and N failures. It
+    refuses a mix of fits and posteriors, results on different records or units, and conjugate-2.
 
     Example:
         >>> import jaxpeb as peb
@@ -31,9 +32,7 @@ def compare(*results: Fit | Posterior | Iterable[Fit | Posterior]) -> pd.DataFra
         >>> compare([peb.fit(valves, model) for model in ("constant", "constant+gamma")]).index[0]
         'constant+gamma'
     """
-    listed: list[Any] = [
-        x for item in results for x in (item if isinstance(item, Iterable) else [item])
-    ]
+    listed = [x for item in results for x in (item if isinstance(item, Iterable) else [item])]
     kinds = {type(result) for result in listed}
     if len(listed) < 2 or not kinds <= {Fit, Posterior}:
         raise InputError("compare needs at least two results of fit, or two of sample_posterior.")
@@ -42,7 +41,7 @@ def compare(*results: Fit | Posterior | Iterable[Fit | Posterior]) -> pd.DataFra
             "A fit and a posterior are not comparable: AIC and DIC are different scores."
         )
     for result in listed:
-        result.model._require_density("ranked against other models")
+        _spec(result).model.require_density("ranked against other models")
         if not _same_records(result.fleet, listed[0].fleet):
             raise InputError(
                 f"{listed[0].model.name} and {result.model.name} were fitted to different data "
@@ -61,9 +60,12 @@ def compare(*results: Fit | Posterior | Iterable[Fit | Posterior]) -> pd.DataFra
     return frame.sort_values(scores[bool(skewed)], kind="stable")
 
 
-def _row(result: Fit | Posterior) -> dict[str, Any]:
-    coding = result._coding if isinstance(result, Fit) else result._sample.coding
-    name = result.model.name + (f" with {', '.join(coding.columns)}" if coding.columns else "")
+def _spec(result: Fit | Posterior) -> Specification:
+    return specification_of(result) if isinstance(result, Fit) else sample_of(result).spec
+
+
+def _row(result: Fit | Posterior) -> dict[str, object]:
+    name = _spec(result).label
     if isinstance(result, Posterior):
         return {
             "model": name,
@@ -72,7 +74,7 @@ def _row(result: Fit | Posterior) -> dict[str, Any]:
             "dic": result.dic,
             "waic": result.waic,
         }
-    size, deviance = len(result.params), -2 * result.loglik
+    size, deviance = len(result.params) - len(result.fixed), -2 * result.loglik
     bic = deviance + size * math.log(result.fleet.failures.sum())
     return {
         "model": name,
@@ -88,7 +90,7 @@ def _same_records(one: Fleet, other: Fleet) -> bool:
 
     def observations(fleet: Fleet) -> list[np.ndarray]:
         if fleet.times is not None:
-            spans = fleet._joined(np.zeros((0, len(fleet.owner))))[0]
+            spans = join_windows(fleet)
             return [np.sort(x) for x in (fleet.times, spans.start, spans.stop, fleet.failures)]
         windows = np.array([fleet.start, fleet.stop, fleet.counts])
         return [windows[:, np.lexsort(windows)]]

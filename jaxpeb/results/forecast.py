@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -23,6 +23,12 @@ class Forecast:
     Each part has `expected` (at the fitted hyperparameters), the prediction interval `lower` to
     `upper`, `p_none` (the probability of no failure) and `spares` (the least stock that covers the
     failures with the probability `spares_probability`).
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> forecast = peb.fit(peb.datasets.load("radc-3"), "constant+gamma").predict(1000)
+        >>> round(forecast.fleet["expected"])
+        46
     """
 
     horizon: float
@@ -39,12 +45,12 @@ class Forecast:
         return as_frame(_whole(self._systems), "system")
 
     @property
-    def new_system(self) -> dict[str, Any] | None:
+    def new_system(self) -> dict[str, float] | None:
         """A new system from age 0; None without its covariates, and for conjugate-2."""
         return as_rows(_whole(self._new_system))[0] if self._new_system else None
 
     @property
-    def fleet(self) -> dict[str, Any]:
+    def fleet(self) -> dict[str, float]:
         """All the observed systems together."""
         return as_rows(_whole(self._fleet))[0]
 
@@ -60,9 +66,14 @@ class Forecast:
         )
 
 
-def _whole(table: Table) -> dict[str, Any]:
+def _whole(table: Table) -> Table:
     """`table` with its counts as integers, unless one is infinite."""
     return {
         name: x.astype(np.int64) if name in _COUNTS and np.isfinite(x).all() else x
         for name, x in table.items()
     }
+
+
+def system_rows(forecast: Forecast) -> list[dict[str, float]]:
+    """`forecast.systems` without pandas, which is slow to import."""
+    return as_rows(forecast._systems)  # noqa: SLF001 (this file owns the class)

@@ -6,22 +6,22 @@ import html
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import gammaincinv
 
 from jaxpeb.bayes import predictive
 from jaxpeb.bayes.criteria import Criteria, criteria
-from jaxpeb.bayes.nuts import diagnose
 from jaxpeb.bayes.sampling import Sample, draw_sample
-from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.data.text import printable
 from jaxpeb.errors import JaxpebWarning, check_choice, check_finite, check_probability
-from jaxpeb.models.base import unlink
 from jaxpeb.models.registry import ModelLike, resolve
-from jaxpeb.results.tables import as_frame, as_text, from_rows
+from jaxpeb.models.specification import Fixed, Specification
+from jaxpeb.results.tables import Table, as_frame, as_text, from_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,6 +41,8 @@ def sample_posterior(
     draws: int = 2500,
     warmup: int = 500,
     seed: int = 0,
+    fixed: Fixed | None = None,
+    reference: Reference | None = None,
 ) -> Posterior:
     """Sample prior x marginal likelihood with NUTS. It warns when the draws cannot be trusted.
 
@@ -49,6 +51,7 @@ def sample_posterior(
             "uniform(low, high)", "halfnormal(sd)" and "exponential(rate)". The others get weak
             defaults, which `Posterior.priors` shows.
         draws, warmup: For each chain.
+        fixed, reference: As for `fit`. A fixed parameter has no prior and no draws.
 
     Example:
         >>> import jaxpeb as peb
@@ -57,12 +60,11 @@ def sample_posterior(
         >>> round(posterior.dic, 2), posterior.draws["lambda"].shape
         (142.85, (4, 2500))
     """
-    coding = Covariates.choose([check_fleet(fleet)], covariates)
-    posterior = Posterior(
-        draw_sample(fleet, resolve(model), coding, priors, (chains, draws, warmup), seed)
-    )
+    coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
+    spec = Specification(resolve(model), coding, fixed or {})
+    posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
-        warnings.warn(posterior._warning, JaxpebWarning, stacklevel=2)
+        warnings.warn(_warning(posterior), JaxpebWarning, stacklevel=2)
     return posterior
 
 
@@ -76,12 +78,9 @@ class Posterior:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self._sample, self.model, self.fleet = sample, sample.model, sample.fleet
-        links = sample.model._links(sample.coding.terms)
-        self.draws = {
-            k: unlink(link, x)
-            for (k, link), x in zip(links.items(), sample.chains.linked, strict=True)
-        }
+        self._sample, self.model, self.fleet = sample, sample.spec.model.given, sample.fleet
+        every = sample.spec.parameters.natural(sample.chains.linked)
+        self.draws = {name: every[name] for name in sample.spec.parameters.free}
         self.priors = {name: prior.text for name, prior in sample.priors.items()}
         self.divergences = int(sample.chains.divergent.sum())
 
@@ -109,7 +108,7 @@ class Posterior:
     def doubts(self) -> list[str]:
         """Why the draws cannot be trusted; empty when they can."""
         found = [f"{self.divergences} transitions diverged"] * bool(self.divergences)
-        for name, (rhat, ess) in self._diagnostics.items():
+        for name, (rhat, ess) in self._sample.diagnostics.items():
             found += [f"R-hat of {name} is {rhat:.3f}"] * (not rhat <= _HIGHEST_RHAT)
             found += [f"{name} has {ess:.0f} effective draws"] * (not ess >= _LOWEST_ESS)
         return found
@@ -117,11 +116,9 @@ class Posterior:
     @property
     def probabilities(self) -> dict[str, float]:
         """P(beta > 1) or P(slope > 0), and P(effect > 0) for each covariate."""
-        trend = [self.model.baseline._no_trend] if self.model.baseline._no_trend else []
-        nulls = [*trend, *((term, 0.0) for term in self._sample.coding.terms)]
-        return {
-            f"{k} > {null:g}": self.probability(k, null) for k, null in nulls if k in self.draws
-        }
+        nulls, blocks = self._sample.spec.parameters.nulls, self._sample.spec.parameters.block_of
+        inside = {name: null for name, null in nulls.items() if null not in blocks[name].bounds}
+        return {f"{name} > {null:g}": self.probability(name, null) for name, null in inside.items()}
 
     def probability(self, parameter: str, above: float = 0.0) -> float:
         """P(parameter > above)."""
@@ -130,7 +127,7 @@ class Posterior:
 
     def summary(self, level: float = 0.95) -> DataFrame:
         """Each parameter's mean, SD, equal-tailed credible interval, R-hat and bulk ESS."""
-        return as_frame(self._summary(level), "parameter")
+        return as_frame(summary_table(self, level), "parameter")
 
     def systems(self, level: float = 0.95) -> DataFrame:
         """Each system's posterior failure rate at its end, under full hierarchical Bayes."""
@@ -144,7 +141,7 @@ class Posterior:
         return as_frame(predictive.replicated_counts(self._sample, level, system))
 
     def predict(
-        self, path: float | Mapping[str, Any] | DataFrame, level: float = 0.95
+        self, path: float | Mapping[str, ArrayLike] | DataFrame, level: float = 0.95
     ) -> DataFrame:
         """Future counts with their bands, by row and cumulative.
 
@@ -156,55 +153,62 @@ class Posterior:
         return as_frame(predictive.future_counts(self._sample, path, level))
 
     def __repr__(self) -> str:
-        return self._text(0.95)
+        return summary_text(self, 0.95)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
-    def _text(self, level: float) -> str:
-        chains, draws = self._sample.chains.divergent.shape
-        how = f"NUTS, {chains} chains of {draws:,} draws, {self.divergences} divergences"
-        lines = [
-            f"{self.model.name}: {'closed form' if self._sample.closed_form else how}",
-            "",
-            as_text(self._summary(level)),
-            f"{level * 100:g}% credible intervals.",
-            *(printable(f"P({event}) = {p:.4f}") for event, p in self.probabilities.items()),
-            f"Dbar {self.dbar:.2f}, pD {self.pd:.2f}, DIC {self.dic:.2f}, WAIC {self.waic:.2f}",
-            *[NEGATIVE_PD] * (self.pd < 0),
-            "",
-            "Priors",
-            *(printable(f"  {name} ~ {text}") for name, text in self.priors.items()),
-        ]
-        return "\n".join(lines + ["", printable(self._warning)] * bool(self.doubts))
-
-    @property
-    def _warning(self) -> str:
-        return (
-            f"These draws cannot be trusted: {'; '.join(self.doubts)}. Take more draws, or give "
-            "tighter priors to what the data do not determine."
-        )
-
-    def _summary(self, level: float) -> dict[str, Any]:
-        ends, rows = np.array([1 - check_probability("level", level), 1 + level]) / 2, []
-        for name, draws in self.draws.items():
-            values = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, ends)]
-            if exact := self._sample.closed_form:
-                values = [
-                    x / exact.theta
-                    for x in (exact.alpha, exact.alpha**0.5, *gammaincinv(exact.alpha, ends))
-                ]
-            labels = ("parameter", "mean", "sd", "lower", "upper", "rhat", "ess")
-            rows.append(dict(zip(labels, (name, *values, *self._diagnostics[name]), strict=True)))
-        return from_rows(rows)
-
-    @cached_property
-    def _diagnostics(self) -> dict[str, list[float]]:
-        pairs = zip(self.draws, self._sample.chains.linked, strict=True)
-        return {
-            name: np.asarray(diagnose(None, np.ascontiguousarray(x))).tolist() for name, x in pairs
-        }
-
     @cached_property
     def _criteria(self) -> Criteria:
         return criteria(self._sample)
+
+
+def sample_of(posterior: Posterior) -> Sample:
+    """The engine's form of `posterior`."""
+    return posterior._sample  # noqa: SLF001 (the one way in, which keeps it off the public class)
+
+
+def summary_table(posterior: Posterior, level: float) -> Table:
+    """The columns of `Posterior.summary`."""
+    sample, ends = (
+        sample_of(posterior),
+        np.array([1 - check_probability("level", level), 1 + level]) / 2,
+    )
+    labels, rows = ("parameter", "mean", "sd", "lower", "upper", "rhat", "ess"), []
+    for name, draws in posterior.draws.items():
+        values = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, ends)]
+        if exact := sample.closed_form:
+            moments = exact.alpha, exact.alpha**0.5, *gammaincinv(exact.alpha, ends)
+            values = [x / exact.theta for x in moments]
+        rows.append(dict(zip(labels, (name, *values, *sample.diagnostics[name]), strict=True)))
+    return from_rows(rows)
+
+
+def summary_text(posterior: Posterior, level: float) -> str:
+    """The summary, criteria and priors, for people."""
+    sample, scores = sample_of(posterior), posterior
+    chains, draws = sample.chains.divergent.shape
+    how = f"NUTS, {chains} chains of {draws:,} draws, {posterior.divergences} divergences"
+    lines = [
+        f"{sample.spec.model.name}: {'closed form' if sample.closed_form else how}",
+        "",
+        as_text(summary_table(posterior, level)),
+        f"{level * 100:g}% credible intervals.",
+        *(printable(f"{note}.") for note in sample.spec.notes),
+        *(printable(f"P({event}) = {p:.4f}") for event, p in posterior.probabilities.items()),
+        f"Dbar {scores.dbar:.2f}, pD {scores.pd:.2f}, DIC {scores.dic:.2f}, WAIC {scores.waic:.2f}",
+        *[NEGATIVE_PD] * (scores.pd < 0),
+        "",
+        "Priors",
+        *(printable(f"  {name} ~ {text}") for name, text in posterior.priors.items()),
+    ]
+    return "\n".join(lines + ["", printable(_warning(posterior))] * bool(posterior.doubts))
+
+
+def _warning(posterior: Posterior) -> str:
+    doubts = posterior.doubts
+    listed = "; ".join(doubts[:10]) + f"; and {len(doubts) - 10} more" * (len(doubts) > 10)
+    return (
+        f"These draws cannot be trusted: {listed}. Take more draws, or give tighter priors to what "
+        "the data do not determine."
+    )

@@ -2,76 +2,109 @@
 
 import json
 import os
-from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 
 from jaxpeb._version import __version__
 from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.storing import fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice, check_finite
+from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.files import read_versioned, write_atomically
 from jaxpeb.models.registry import MODELS, ModelLike, resolve
+from jaxpeb.models.signature import same_signature, signature
+from jaxpeb.models.specification import Specification
 
-FORMAT, VERSION = "jaxpeb-fit", 1
+FORMAT, VERSION = "jaxpeb-fit", 2
 
 
-def write(path: str | os.PathLike[str], fit: Mapping[str, Any]) -> None:
-    """Store the fields of a `Fit`."""
-    links = fit["model"]._links(fit["_coding"].terms)
+class Stored(NamedTuple):
+    """All that a file holds of a fit."""
+
+    spec: Specification
+    fleet: Fleet
+    status: str
+    loglik: float
+    solver: SolverName
+    linked: np.ndarray
+    covariance: np.ndarray
+
+
+def write(path: str | os.PathLike[str], fit: Stored) -> None:
+    """Store a fit."""
+    spec, links = fit.spec, fit.spec.parameters.links
+    own = not spec.model.built_in
     content = {
         "format": FORMAT,
         "version": VERSION,
         "jaxpeb": __version__,
-        "model": fit["model"].name,
-        "covariates": fit["_coding"].columns,
-        "solver": fit["solver"],
-        "status": fit["status"],
-        "loglik": fit["loglik"],
+        "model": spec.model.name,
+        "signature": signature(spec, fit.linked, fit.fleet.stop.max()) if own else None,
+        "covariates": spec.coding.columns,
+        "reference": spec.coding.stated,
+        "fixed": spec.fixed,
+        "solver": fit.solver,
+        "status": fit.status,
+        "loglik": fit.loglik,
         "parameters": [
             {"name": name, "link": link, "value": value}
-            for (name, link), value in zip(links.items(), fit["_linked"].tolist(), strict=True)
+            for (name, link), value in zip(links.items(), fit.linked.tolist(), strict=True)
         ],
-        "covariance": fit["_linked_cov"].tolist(),
-        "fleet": fleet_to_json(fit["fleet"]),
+        "covariance": fit.covariance.tolist(),
+        "fleet": fleet_to_json(fit.fleet),
     }
     write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
 
 
-def read(path: str | os.PathLike[str], model: ModelLike | None) -> dict[str, Any]:
-    """The fields of the `Fit` stored at `path`."""
+def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
+    """The fit stored at `path`, in any version."""
     content = read_versioned(Path(path), FORMAT, VERSION)
+    if content["version"] == 1:
+        content |= {"signature": None, "reference": {}, "fixed": {}}
     try:
-        name = content["model"]
-        if model is None and name not in MODELS:
-            raise InputError(
-                f"its model, {name}, is not built in; pass it as load_fit(path, model)"
-            )
-        chosen, fleet = resolve(name if model is None else model), fleet_from_json(content["fleet"])
-        coding = Covariates.choose([fleet], content["covariates"])
-        stored = {entry["name"]: entry["link"] for entry in content["parameters"]}
-        if chosen.name != name or list(stored.items()) != list(chosen._links(coding.terms).items()):
-            raise InputError(
-                f"it holds {name} with {', '.join(stored)}, which is not {chosen.name}"
-            )
-        return {
-            "model": chosen,
-            "fleet": fleet,
-            "status": check_choice("status", content["status"], ("converged", "boundary")),
-            "loglik": check_finite("loglik", content["loglik"]),
-            "solver": str(content["solver"]),
-            "_coding": coding,
-            "_linked": np.array(
-                [check_finite(x["name"], x["value"]) for x in content["parameters"]]
-            ),
-            "_linked_cov": np.array(content["covariance"], float).reshape(len(stored), len(stored)),
-        }
+        return _parse(content, model)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        reason = (
-            str(error).rstrip(".")
-            if isinstance(error, InputError)
-            else f"it is damaged ({error!r})"
-        )
+        ours = isinstance(error, InputError)
+        reason = str(error).rstrip(".") if ours else f"it is damaged ({error!r})"
         raise InputError(f"Cannot load {path}: {reason}.") from error
+
+
+def _parse(content: dict[str, Any], model: ModelLike | None) -> Stored:
+    name = content["model"]
+    if model is None and name not in MODELS:
+        raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
+    chosen, fleet = resolve(name if model is None else model), fleet_from_json(content["fleet"])
+    coding = Covariates.choose([fleet], content["covariates"], content["reference"])
+    links = {entry["name"]: entry["link"] for entry in content["parameters"]}
+    if chosen.name != name or list(links.items()) != list(
+        chosen.parameters(coding.terms).links.items()
+    ):
+        raise InputError(f"it holds {name} with {', '.join(links)}, which is not {chosen.name}")
+    fit = Stored(
+        spec=Specification(chosen, coding, content["fixed"]),
+        fleet=fleet,
+        status=check_choice("status", content["status"], ("converged", "boundary")),
+        loglik=check_finite("loglik", content["loglik"]),
+        solver=check_choice("solver", content["solver"], get_args(SolverName)),
+        linked=np.array([check_finite(x["name"], x["value"]) for x in content["parameters"]]),
+        covariance=np.array(content["covariance"], float).reshape(len(links), len(links)),
+    )
+    _check_model(fit, content["signature"])
+    return fit
+
+
+def _check_model(fit: Stored, stored: list[float | None] | None) -> None:
+    """A name does not say what a model computes, so compute it again."""
+    spec, fleet, model = fit.spec, fit.fleet, fit.spec.model
+    loglik = model.pointwise(fleet, spec.coding.matrix(fleet), fit.linked[:, None]).sum()
+    same = abs(loglik - fit.loglik) <= 1e-6 + 1e-8 * abs(fit.loglik)
+    if same and stored is not None:
+        same = same_signature(stored, signature(spec, fit.linked, fleet.stop.max()))
+    if not same:
+        raise InputError(
+            f"it was fitted with other formulas or settings than this {model.name} has. Pass the "
+            "model as it was then, as load_fit(path, model), or fit the data again"
+        )

@@ -2,13 +2,12 @@
 
 import abc
 from dataclasses import astuple, dataclass
-from typing import Any
 
 import jax
-from jax import Array
 
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability
 from jaxpeb.numerics.samplers import RandomSource
+from jaxpeb.numerics.types import Array
 
 
 class Distribution(abc.ABC):
@@ -16,7 +15,7 @@ class Distribution(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         # Values are leaves, so that they are a kernel's arguments and no part of its code.
-        def rebuild(_: None, values: tuple[Any, ...]) -> Distribution:
+        def rebuild(_: None, values: tuple[float, ...]) -> Distribution:
             unchecked = object.__new__(cls)
             vars(unchecked).update(zip(cls.__annotations__, values, strict=True))
             return unchecked
@@ -28,10 +27,11 @@ class Distribution(abc.ABC):
             vars(self)[name] = check_finite(f"{name} of {type(self).__name__}", value)
 
     @abc.abstractmethod
-    def _draw(self, source: RandomSource) -> Array: ...
+    def draw(self, source: RandomSource) -> Array:
+        """One value for each cell of `source`."""
 
     @abc.abstractmethod
-    def _range(self) -> tuple[float, float]:
+    def extent(self) -> tuple[float, float]:
         """Where most values lie."""
 
 
@@ -52,10 +52,10 @@ class Uniform(Distribution):
         if self.low >= self.high:
             raise InputError(f"A uniform needs low below high, not {astuple(self)}.")
 
-    def _draw(self, source: RandomSource) -> Array:
+    def draw(self, source: RandomSource) -> Array:
         return self.low + (self.high - self.low) * source.uniform()
 
-    def _range(self) -> tuple[float, float]:
+    def extent(self) -> tuple[float, float]:
         return self.low, self.high
 
 
@@ -75,10 +75,10 @@ class Normal(Distribution):
         self._as_floats()
         check_positive("sd of Normal", self.sd)
 
-    def _draw(self, source: RandomSource) -> Array:
+    def draw(self, source: RandomSource) -> Array:
         return self.mean + self.sd * source.normal()
 
-    def _range(self) -> tuple[float, float]:
+    def extent(self) -> tuple[float, float]:
         return self.mean - 2 * self.sd, self.mean + 2 * self.sd
 
 
@@ -97,10 +97,10 @@ class Bernoulli(Distribution):
         self._as_floats()
         check_probability("p of Bernoulli", self.p)
 
-    def _draw(self, source: RandomSource) -> Array:
+    def draw(self, source: RandomSource) -> Array:
         return (source.uniform() < self.p).astype(float)
 
-    def _range(self) -> tuple[float, float]:
+    def extent(self) -> tuple[float, float]:
         return 0.0, 1.0
 
 

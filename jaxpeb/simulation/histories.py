@@ -1,17 +1,18 @@
 """Whole failure histories for simulated replicates, drawn only when something needs them."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, join_windows
 from jaxpeb.errors import InputError
+from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.sampling import sample_times
-from jaxpeb.simulation.scenario import Block, Scenario
+from jaxpeb.simulation.scenario import Draw, Scenario
+from jaxpeb.simulation.schedule import slot_of
 
-_FAILURES_AT_ONCE = 2**20
+_FAILURES_AT_ONCE = 2**20  # about a hundred megabytes of working arrays
 _MOST_FAILURES = 50_000_000
 
 
@@ -24,14 +25,14 @@ class Failures(NamedTuple):
     time: np.ndarray
 
 
-def lane_groups(block: Block, lanes: int) -> Iterator[slice]:
+def lane_groups(block: Draw, lanes: int) -> Iterator[slice]:
     """Runs of the first `lanes` lanes whose failures fit in memory together."""
     largest = np.asarray(block.arrays.failures).sum(axis=0).max()
     size = max(int(_FAILURES_AT_ONCE // max(largest, 1)), 1)
     return (slice(first, min(first + size, lanes)) for first in range(0, lanes, size))
 
 
-def draw_failures(scenario: Scenario, block: Block, lanes: slice) -> Failures:
+def draw_failures(scenario: Scenario, block: Draw, lanes: slice) -> Failures:
     """The failures of these lanes, numbered from 0. They agree with all that the block holds."""
     truth, windows = block.truth, block.arrays.windows
     assert truth is not None
@@ -43,7 +44,7 @@ def draw_failures(scenario: Scenario, block: Block, lanes: slice) -> Failures:
             f"{_MOST_FAILURES:,}. Record counts instead, with `inspections`."
         )
 
-    def each(values: Any) -> np.ndarray:
+    def each(values: Array | float) -> np.ndarray:
         if np.size(values) == 1:
             return np.ravel(values)
         return np.repeat(_cells(values, truth.counts.shape, lanes).ravel(), counts.ravel())
@@ -53,7 +54,7 @@ def draw_failures(scenario: Scenario, block: Block, lanes: slice) -> Failures:
     start, stop = each(0.0 if windows.start is None else windows.start), each(windows.stop)
     replicate = block.first + lanes.start + lane
     time, wait = sample_times(
-        scenario.model,
+        scenario.model.process,
         *scenario.setting.key,
         replicate,
         number,
@@ -75,52 +76,41 @@ def draw_failures(scenario: Scenario, block: Block, lanes: slice) -> Failures:
     return Failures(*(np.insert(x, places, y) for x, y in zip(drawn, last, strict=True)))
 
 
-def in_user_units(block: Block, scenario: Scenario) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Starts, stops and covariates as (..., slots, systems, lanes). Padding is (0, 0]."""
-    arrays: Any = block.arrays
-    windows, scaling = arrays.windows, arrays.scaling
-    shape = (len(windows.stop), scenario.design.systems, arrays.failures.shape[-1])
-    unit = np.exp(scaling.log_unit) * (1 if windows.active is None else windows.active)
-    start = 0.0 if windows.start is None else windows.start
-    covariates = windows.covariates * scaling.spread[:, None, None] + scaling.centre[:, None, None]
-    wide = np.broadcast_to(covariates, (len(covariates), *shape))
-    return np.broadcast_to(start * unit, shape), np.broadcast_to(windows.stop * unit, shape), wide
-
-
-def build_fleet(scenario: Scenario, block: Block, lane: int) -> Fleet:
+def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
     """One replicate as a `Fleet`, in the user's units."""
     design, truth, lanes = scenario.design, block.truth, slice(lane, lane + 1)
     assert truth is not None
-    alone = block._replace(
-        arrays=jax.tree.map(lambda x: x[..., lanes] if x.shape[-1] > 1 else x, block.arrays)
-    )
-    start, stop, covariates = (
-        np.swapaxes(x[..., 0], -1, -2) for x in in_user_units(alone, scenario)
+    windows, scaling = block.arrays.windows, block.arrays.scaling
+
+    def table(values: Array | float) -> np.ndarray:
+        return _cells(values, truth.counts.shape, lanes)[0, : design.systems]
+
+    unit = np.exp(scaling.log_unit) * table(1 if windows.active is None else windows.active)
+    start, stop = (
+        table(x) * unit for x in (0.0 if windows.start is None else windows.start, windows.stop)
     )
     kept = stop > start
     kept[:, 0] |= ~kept.any(axis=1)
-    counts = truth.counts[..., lane].T.astype(np.int64)
-    counts[:, 0] += truth.pinned[:, lane] > 0
+    counts = table(truth.counts).astype(np.int64)
+    counts[:, 0] += truth.pinned[: design.systems, lane] > 0
     ends, times = _tidy(stop[kept]), None
-    if design._exact:
+    if design.exact:
         failures = draw_failures(scenario, block, lanes)
         times = failures.time[np.lexsort((failures.time, failures.slot, failures.system))]
-        times = times * np.exp(block.arrays.scaling.log_unit)
+        times = times * np.exp(scaling.log_unit)
         window = np.repeat(np.arange(kept.sum()), counts[kept])
         times = np.where(times == stop[kept][window], ends[window], times)
-    columns = {name: _tidy(x[kept]) for name, x in zip(design._terms, covariates, strict=True)}
-    if design._like:
-        columns = design._like[1].decode(columns)
-        names, layout = design._like[0].names, design._like[0].layout
+    if design.template:
+        real = join_windows(design.template.fleet, design.coding.columns)
+        copied = kept[real.owner, slot_of(real)]
+        columns = {name: real.columns[name][copied] for name in design.coding.columns}
+        names, layout = real.names, real.layout
     else:
+        terms = zip(design.coding.terms, windows.covariates.numbers, *scaling[1:3], strict=True)
+        columns = {k: _tidy(table(x)[kept] * spread + centre) for k, x, centre, spread in terms}
         names = np.array([str(j + 1) for j in range(design.systems)], object)
-        layout = (
-            "events"
-            if design._exact
-            else "counts"
-            if design._schedule.start is None
-            else "intervals"
-        )
+        grouped = "counts" if design.schedule.start is None else "intervals"
+        layout = "events" if design.exact else grouped
     return Fleet(
         names=names,
         layout=layout,
@@ -141,6 +131,6 @@ def _tidy(values: np.ndarray) -> np.ndarray:
     return np.where(abs(short - distinct) <= 1e-14 * abs(distinct), short, distinct)[back]
 
 
-def _cells(values: np.ndarray | float, shape: tuple[int, ...], lanes: slice) -> np.ndarray:
+def _cells(values: Array | float, shape: tuple[int, ...], lanes: slice) -> np.ndarray:
     """`values` for these lanes, as (lanes, systems, slots)."""
     return np.broadcast_to(np.asarray(values), shape)[..., lanes].T

@@ -1,23 +1,24 @@
 """The kernels that draw counts and failure times. They work in scaled time."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.baselines import PowerLaw
-from jaxpeb.models.model import Model
+from jaxpeb.models.effects import Regressors
+from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.processes import Process
 from jaxpeb.numerics.autodiff import Params
 from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementary import expm1_ratio, log, total
+from jaxpeb.numerics.elementary import log, total
 from jaxpeb.numerics.elementwise import Elementwise
 from jaxpeb.numerics.samplers import RandomSource
 from jaxpeb.numerics.special import log_factorial
-from jaxpeb.simulation.design import Schedule
+from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution
+from jaxpeb.simulation.schedule import Schedule
 
 # Each kind of draw has its own stream, so that using one never shifts another.
 _ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _DEPTH, _TIMES = range(8)
@@ -26,96 +27,97 @@ _ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _DEPTH, _TIMES = range(8)
 class Recipe(NamedTuple):
     """What selects the sampling program."""
 
-    model: BaseModel
-    systems: int
+    model: FleetModel
+    rows: int  # the systems, with their padding
     lanes: int
     exact: bool
+    dense: tuple[int, ...]  # `Observation.dense`
     whole: bool  # whether to return a `Truth` as well
 
 
 class Setting(NamedTuple):
     """The values that the program takes as arguments, so that a whole grid compiles once."""
 
-    key: Any
-    linked: Any  # (p, 1)
+    key: Array
+    systems: Array  # (1,)
+    linked: Array  # (p, 1)
     scaling: Scaling
     schedule: Schedule
-    first_failure: Any
-    table: Any  # the alias table of a system's count, where all share one
+    first_failure: Array | None
+    table: Array | None  # the alias table of a system's count, where all share one
 
 
 class Truth(NamedTuple):
     """What a fit does not see, and what failure times are later drawn from."""
 
-    factor: Any  # (systems, lanes)
-    params: tuple[Any, ...]  # the baseline's, shaped (systems or 1, lanes or 1)
-    counts: Any  # (slots, systems, lanes): failures at random times
-    pinned: Any  # (systems, lanes): the time of a failure at or after the end, or 0
-    depth: Any  # (lanes,): the sum of log(end / t) over the random failures, or None
+    factor: Array  # (systems, lanes)
+    params: Params  # the process's, shaped (systems or 1, lanes or 1)
+    counts: Array  # (slots, systems, lanes): failures at random times
+    pinned: Array  # (systems, lanes): the time of a failure at or after the end, or 0
+    depth: Array | None  # (lanes,): the sum of log(end / t) over the random failures
 
 
 @Kernel
 def sample_block(
     recipe: Recipe, setting: Setting, first: Array
 ) -> tuple[FleetArrays, Truth | None]:
-    """The replicates from number `first` onwards, one a lane."""
+    """The replicates from number `first` onwards, one in each lane."""
     model, scaling, schedule = recipe.model, setting.scaling, setting.schedule
+    process, shortcuts, slots = model.process, model.shortcuts, len(schedule.stop)
     replicates = first + jnp.arange(recipe.lanes, dtype=jnp.uint32)
-    slots = len(schedule.stop)
+    system = jnp.arange(recipe.rows, dtype=jnp.uint32)[:, None]
+    systems = setting.systems.astype(jnp.uint32)
+    real = system < systems
 
-    def source(topic: int, *shape: int) -> RandomSource:
-        rows = jnp.arange(jnp.empty(shape).size).reshape(*shape, 1) if shape else 0
+    def source(topic: int, rows: Array | int = system) -> RandomSource:
         return RandomSource(setting.key, rows, replicates, topic)
 
-    systems = recipe.systems
-    theta = model._to_working(tuple(setting.linked), scaling)
-    windows = _windows(setting, source(_ENDS, systems), source(_COVARIATES, systems))
-    factor, *rest = model._draw_systems(theta, scaling, source(_SYSTEMS, systems))
+    windows = _windows(recipe, setting, real, source(_ENDS), source(_COVARIATES))
+    linked = setting.linked if windows.covariates.many else tuple(setting.linked)
+    theta = model.to_working(linked, scaling)
+    factor, *rest = model.draw_systems(theta, scaling, source(_SYSTEMS))
     params = tuple(rest)
-    effect = jnp.exp(model._effect(theta, windows.covariates)) if isinstance(model, Model) else 1.0
-    speed = jnp.broadcast_to(factor * effect, (slots, *factor.shape))
-    span = model.baseline._over(windows.start, windows.stop)(params)
+    speed = jnp.broadcast_to(
+        factor * model.rate_ratio(theta, windows.covariates), (slots, *factor.shape)
+    )
+    span = process.between(windows.start, windows.stop)(params)
     span = span if windows.active is None else jnp.where(windows.active, span, 0)
 
+    # Cells are numbered without the padding, so that it changes no draw.
+    by_cell = source(_COUNTS, jnp.arange(slots, dtype=jnp.uint32)[:, None, None] * systems + system)
     if setting.table is None:
-        counts = source(_COUNTS, slots, systems).poisson(speed * span)
+        counts = by_cell.poisson(jnp.where(real, speed * span, 0))
     else:
-        counts = source(_COUNTS, slots, systems).from_table(setting.table)
+        counts = jnp.where(real, by_cell.from_table(setting.table), 0)
+        factor = shortcuts.factor_given(theta, scaling, counts[0], span[0], source(_SYSTEMS))
     pinned = jnp.zeros_like(factor)
     if schedule.failures is not None:
-        stopped = schedule.failures > 0
-        due = jnp.exp(source(_STOPS, systems).log_gamma_from_one(jnp.maximum(schedule.failures, 1)))
-        entry = 0 if windows.start is None else cumulative(model, params, windows.start[0])
-        pinned = jnp.where(stopped, model.baseline.inverse(params, entry + due / speed[0]), 0)
+        stopped = (schedule.failures > 0) & real
+        due = jnp.exp(source(_STOPS).log_gamma_from_one(jnp.maximum(schedule.failures, 1)))
+        entry = 0 if windows.start is None else process.cumulative(params, windows.start[0])
+        pinned = jnp.where(stopped, process.baseline.inverse(params, entry + due / speed[0]), 0)
         first_slot = stopped & (jnp.arange(slots) == 0)[:, None, None]
         windows = windows._replace(stop=jnp.where(first_slot, pinned, windows.stop))
         counts = jnp.where(first_slot, schedule.failures - 1, counts)
-    if setting.table is not None:
-        assert isinstance(model, Model)
-        delta = model._delta(theta, scaling)
-        factor = _factor_given(counts[0], span[0], delta, source(_SYSTEMS, systems))
     if setting.first_failure is not None:
+        spared = (counts[0] == 0) & real
 
         def late_failures() -> Array:
-            wait = source(_LATE, systems).exponential()
+            wait = source(_LATE).exponential()
             if setting.table is None:
                 wait = wait / speed[0]
-            else:  # Given no failure, E / a has a Lomax distribution.
-                wait = (1 + delta * span[0]) * wait * expm1_ratio(delta * wait)
-            return jnp.where(counts[0] == 0, model.baseline.inverse(params, span[0] + wait), 0)
+            else:
+                wait = shortcuts.wait_given_none(theta, scaling, span[0], wait)
+            return jnp.where(spared, process.baseline.inverse(params, span[0] + wait), 0)
 
-        pinned = lax.cond(
-            setting.first_failure & jnp.any(counts == 0), late_failures, lambda: pinned
-        )
+        pinned = lax.cond(setting.first_failure & jnp.any(spared), late_failures, lambda: pinned)
 
     every = jnp.concatenate([counts[:1] + (pinned > 0), counts[1:]])
-    arrays = _arrays(recipe, windows, every, scaling)
-    depth = None
-    if recipe.exact and has_depth(model, schedule):
-        # The sum of log(end / t) over N failures is gamma with shape N and rate beta.
+    arrays, depth = _arrays(recipe, setting, windows, every), None
+    if recipe.exact and shortcuts.pooled_depth and schedule.start is None and slots == 1:
         random = total(counts[0])
-        depth = jnp.exp(source(_DEPTH).log_gamma_from_one(jnp.maximum(random, 1))) / params[1]
-        depth = jnp.where(random > 0, depth, 0)
+        depth = jnp.exp(source(_DEPTH, 0).log_gamma_from_one(jnp.maximum(random, 1)))
+        depth = jnp.where(random > 0, depth / shortcuts.depth_rate(params), 0)
         logs = total(counts[0] * log(windows.stop[0]) + log(jnp.where(pinned > 0, pinned, 1)))
         failures = total(arrays.failures)
         times = jnp.exp((logs - depth) / jnp.maximum(failures, 1))
@@ -124,75 +126,62 @@ def sample_block(
     return arrays, truth if recipe.whole else None
 
 
-def has_depth(model: BaseModel, schedule: Schedule) -> bool:
-    """Whether one draw can stand for all of a fleet's failure times."""
-    plain = schedule.start is None and len(schedule.stop) == 1
-    return plain and isinstance(model, Model) and type(model.baseline) is PowerLaw
-
-
-def cumulative(model: BaseModel, params: Params, t: Array) -> Array:
-    """W(t), also at t = 0."""
-    return jnp.where(t > 0, model.baseline.cumulative(params, jnp.where(t > 0, t, 1)), 0)
-
-
-def _windows(setting: Setting, ends: RandomSource, covariates: RandomSource) -> Windows:
+def _windows(
+    recipe: Recipe, setting: Setting, real: Array, ends: RandomSource, covariates: RandomSource
+) -> Windows:
     schedule, scaling = setting.schedule, setting.scaling
     start, stop, active = schedule.start, schedule.stop, schedule.active
     if schedule.end is not None:
-        stop = jnp.minimum(stop, schedule.end._draw(ends))
+        stop = jnp.minimum(stop, schedule.end.draw(ends))
         active = None if start is None else stop > start
-    unit = jnp.exp(scaling.log_unit)
+    unit, size = jnp.exp(scaling.log_unit), len(scaling.centre)
     start, stop = None if start is None else start / unit, stop / unit
     if active is not None:
-        start, stop = (
-            None if start is None else jnp.where(active, start, 0),
-            jnp.where(active, stop, 1),
-        )
-    columns = [
-        ((x._draw(covariates) if isinstance(x, Distribution) else x) - centre) / spread
-        for x, centre, spread in zip(
-            schedule.covariates, scaling.centre, scaling.spread, strict=True
-        )
-    ]
-    if not columns:
-        return Windows(start, stop, active, jnp.zeros((0, 1, 1, 1)), None)
-    return Windows(start, stop, active, jnp.stack(jnp.broadcast_arrays(stop, *columns)[1:]), None)
+        start = None if start is None else jnp.where(active, start, 0)
+        stop = jnp.where(active, stop, 1)
+    if stop.shape[1] > 1 or size or schedule.failures is not None:  # Each system has its own row.
+        active = real[None] if active is None else active & real
+    numbers = jnp.zeros((0, 1, 1, 1))
+    if recipe.dense:
+        columns = [
+            x.draw(covariates) if isinstance(x, Distribution) else x for x in schedule.covariates
+        ]
+        centre, spread = (x[jnp.array(recipe.dense), None, None] for x in scaling[1:3])
+        numbers = (jnp.stack(jnp.broadcast_arrays(stop, real, *columns)[2:]) - centre) / spread
+    return Windows(
+        start, stop, active, Regressors(numbers, schedule.codes, recipe.dense, size), None
+    )
 
 
-def _factor_given(n: Array, expected: Array, delta: Array, source: RandomSource) -> Array:
-    """A gamma frailty drawn after its count, from its posterior."""
-    k = 1 / jnp.maximum(delta, 1e-30)
-    return jnp.where(delta > 1e-30, source.gamma(n + k) / (expected + k), 1)
-
-
-def _arrays(recipe: Recipe, windows: Windows, counts: Array, scaling: Scaling) -> FleetArrays:
+def _arrays(recipe: Recipe, setting: Setting, windows: Windows, counts: Array) -> FleetArrays:
     failures = total(counts)
     fleet_total = total(failures)
     grouped = None
     if recipe.exact:
-        constant = -fleet_total * scaling.log_unit
+        constant = -fleet_total * setting.scaling.log_unit
     else:
         constant = -total(total(log_factorial(counts)))
-        alike = windows.stop.shape[1] == 1 and not len(windows.covariates)
+        alike = windows.stop.shape[1] == 1 and not windows.covariates.size
         grouped = jnp.sum(counts, axis=1, keepdims=True) if alike else counts
     return FleetArrays(
         failures=failures,
+        systems=setting.systems,
         windows=windows,
         counts=grouped,
         times=None,
         weights=None,
-        covariate_sums=jnp.sum(windows.covariates * counts, axis=(1, 2)),
+        covariate_sums=windows.covariates.weighted_sum(counts),
         constant=constant,
-        scaling=scaling._replace(mean_count=jnp.maximum(fleet_total, 1) / recipe.systems),
+        scaling=setting.scaling._replace(mean_count=jnp.maximum(fleet_total, 1) / setting.systems),
     )
 
 
 @functools.partial(Elementwise, chunk=2**15)
-def sample_times(model: BaseModel, *columns: Array) -> Array:
+def sample_times(process: Process, *columns: Array) -> Array:
     """For each failure, a time in its window, and the exponential draw behind that time."""
     key0, key1, replicate, number, start, stop, *rest = columns
     params = tuple(rest)
     wait = RandomSource(jnp.stack([key0, key1]), number, replicate, _TIMES).exponential()
-    low, high = cumulative(model, params, start), cumulative(model, params, stop)
-    time = model.baseline.inverse(params, low + (high - low) * jnp.exp(-wait))
+    low, high = process.cumulative(params, start), process.cumulative(params, stop)
+    time = process.baseline.inverse(params, low + (high - low) * jnp.exp(-wait))
     return jnp.stack([jnp.clip(time, start, stop), wait])

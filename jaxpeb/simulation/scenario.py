@@ -2,33 +2,30 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.models.arrays import FleetArrays, Scaling
-from jaxpeb.models.base import BaseModel
-from jaxpeb.models.baselines import Baseline
-from jaxpeb.models.frailties import GammaFrailty
-from jaxpeb.models.model import Model
+from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.packing import choose_scaling
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.samplers import alias_table
-from jaxpeb.simulation.design import Design
+from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution
 from jaxpeb.simulation.sampling import Recipe, Setting, Truth, sample_block
+from jaxpeb.simulation.schedule import Observation
 
-SAMPLINGS = ("exact", "first-failure")
-MOST_REPLICATES = 2**31
-_MOST_EXPECTED = 1e12
-_TABLE_SIZE = 4096
+Sampling = Literal["exact", "first-failure"]
+
+MOST_REPLICATES = 2**31  # Their numbers are 32-bit words of the random counter.
+_MOST_EXPECTED = 1e12  # Sums of such counts stay whole numbers in float64.
 
 
-class Block(NamedTuple):
-    """Replicates from number `first` onwards, one a lane."""
+class Draw(NamedTuple):
+    """Replicates from number `first` onwards, one in each lane."""
 
     first: int
     arrays: FleetArrays
@@ -39,121 +36,107 @@ class Block(NamedTuple):
 class Scenario:
     """Replicate r is fixed by the seed, the model, its values, the design, the sampling and r."""
 
-    model: BaseModel
+    model: FleetModel
     linked: np.ndarray
-    design: Design
+    design: Observation
     seed: int
-    sampling: str = "exact"
+    sampling: Sampling = "exact"
     purpose: str = ""  # keeps bootstraps apart from simulations with the same seed
 
     def __post_init__(self) -> None:
-        if not isinstance(self.design, Design):
-            raise InputError(f"The design must be a Design, not {type(self.design).__name__}.")
-        self.model._require_density("simulated from")
-        check_choice("sampling", self.sampling, SAMPLINGS)
-        schedule = self.design._schedule
-        plain = self.design._exact and schedule.start is None and len(schedule.stop) == 1
-        if not isinstance(self.model, Model) and (not plain or schedule.covariates):
+        self.model.require_density("simulated from")
+        check_choice("sampling", self.sampling, get_args(Sampling))
+        design, stopped = self.design, self.design.schedule.failures is not None
+        if not self.model.common_shape and (not design.plain or design.coding.terms):
             raise InputError(f"{self.model.name} needs exact times from age 0, and no covariates.")
-        if self.sampling == "first-failure" and not (plain and schedule.failures is None):
+        if self.sampling == "first-failure" and (stopped or not design.plain):
             raise InputError("first-failure sampling needs exact times from age 0 up to an end.")
-        if self.sampling == "first-failure" or schedule.failures is not None:
-            self._check_unbounded()
+        if (self.sampling == "first-failure" or stopped) and self.model.exhausts(self.linked):
+            raise InputError(
+                "With a negative slope, or any rate that dies away, a system may never reach its "
+                "next failure, so the design cannot wait for one. Give it an `end`, with exact "
+                "sampling."
+            )
         if not 0 <= self.expected <= _MOST_EXPECTED:
             raise InputError(
-                f"These values give about {self.expected:.3g} failures a system, and the limit "
+                f"These values give about {self.expected:.3g} failures per system, and the limit "
                 f"is {_MOST_EXPECTED:.0e}. Check the parameters against the unit of time."
             )
 
     @property
     def cells(self) -> int:
         """The number of windows in a fleet."""
-        return self.design.systems * len(self.design._schedule.stop)
+        return self.design.systems * len(self.design.schedule.stop)
 
-    def block(self, first: int, lanes: int, *, whole: bool = False) -> Block:
-        """`lanes` replicates from number `first`; `whole` adds what failure times need."""
-        recipe = Recipe(self.model, self.design.systems, lanes, self.design._exact, whole)
-        return Block(first, *sample_block(recipe, self.setting, np.uint32(first)))
+    def recipe(self, lanes: int, *, whole: bool = False) -> Recipe:
+        """What selects the sampling program; `whole` adds what failure times need."""
+        design = self.design
+        return Recipe(self.model, design.padded_systems, lanes, design.exact, design.dense, whole)
+
+    def draw(self, first: int, lanes: int, *, whole: bool = False) -> Draw:
+        """`lanes` replicates from number `first`."""
+        recipe = self.recipe(lanes, whole=whole)
+        return Draw(first, *sample_block(recipe, self.setting, np.uint32(first)))
 
     @cached_property
     def setting(self) -> Setting:
         """The arguments of the sampling kernel."""
-        schedule = self.design._schedule
+        design, schedule = self.design, self.design.schedule
         # Rounded, so that the last bit of a logarithm on another machine changes no stream.
         values = [f"{value + 0.0:.12g}" for value in self.linked]
-        labels = (self.seed, self.purpose, self.model.name, values, self.design._digest)
-        plain = self.design._exact and schedule.start is None and schedule.failures is None
+        labels = (self.seed, self.purpose, self.model.name, values, design.digest, self.sampling)
+        to_an_end = design.exact and schedule.start is None and schedule.failures is None
+        varied = (schedule.start, schedule.end, schedule.failures)
+        alike = (
+            schedule.stop.size == 1 and all(x is None for x in varied) and not design.coding.terms
+        )
+        shortcuts = self.model.shortcuts
         return Setting(
-            key=make_key(*labels, self.sampling),
+            key=make_key(*labels),
+            systems=np.array([design.systems], float),
             linked=self.linked[:, None],
             scaling=self._scaling,
-            schedule=schedule,
-            first_failure=np.bool_(self.sampling == "first-failure") if plain else None,
-            table=self._count_table(),
+            schedule=design.padded,
+            first_failure=np.array(self.sampling == "first-failure") if to_an_end else None,
+            table=shortcuts.count_table(self.linked, self.expected)
+            if alike and self.expected
+            else None,
         )
 
     @cached_property
     def expected(self) -> float:
         """Roughly the failures of the longest-watched system."""
-        failures = self.design._schedule.failures
+        failures = self.design.schedule.failures
         if failures is not None and failures.all():
             return float(failures.max())
         return self._gauge(self._scaling)[0]
 
     @cached_property
     def _scaling(self) -> Scaling:
-        schedule = self.design._schedule
-        ranges = [
-            x._range() if isinstance(x, Distribution) else (x.min(), x.max())
-            for x in schedule.covariates
-        ]
-        covariates = np.array(ranges).reshape(-1, 2)
-        scaling = choose_scaling(self.model, schedule.stop.max(), covariates, 1.0)
-        if schedule.failures is not None and self.design._like is None:
+        design, schedule, needs = self.design, self.design.schedule, self.model.needs
+        ranges = np.zeros((len(design.coding.terms), 2))
+        for term, x in zip(design.dense, schedule.covariates, strict=True):
+            ranges[term] = x.extent() if isinstance(x, Distribution) else (x.min(), x.max())
+        scaling = choose_scaling(needs, float(schedule.stop.max()), ranges, design.dense, 1.0)
+        if schedule.failures is not None and design.template is None:
             horizon = self._gauge(scaling, schedule.failures.max())[1]
             scaling = choose_scaling(
-                self.model, horizon if horizon < np.inf else 1, covariates, 1.0
+                needs, horizon if horizon < np.inf else 1, ranges, design.dense, 1.0
             )
         return scaling
 
     def _gauge(self, scaling: Scaling, failures: float = 1.0) -> tuple[float, float]:
-        horizon = self.design._schedule.stop.max() / np.exp(scaling.log_unit)
+        horizon = self.design.schedule.stop.max() / np.exp(scaling.log_unit)
         found = _gauge(self.model, self.linked[:, None], scaling, horizon, np.float64(failures))
         return tuple(np.asarray(found).tolist())
 
-    def _check_unbounded(self) -> None:
-        if self.model.baseline.name == "log-linear" and self.linked[1] < 0:
-            raise InputError(
-                "With a negative slope a system may never reach its next failure, so the design "
-                "cannot wait for one. Give it an `end`, with exact sampling."
-            )
-
-    def _count_table(self) -> np.ndarray | None:
-        """The alias table of the negative binomial count, where every system has the same one."""
-        schedule, frailty = self.design._schedule, self.model.frailty
-        shared = schedule.stop.size == 1 and not any(
-            part is not None for part in (schedule.start, schedule.end, schedule.failures)
-        )
-        closed = isinstance(self.model, Model) and (
-            frailty is None or type(frailty) is GammaFrailty
-        )
-        if not (shared and closed) or schedule.covariates or not self.expected:
-            return None
-        mean, delta = self.expected, self.linked[-1] if frailty else 0.0
-        k = np.arange(_TABLE_SIZE - 1)
-        ratios = (1 + k * delta) / (k + 1) * (mean / (1 + delta * mean))
-        log_mass = np.append(0, np.cumsum(np.log(ratios)))
-        decay = max(ratios[-1], delta * mean / (1 + delta * mean))
-        if decay >= 1 or log_mass[-1] - log_mass.max() - np.log1p(-decay) > -37:
-            return None  # The table would cut off more than rounding does.
-        return alias_table(np.exp(np.maximum(log_mass - log_mass.max(), -80)))
-
 
 @Kernel
-def _gauge(model: BaseModel, linked: Any, scaling: Scaling, horizon: Any, failures: Any) -> Any:
+def _gauge(
+    model: FleetModel, linked: Array, scaling: Scaling, horizon: Array, failures: Array
+) -> Array:
     """A typical system's expected failures by `horizon`, and its age at `failures`."""
-    params = model._baseline_params(model._to_working(tuple(linked), scaling))
-    baseline: Baseline = model.baseline
+    params, baseline = model.typical(model.to_working(linked, scaling)), model.process.baseline
     return jnp.concatenate(
         [baseline.cumulative(params, horizon), baseline.inverse(params, failures)]
     )

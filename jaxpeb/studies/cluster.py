@@ -9,16 +9,16 @@ from typing import Any
 from jaxpeb.errors import InputError
 from jaxpeb.numerics.threads import core_count
 from jaxpeb.studies.pieces import Outcome, Piece, run_piece
-from jaxpeb.studies.study import Study
+from jaxpeb.studies.study import Run
 
 
 def on_cluster(
-    study: Study, pieces: Iterable[Piece], scheduler: str
+    run: Run, pieces: Iterable[Piece], scheduler: str
 ) -> Iterator[tuple[Piece, Outcome]]:
     """Each piece with its outcome, in order. Dask runs a lost worker's pieces again."""
     with _client(scheduler) as client:
         # As a task and not as scattered data, so that it outlives the worker that holds it.
-        shared = client.submit(_itself, study, pure=False)
+        shared = client.submit(_itself, run, pure=False)
         pending: collections.deque[Any] = collections.deque()
         for piece in pieces:
             pending.append((piece, client.submit(_run, shared, *piece, pure=False)))
@@ -29,12 +29,12 @@ def on_cluster(
             yield oldest, future.result()
 
 
-def _itself(study: Study) -> Study:
-    return study
+def _itself(run: Run) -> Run:
+    return run
 
 
-def _run(study: Study, *piece: int) -> Outcome:
-    return run_piece(study, Piece(*piece))
+def _run(run: Run, *piece: int) -> Outcome:
+    return run_piece(run, Piece(*piece))
 
 
 def local_cluster(workers: int) -> Any:

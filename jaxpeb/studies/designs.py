@@ -12,22 +12,32 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.reading import read_fleet
 from jaxpeb.data.storing import fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice
-from jaxpeb.simulation.design import Design
+from jaxpeb.simulation.design import Design, observation_of
 from jaxpeb.simulation.distributions import DISTRIBUTIONS, Distribution
 
-DESIGN_KEYS = ("systems", "end", "failures", "inspections", "covariates", "like", "keep_truncation")
+DESIGN_KEYS = (
+    "systems",
+    "end",
+    "failures",
+    "inspections",
+    "covariates",
+    "like",
+    "keep_truncation",
+    "reference",
+)
 
 
 def build_design(entries: Mapping[str, Any], folder: Path) -> Design:
     """The design with one value for each of these keys. A file's path is taken from `folder`."""
     if "like" in entries:
-        if extra := set(entries) - {"like", "covariates", "keep_truncation"}:
+        if extra := set(entries) - {"like", "covariates", "keep_truncation", "reference"}:
             raise InputError(f"A design `like` a real fleet takes no {', '.join(sorted(extra))}.")
         keep = bool(entries.get("keep_truncation", True))
+        fleet, reference = _fleet(entries["like"], folder), entries.get("reference")
         return Design.of(
-            _fleet(entries["like"], folder), entries.get("covariates"), keep_truncation=keep
+            fleet, entries.get("covariates"), keep_truncation=keep, reference=reference
         )
-    if "systems" not in entries or "keep_truncation" in entries:
+    if "systems" not in entries or entries.keys() & {"keep_truncation", "reference"}:
         raise InputError(
             "The design needs `systems`, or else `like` with the name of a data set or file."
         )
@@ -40,10 +50,11 @@ def build_design(entries: Mapping[str, Any], folder: Path) -> Design:
 
 def design_to_json(design: Design) -> dict[str, Any]:
     """Entries from which `build_design` makes the same design."""
-    if design._like:
-        fleet, coding, keep = design._like
+    if template := observation_of(design).template:
+        fleet, coding, keep = template
         stored = fleet_to_json(fleet) | {"origin": ""}
-        return {"like": stored, "covariates": list(coding.columns), "keep_truncation": keep}
+        entries = {"like": stored, "covariates": list(coding.columns), "keep_truncation": keep}
+        return entries | ({"reference": coding.stated} if coding.stated else {})
     given = {
         key: getattr(design, key) for key in DESIGN_KEYS[:4] if getattr(design, key) is not None
     }

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
@@ -13,14 +13,15 @@ from jaxpeb.files import write_atomically
 from jaxpeb.models.registry import MODELS
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.results.tables import as_frame, from_rows
-from jaxpeb.simulation.fleets import Fleets
+from jaxpeb.simulation.design import observation_of
+from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies import formats
 from jaxpeb.studies.designs import build_design
 from jaxpeb.studies.measures import Tally, merge, summary_rows, tally
 from jaxpeb.studies.pieces import Outcome, Piece, run_piece
 from jaxpeb.studies.schedule import describe, remaining
-from jaxpeb.studies.study import Study
+from jaxpeb.studies.study import Definition, Run, Study
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -48,14 +49,46 @@ def load_study(path: str | os.PathLike[str], study: Study | None = None) -> Stud
         lambda p: (p, tally_piece(definition, p, folder.outcome(definition, p))), folder.pieces()
     )
     return StudyResult(
-        definition, manifest["replicates"], manifest["piece_sizes"], tallies, study, folder
+        definition,
+        manifest["replicates"],
+        manifest["piece_sizes"],
+        tallies,
+        Run(study) if study else None,
+        folder,
     )
 
 
-def tally_piece(definition: dict[str, Any], piece: Piece, outcome: Outcome) -> list[Tally]:
+def tally_piece(definition: Definition, piece: Piece, outcome: Outcome) -> list[Tally]:
     """One tally for each fitted model."""
     fits = definition["scenarios"][piece.scenario]["fits"]
     return [tally(columns, fit, definition) for columns, fit in zip(outcome, fits, strict=True)]
+
+
+class Contents(NamedTuple):
+    """What plots and tables read of a result.
+
+    Attributes:
+        rows: Those of the summary.
+        factors: The labels that differ between scenarios.
+    """
+
+    definition: Definition
+    rows: formats.Rows
+    factors: list[str]
+
+
+def contents_of(result: StudyResult) -> Contents:
+    """The engine's form of `result`."""
+    return result._contents  # noqa: SLF001 (the one way in, which keeps it off the public class)
+
+
+def incomplete(result: StudyResult) -> list[str]:
+    """A paragraph on the replicates that are missing, if any are."""
+    missing = result.missing
+    more = [f"and {len(missing) - 30} more runs"] * (len(missing) > 30)
+    return ["\n  ".join(["The study is incomplete. Missing:", *missing[:30], *more])] * bool(
+        missing
+    )
 
 
 class StudyResult:
@@ -67,11 +100,11 @@ class StudyResult:
 
     def __init__(
         self,
-        definition: dict[str, Any],
+        definition: Definition,
         replicates: int,
         sizes: list[int],
         tallies: Iterable[tuple[Piece, list[Tally]]],
-        study: Study | None = None,
+        study: Run | None = None,
         folder: Folder | None = None,
     ) -> None:
         self._definition, self._replicates, self._study, self._folder = (
@@ -90,21 +123,21 @@ class StudyResult:
         labels = dict.fromkeys(
             name for scenario in definition["scenarios"] for name in scenario["labels"]
         )
-        self._rows = [
+        rows = [
             {"scenario": index, "model": fit["model"], **labels, **scenario["labels"], **row}
             for (index, i), moments in totals.items()
             for scenario in [definition["scenarios"][index]]
             for fit in [scenario["fits"][i]]
             for row in summary_rows(moments, fit["truth"])
         ]
-        #: The labels that differ between scenarios.
-        self._factors = [
+        factors = [
             k for k in labels if len({str(s["labels"].get(k)) for s in definition["scenarios"]}) > 1
         ]
+        self._contents = Contents(definition, rows, factors)
 
     def summary(self) -> pd.DataFrame:
         """One row for each scenario, fitted model and quantity; see `docs/studies.md`."""
-        return as_frame(from_rows(self._rows))
+        return as_frame(from_rows(self._contents.rows))
 
     def replicates(self, scenario: int | None = None) -> pd.DataFrame:
         """One row for each replicate and fitted model, of one scenario or of all.
@@ -133,11 +166,13 @@ class StudyResult:
             raise InputError(
                 f"The replicates run from 0 to {self._replicates - 1}, not {replicate}."
             )
-        return Fleets(self._scenario(self._index(scenario)), int(replicate), 1, whole=True)[0]
+        return Replicates(
+            self._scenario(self._index(scenario)), int(replicate), 1, whole=True
+        ).fleet(0)
 
     def format(self, style: str = "markdown") -> str:
         """The summary as "csv" (every column), "markdown", "latex" or "text" (the main ones)."""
-        return formats.render(self._rows, self._factors, style)
+        return formats.render(self._contents.rows, self._contents.factors, style)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the summary, in the style that the ending .csv, .md or .tex names."""
@@ -146,12 +181,7 @@ class StudyResult:
     def __repr__(self) -> str:
         method = f"{self._definition['level'] * 100:g}% {self._definition['intervals']}"
         notes = f"Monte Carlo standard errors in brackets. Intervals: {method}."
-        return "\n".join([self.format("text"), notes, *[self._incomplete] * bool(self.missing)])
-
-    @property
-    def _incomplete(self) -> str:
-        more = [f"and {len(self.missing) - 30} more runs"] * (len(self.missing) > 30)
-        return "\n  ".join(["The study is incomplete. Missing:", *self.missing[:30], *more])
+        return "\n".join([self.format("text"), notes, *incomplete(self)])
 
     def _index(self, scenario: int) -> int:
         count = len(self._definition["scenarios"])
@@ -161,15 +191,15 @@ class StudyResult:
 
     def _scenario(self, index: int) -> Scenario:
         if self._study:
-            return self._study._cells[index].scenario
+            return self._study.cells[index].scenario
         stored = self._definition["scenarios"][index]
         name, design = (
             stored["labels"]["data_model"],
-            build_design(self._definition["designs"][stored["design"]], Path()),
+            observation_of(build_design(self._definition["designs"][stored["design"]], Path())),
         )
         if name not in MODELS:
             raise InputError(f"{name} is not built in. Open the folder as load_study(path, study).")
-        linked = MODELS[name]._link_values(stored["truth"], design._terms)
+        linked = MODELS[name].parameters(design.coding.terms).link_values(stored["truth"])
         return Scenario(
             MODELS[name], linked, design, self._definition["seed"], stored["labels"]["sampling"]
         )

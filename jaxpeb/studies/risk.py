@@ -2,40 +2,33 @@
 
 import numpy as np
 
-from jaxpeb.estimation.fitting import Fitted
-from jaxpeb.inference.evaluation import frailty_moments, window_values
-from jaxpeb.models.model import Model
-from jaxpeb.simulation.fleets import Fleets
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.models.posterior import Nodes
+from jaxpeb.models.specification import Specification
+from jaxpeb.simulation.replicates import Replicates
 
 RISKS = ("risk_shrunken", "risk_classical", "risk_difference")
 
 
-def risks(fleets: Fleets, fitted: Fitted) -> np.ndarray:
+def risks(fleets: Replicates, fitted: Fitted) -> np.ndarray:
     """For each replicate, the mean over systems of (estimate - true rate at the end)^2.
 
-    The classical estimate is the system's own n / W on the fitted shape. Chen's models give NaN.
+    The classical estimate is the system's own n / W on the fitted shape. Models without a common
+    shape give NaN.
     """
-    scenario = fleets._scenario
-    if not isinstance(scenario.model, Model) or not isinstance(fitted.model, Model):
-        return np.full((len(RISKS), len(fleets)), np.nan)
-    start, stop, covariates = fleets._windows()
-    last = np.argmax(stop, axis=0)[None]
-    end = np.take_along_axis(stop, last, axis=0)[0]
-    final = np.take_along_axis(covariates, last[None], axis=1)[:, 0]
-    used = [scenario.design._terms.index(term) for term in fitted.terms]
-    linked, n = fitted.solution.linked, fleets.failures.T
-
-    true_rate = (
-        fleets.frailties.T * window_values(scenario.model, scenario.linked, end, end, final).rate[0]
-    )
-    shape = window_values(fitted.model, linked, end, end, final[used]).rate[0]
-    expected = (
-        window_values(fitted.model, linked, start, stop, covariates[used]).expected[0].sum(axis=0)
-    )
-    factor = frailty_moments(fitted.model.frailty, n, expected, linked[-1]).mean
+    scenario, every = fleets.scenario, np.arange(fleets.count)
+    if not (scenario.model.common_shape and fitted.model.common_shape):
+        return np.full((len(RISKS), fleets.count), np.nan)
+    one, shape = np.ones((1, fleets.count)), (fleets.count, -1)
+    true_blocks = fleets.blocks(Specification(scenario.model, scenario.design.coding))
+    true_nodes = Nodes(one, scenario.linked[:, None, None] * one, None)
+    truth = scenario.model.posteriors(true_blocks, every, true_nodes).factor_terms
+    nodes = Nodes(one, fitted.solution.linked[:, None], None)
+    found = fitted.model.posteriors(fitted.problem.blocks, every, nodes).factor_terms
+    true_rate, watched = fleets.frailties * truth.target.reshape(shape), fleets.ends > 0
     with np.errstate(all="ignore"):
         shrunken, classical = (
-            np.mean((a * shape - true_rate) ** 2, axis=0, where=end > 0)
-            for a in (factor, n / expected)
+            np.mean(((a * found.target).reshape(shape) - true_rate) ** 2, axis=1, where=watched)
+            for a in (found.factor, found.n / found.expected)
         )
     return np.array([shrunken, classical, shrunken - classical])

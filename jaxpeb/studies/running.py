@@ -7,11 +7,13 @@ from dataclasses import replace
 from typing import TypeVar
 
 from jaxpeb.errors import InputError
+from jaxpeb.estimation.climb import Precision
 from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.simulation.scenario import Sampling
 from jaxpeb.studies.pieces import Outcome, Piece, piece_size, run_piece
 from jaxpeb.studies.result import StudyResult, load_study, tally_piece
 from jaxpeb.studies.schedule import parse_shard, remaining
-from jaxpeb.studies.study import Study, as_study
+from jaxpeb.studies.study import Run, Study, as_study
 
 Result = TypeVar("Result")
 
@@ -21,8 +23,8 @@ def run_study(
     *,
     replicates: int | None = None,
     seed: int | None = None,
-    sampling: str | None = None,
-    precision: str | None = None,
+    sampling: Sampling | None = None,
+    precision: Precision | None = None,
     out: str | os.PathLike[str] | None = None,
     shard: str | tuple[int, int] | None = None,
     scheduler: str | None = None,
@@ -50,10 +52,8 @@ def run_study(
         chosen = replace(chosen, **changes)  # type: ignore[arg-type]
     if shard is not None and out is None:
         raise InputError("A shard needs a folder to share with the others. Give --out.")
-    definition, sizes = (
-        chosen._definition(),
-        [piece_size(cell.scenario.cells) for cell in chosen._cells],
-    )
+    run = Run(chosen)
+    definition, sizes = run.definition, [piece_size(cell.scenario.cells) for cell in run.cells]
 
     def each(
         pieces: Callable[[], Iterable[Piece]], use: Callable[[Piece, Outcome], Result]
@@ -61,13 +61,11 @@ def run_study(
         """`use` on each piece's outcome, in order."""
         done, total = 0, sum(piece.stop - piece.first for piece in pieces())
         if scheduler is None or not total:
-            results = in_parallel(lambda p: (p, use(p, run_piece(chosen, p))), pieces(), threads)
+            results = in_parallel(lambda p: (p, use(p, run_piece(run, p))), pieces(), threads)
         else:
             from jaxpeb.studies.cluster import on_cluster
 
-            results = (
-                (p, use(p, outcome)) for p, outcome in on_cluster(chosen, pieces(), scheduler)
-            )
+            results = ((p, use(p, outcome)) for p, outcome in on_cluster(run, pieces(), scheduler))
         with contextlib.closing(results):  # type: ignore[type-var]
             for piece, result in results:
                 done += piece.stop - piece.first
@@ -79,7 +77,7 @@ def run_study(
         tallies = each(
             lambda: remaining(chosen.replicates, sizes), lambda p, x: tally_piece(definition, p, x)
         )
-        return StudyResult(definition, chosen.replicates, sizes, tallies, study=chosen)
+        return StudyResult(definition, chosen.replicates, sizes, tallies, study=run)
 
     from jaxpeb.studies.folder import Folder
 

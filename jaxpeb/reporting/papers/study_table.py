@@ -6,7 +6,7 @@ from typing import Any
 
 from jaxpeb.reporting.papers.section import Section
 from jaxpeb.results.tables import as_text, from_rows
-from jaxpeb.studies.result import StudyResult
+from jaxpeb.studies.result import StudyResult, contents_of
 
 _TITLES = {
     "failures": "Failures of one system",
@@ -46,7 +46,7 @@ def study_sections(result: StudyResult) -> list[Section]:
         rows: dict[tuple[float, float], dict[str, Any]] = {}
         shown: dict[tuple[float, float], dict[str, str]] = {}
         places = 2 if quantity == "failures" else 4
-        for row in sorted(result._rows, key=lambda row: row["sampling"] == "exact"):
+        for row in sorted(contents_of(result).rows, key=lambda row: row["sampling"] == "exact"):
             if row["quantity"] != quantity:
                 continue
             cell, sampling = (row["true_beta"], row["true_delta"]), row["sampling"]
@@ -91,12 +91,13 @@ def study_sections(result: StudyResult) -> list[Section]:
 
 def study_text(result: StudyResult) -> str:
     """The whole comparison, for 100 columns."""
-    fits = [row for row in result._rows if row["quantity"] == "delta"]
+    fits = [row for row in contents_of(result).rows if row["quantity"] == "delta"]
     fleets, boundary, failed = (
         sum(row[k] for row in fits) for k in ("replicates", "boundary", "failed")
     )
     head = (
-        f"Asfaw and Lindqvist (2015): 20 systems up to time 10, seed {result._definition['seed']}\n"
+        f"Asfaw and Lindqvist (2015): 20 systems up to time 10, "
+        f"seed {contents_of(result).definition['seed']}\n"
         f"{fleets:,} fleets: {boundary:,} with delta exactly 0, {failed:,} failed to converge"
     )
     return "\n\n".join([head, *map(str, study_sections(result))])

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from jaxpeb.errors import InputError
-from jaxpeb.inference.conjugate import prior_density, prior_extent
+from jaxpeb.models.chen.density import prior_density, prior_extent
 from jaxpeb.reporting.plots.style import axes
 from jaxpeb.results.fit import Fit
 

@@ -6,13 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from jaxpeb.data.fleet import Fleet, check_fleet
-from jaxpeb.errors import InputError, check_whole, unknown
+from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows
+from jaxpeb.errors import check_whole, unknown
 from jaxpeb.inference.cumulative import mean_cumulative
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
 from jaxpeb.inference.intervals import normal_quantile
+from jaxpeb.inference.systems import SystemMethod
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, label
-from jaxpeb.results.fit import Fit
+from jaxpeb.results.fit import Fit, fitted_of
 
 
 def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
@@ -37,7 +38,7 @@ def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
             f"{counts.max():,} failures)"
         )
     else:
-        failed = row[fleet.owner[fleet._time_window]]
+        failed = row[fleet.owner[failure_windows(fleet)]]
         ax.plot(fleet.times[failed >= 0], failed[failed >= 0], "x", color=ORANGE, markersize=5)
         ax.set_xlabel("Age")
     _name_rows(ax, fleet, shown, "with most failures")
@@ -74,7 +75,7 @@ def cumulative(source: Fit | Fleet, ax: Axes | None = None, *, level: float = 0.
     ax.plot(time, mcf, drawstyle="steps-post" if step else "default", color=BLUE, label="Observed")
     if isinstance(source, Fit):
         ax.plot(
-            *fitted_cumulative(source._case),
+            *fitted_cumulative(fitted_of(source)),
             color=ORANGE,
             label=f"Fitted {label(source.model.name)}",
         )
@@ -88,7 +89,7 @@ def forest(
     ax: Axes | None = None,
     *,
     level: float = 0.95,
-    method: str | None = None,
+    method: SystemMethod | None = None,
     most: int = 30,
 ) -> Axes:
     """The `most` highest per-system rates with their intervals, beside the classical estimates.
@@ -136,16 +137,12 @@ def prior_and_posteriors(
         >>> import jaxpeb as peb
         >>> ax = prior_and_posteriors(peb.fit(peb.datasets.load("aircon"), "constant+gamma"))
     """
-    if fit.model.frailty is None or fit.status == "boundary":
-        raise InputError(
-            "The prior is a single point unless the model has a frailty with delta above 0."
-        )
     names = list(fit.fleet.names)
     for name in systems or ():
         if str(name) not in names:
             raise unknown("system", name, names[:30])
     factor, densities, shown = rate_densities(
-        fit._case, [names.index(str(name)) for name in systems or ()]
+        fitted_of(fit), [names.index(str(name)) for name in systems or ()]
     )
     ax = axes(ax)
     lines = [ax.fill_between(factor, densities[0], color=GREY, alpha=0.25, linewidth=0)]
@@ -175,8 +172,8 @@ def profile(
         >>> import jaxpeb as peb
         >>> ax = profile(peb.fit(peb.datasets.load("aircon"), "power-law+gamma"), "beta")
     """
-    name = parameter or list(fit.params)[-1]
-    (value, drop), ax = profile_curve(fit._case.fitted, name), axes(ax)
+    name = parameter or [k for k in fit.params if k not in fit.fixed][-1]
+    (value, drop), ax = profile_curve(fitted_of(fit), name), axes(ax)
     ax.plot(value, drop, color=BLUE)
     ax.plot(fit.params[name], 0, "o", color=BLUE, clip_on=False)
     cut = -(normal_quantile(level) ** 2) / 2

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, canvas, label
 from jaxpeb.results.tables import number
-from jaxpeb.studies.result import StudyResult
+from jaxpeb.studies.result import StudyResult, contents_of
 
 _MOST_INTERVALS = 1000
 _MOST_IN_LEGEND = 12
@@ -36,7 +36,9 @@ def coverage(
         >>> import jaxpeb as peb
         >>> ax = coverage(peb.run_study("asfaw-lindqvist", replicates=500), "lambda")
     """
-    return _over_grid(result, quantity, "coverage", result._definition["level"], axes(ax), against)
+    return _over_grid(
+        result, quantity, "coverage", contents_of(result).definition["level"], axes(ax), against
+    )
 
 
 def zip_plot(
@@ -54,7 +56,10 @@ def zip_plot(
         >>> ax = zip_plot(peb.run_study("asfaw-lindqvist", replicates=500), "lambda", scenario=3)
     """
     table = result.replicates(scenario)
-    fits = {fit["model"]: fit["truth"] for fit in result._definition["scenarios"][scenario]["fits"]}
+    fits = {
+        fit["model"]: fit["truth"]
+        for fit in contents_of(result).definition["scenarios"][scenario]["fits"]
+    }
     model = check_choice("fitted model", model or next(iter(fits)), fits)
     truth = fits[model][check_choice("quantity", quantity, fits[model])]
     if truth is None:
@@ -78,7 +83,9 @@ def zip_plot(
             label=text,
         )
     ax.axvline(truth, color="black", linewidth=1)
-    ax.axhline(100 * result._definition["level"], color=GREY, linewidth=1, linestyle="--")
+    ax.axhline(
+        100 * contents_of(result).definition["level"], color=GREY, linewidth=1, linestyle="--"
+    )
     ax.set(
         xlabel=f"Intervals for {label(quantity)}",
         ylabel="Centile of distance from the truth",
@@ -91,7 +98,9 @@ def zip_plot(
 def overview(result: StudyResult) -> Figure:
     """Bias and coverage of every parameter that has a true value."""
     names = list(
-        dict.fromkeys(row["quantity"] for row in result._rows if np.isfinite(row["truth"]))
+        dict.fromkeys(
+            row["quantity"] for row in contents_of(result).rows if np.isfinite(row["truth"])
+        )
     )
     if not names:
         raise InputError(
@@ -118,20 +127,22 @@ def overview(result: StudyResult) -> Figure:
 def _over_grid(
     result: StudyResult, quantity: str, measure: str, ideal: float, ax: Axes, against: str | None
 ) -> Axes:
-    check_choice("quantity", quantity, dict.fromkeys(row["quantity"] for row in result._rows))
-    factors = result._factors
+    check_choice(
+        "quantity", quantity, dict.fromkeys(row["quantity"] for row in contents_of(result).rows)
+    )
+    factors = contents_of(result).factors
     against = check_choice(
         "factor",
         against or (factors or ["systems"])[-1],
-        result._definition["scenarios"][0]["labels"],
+        contents_of(result).definition["scenarios"][0]["labels"],
     )
-    several = len({row["model"] for row in result._rows}) > 1
+    several = len({row["model"] for row in contents_of(result).rows}) > 1
     lines: dict[str, list[Any]] = {}
-    for row in result._rows:
+    for row in contents_of(result).rows:
         parts = [row["model"]] * (several or len(factors) < 2)
         name = ", ".join(parts + [f"{k} {number(row[k])}" for k in factors if k != against])
         lines.setdefault(name, []).extend([row] * (row["quantity"] == quantity))
-    words = any(isinstance(row[against], str) for row in result._rows)
+    words = any(isinstance(row[against], str) for row in contents_of(result).rows)
     for i, (name, rows) in enumerate(lines.items()):
         x = [label(number(row[against])) if words else row[against] for row in rows]
         y, error = (

@@ -1,20 +1,18 @@
-"""The posterior of log a on a grid, for frailties whose posterior has no closed form."""
+"""Densities without a closed form, on grids that adapt to each one."""
 
-import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxpeb.models.frailties import Frailty
-from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.numerics.types import Array
 
-_POINTS = 129
-_DEPTH = 22.0
+_POINTS = 129  # With cubic interpolation, enough for quantiles to about five digits.
+_DEPTH = 22.0  # The grid ends where the density has fallen by exp(-22).
 
 
-class Table(NamedTuple):
+class DensityGrid(NamedTuple):
     """Point i lies at x = centre + width sinh(first + i step). Points are on the leading axis."""
 
     centre: np.ndarray
@@ -45,39 +43,17 @@ class Table(NamedTuple):
         )
 
 
-def tabulate(
-    frailty: Frailty,
-    n: np.ndarray,
-    expected: np.ndarray,
-    delta: np.ndarray,
-    mean: np.ndarray,
-    log_variance: np.ndarray,
-    power: np.ndarray,
-) -> Table:
-    """The posterior density of log a, raised to `power`, which widens it about its mode."""
-    centre, width = np.broadcast_arrays(np.log(mean), np.sqrt(log_variance / power))
-    rows = _tabulate(frailty, n, expected, delta, centre, width, power)
-    return Table(centre, width, rows[0], rows[1], *np.split(rows[2:], 2))
-
-
-@functools.partial(Elementwise, chunk=512)
-def _tabulate(frailty: Frailty, *columns: Array) -> Array:
-    n, expected, delta, centre, width, power = columns
-
-    def log_density(offset: Array) -> Array:
-        worn = expected * jnp.exp(centre) * jnp.expm1(jnp.minimum(offset, 700))
-        return power * (n * offset - worn + frailty.log_density(centre + offset, delta))
-
+def tabulate(log_density: Callable[[Array], Array], width: Array) -> Array:
+    """The rows first, step, mass and below, for a log-density of the distance from the centre."""
     distances = 2.0 ** (jnp.arange(28) / 2)[:, None]
     left, right = log_density(-width * distances), log_density(width * distances)
     peak = jnp.fmax(log_density(width * 0), jnp.nanmax(jnp.concatenate([left, right]), axis=0))
 
-    def reach(heights: Array) -> Array:
-        return jnp.arcsinh(
-            2**0.5 * jnp.max(jnp.where(heights > peak - _DEPTH, distances, 1), axis=0)
-        )
+    def extent(heights: Array) -> Array:
+        farthest = jnp.max(jnp.where(heights > peak - _DEPTH, distances, 1), axis=0)
+        return jnp.arcsinh(2**0.5 * farthest)
 
-    first, step = -reach(left), (reach(left) + reach(right)) / (_POINTS - 1)
+    first, step = -extent(left), (extent(left) + extent(right)) / (_POINTS - 1)
     t = first + step * jnp.arange(_POINTS)[:, None]
     mass = jnp.nan_to_num(jnp.exp(log_density(width * jnp.sinh(t)) - peak) * jnp.cosh(t))
     mass = mass / mass.sum(axis=0)

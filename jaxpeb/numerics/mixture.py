@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from jaxpeb.inference.tabulation import Table
 from jaxpeb.numerics.roots import first_whole, rising_root
+from jaxpeb.numerics.tabulation import DensityGrid
 
-_LARGEST_SHAPE = 1e12
+_LARGEST_SHAPE = 1e12  # Stands for a single point; SciPy loses its accuracy beyond.
 _SCORES, _SCORE_WEIGHTS = np.polynomial.hermite_e.hermegauss(20)
 
 
@@ -23,7 +23,7 @@ class Mixture:
     weight: np.ndarray
     mean: np.ndarray
     relative_variance: np.ndarray
-    table: Table | None = None  # of the logarithm
+    table: DensityGrid | None = None  # of the logarithm
 
     @cached_property
     def shape(self) -> np.ndarray:
@@ -106,12 +106,8 @@ class Mixture:
                 draws[:, j] = np.interp(u, stacked, points[..., j].T.ravel())
             return np.exp(draws)
         part = np.zeros((len(nodes), len(systems)), int)
-        for node in np.unique(nodes) if self.mean.shape[1] > 1 else ():
-            rows, weight = np.flatnonzero(nodes == node), self._weights[node]
-            for j in systems:
-                part[rows, j] = generator.choice(
-                    len(weight), len(rows), p=weight[:, j] / weight[:, j].sum()
-                )
+        if self.mean.shape[1] > 1:
+            part = choose_parts(generator, self._weights, nodes)
         shape = self.shape[nodes[:, None], part, systems]
         return generator.gamma(shape) / shape * self.mean[nodes[:, None], part, systems]
 
@@ -123,6 +119,20 @@ class Mixture:
         weight = self._weights[..., systems]
         return (weight * np.where(weight > 0, values, 0)).sum(axis=(0, 1))
 
-    def _table_of(self, systems: np.ndarray) -> Table:
+    def _table_of(self, systems: np.ndarray) -> DensityGrid:
         assert self.table is not None
-        return Table(*(part[..., systems] for part in self.table))
+        return DensityGrid(*(part[..., systems] for part in self.table))
+
+
+def choose_parts(
+    generator: np.random.Generator, weight: np.ndarray, nodes: np.ndarray
+) -> np.ndarray:
+    """For each draw and system, a part of its node, by the (nodes, parts, systems) `weight`."""
+    below = np.cumsum(weight, axis=1)
+    # Stacking the nodes' distribution functions lets one search invert them all.
+    stacked = below / np.maximum(below[:, -1:], 1e-300) + np.arange(len(weight))[:, None, None]
+    found = [
+        np.searchsorted(column.ravel(), nodes + generator.uniform(1e-9, 1 - 1e-9, len(nodes)))
+        for column in np.moveaxis(stacked, -1, 0)
+    ]
+    return np.transpose(found) % weight.shape[1]

@@ -1,0 +1,69 @@
+"""Where a climb ended, for each lane."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeb.estimation.status import Status
+from jaxpeb.numerics.types import Array
+
+
+class Solution(NamedTuple):
+    """Lanes are on the last axis. The arrays are NumPy's, or JAX's inside a kernel.
+
+    Attributes:
+        theta, linked: The (p, lanes) parameters in their working and linked forms.
+        linked_cov: The (p, p, lanes) inverse information; 0 for what is fixed or at a bound.
+        loglik: Less the penalty, where there is one.
+        multimodal, low, high, null_sd: The model's `Screen`.
+        mean_count: `Scaling.mean_count`.
+    """
+
+    theta: np.ndarray
+    linked: np.ndarray
+    linked_cov: np.ndarray
+    loglik: np.ndarray
+    status: np.ndarray
+    multimodal: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    null_sd: np.ndarray
+    mean_count: np.ndarray
+
+    @property
+    def valid(self) -> np.ndarray:
+        """Whether each lane has an estimate."""
+        return self.status <= Status.BOUNDARY
+
+    def take(self, lanes: np.ndarray | slice) -> "Solution":
+        """These lanes."""
+        return Solution(*(x[..., lanes] for x in self))
+
+    def put(self, lanes: np.ndarray, other: "Solution") -> None:
+        """Write `other` into these lanes."""
+        for whole, part in zip(self, other, strict=True):
+            whole[..., lanes] = part
+
+    def stack(self) -> Array:
+        """One (rows, lanes) array, which is cheaper to fetch than many."""
+        return jnp.concatenate([x.reshape(-1, x.shape[-1]).astype(float) for x in self])
+
+    @classmethod
+    def unstack(cls, rows: np.ndarray, size: int) -> "Solution":
+        """The solution for `size` parameters that `stack` gave, as views of `rows`."""
+        parts, row = [], 0
+        for shape in _shapes(size):
+            parts.append(rows[row : row + math.prod(shape)].reshape(*shape, rows.shape[-1]))
+            row += math.prod(shape)
+        return cls(*parts)
+
+
+def solution_rows(size: int) -> int:
+    """The rows of a stacked `Solution` for `size` parameters."""
+    return sum(map(math.prod, _shapes(size)))
+
+
+def _shapes(size: int) -> list[tuple[int, ...]]:
+    return [(size,), (size,), (size, size), *[()] * (len(Solution._fields) - 3)]

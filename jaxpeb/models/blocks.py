@@ -1,0 +1,100 @@
+"""Many fleets of one shape, in blocks that are each the work of one kernel call."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.numerics.threads import core_count, in_parallel
+
+Tree = TypeVar("Tree")
+
+_BLOCK_CELLS = {"cpu": 2**16, "other": 2**22}  # A CPU slice stays in cache; a GPU needs filling.
+_MOST_LANES = {"cpu": 2048, "other": 2**14}
+_TOO_BRIEF_TO_SHARE = 32  # A call of so few lanes ends before another thread would have started.
+
+
+@dataclass(frozen=True)
+class FleetBlocks:
+    """`count` fleets in `arrays` that are `lanes` wide; spare lanes are ignored.
+
+    A single fleet may instead be one block of one lane, which up to `lanes` jobs then share.
+    """
+
+    arrays: Sequence[FleetArrays]
+    count: int
+    lanes: int
+
+    def collect(self, part: Callable[[FleetArrays], object]) -> np.ndarray:
+        """One array of each block, as one (..., fleets) array."""
+        width = self.arrays[0].failures.shape[-1]
+        parts = (np.asarray(part(arrays)) for arrays in self.arrays)
+        wide = [np.broadcast_to(x, (*x.shape[:-1], width)) for x in parts]
+        return np.concatenate(wide, axis=-1)[..., : self.count]
+
+    def map(
+        self, call: Callable[[FleetArrays, Tree, int], object], fleets: np.ndarray, inputs: Tree
+    ) -> np.ndarray:
+        """Run one job for each entry of `fleets`, on all cores.
+
+        `call` gets a block of those fleets, the same lanes of `inputs`, and the number of lanes in
+        use. The arrays of `inputs`, and the result, have the entries on their last axis.
+        """
+        width, lanes = self.arrays[0].failures.shape[-1], slice_lanes(self.lanes)
+        # Whole slices, and few enough in a call that every core has some.
+        size = min(-(-len(fleets) // (core_count() * lanes)) * lanes, self.lanes)
+        size = self.lanes if self.lanes <= _TOO_BRIEF_TO_SHARE else size
+
+        def run(first: int) -> np.ndarray:
+            used = min(len(fleets) - first, size)
+            entries = first + np.arange(self.lanes) % used
+            if width == 1:
+                arrays = self.arrays[fleets[first]]
+            else:
+                arrays = gather_lanes(self.arrays, width, fleets[first : first + used], width)
+            chosen = jax.tree.map(lambda x: np.take(x, entries, axis=-1), inputs)
+            return np.asarray(call(arrays, chosen, used))[..., :used]
+
+        return np.concatenate(list(in_parallel(run, range(0, len(fleets), size))), axis=-1)
+
+
+def gather_lanes(blocks: Sequence[Tree], width: int, lanes: np.ndarray, size: int) -> Tree:
+    """These `lanes` of `blocks` that are `width` lanes wide, padded with zeros to `size`."""
+    block, lane = np.divmod(lanes, width)
+    needed = np.unique(block)
+    places = [np.flatnonzero(block == i) for i in needed]
+
+    def gather(*parts: np.ndarray) -> np.ndarray:
+        if parts[0].shape[-1] < width:
+            return parts[0]
+        gathered = np.zeros((*parts[0].shape[:-1], size), parts[0].dtype)
+        for part, place in zip(parts, places, strict=True):
+            gathered[..., place] = np.asarray(part)[..., lane[place]]
+        return gathered
+
+    return jax.tree.map(gather, *(blocks[i] for i in needed))
+
+
+def lanes_for(arrays: FleetArrays, memory: int) -> int:
+    """How many fleets like these make a block, for a model of this `FleetModel.memory`."""
+    covariates, points = arrays.windows.covariates, 0 if arrays.times is None else len(arrays.times)
+    windows = math.prod(np.broadcast_shapes(arrays.windows.stop.shape, covariates.cells)[:-1])
+    if covariates.many:
+        windows = max(windows * (1 + len(covariates.dense) // 4), covariates.size**2)
+    return block_lanes(max(len(arrays.failures) * memory, windows, points))
+
+
+def block_lanes(cells: int) -> int:
+    """How many fleets of this many cells make a block."""
+    kind = "cpu" if jax.default_backend() == "cpu" else "other"
+    fitting = min(max(_BLOCK_CELLS[kind] // cells, 1), _MOST_LANES[kind])
+    return 1 << fitting.bit_length() - 1
+
+
+def slice_lanes(width: int) -> int:
+    """How many lanes of a block run side by side: few enough that one slow fleet delays few."""
+    return width if jax.default_backend() != "cpu" or width <= 8 else min(max(width // 4, 8), 256)

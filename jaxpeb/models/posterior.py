@@ -1,0 +1,114 @@
+"""What the layers above may ask of the systems' posteriors, under any model."""
+
+import abc
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeb.data.design_matrix import DesignMatrix
+from jaxpeb.numerics.mixture import Mixture
+
+Columns = dict[str, np.ndarray]
+
+
+class Nodes(NamedTuple):
+    """Values of the parameters to average over, shaped (..., nodes, fleets).
+
+    Attributes:
+        weight: Adds up to 1 over the nodes.
+        linked: (p, nodes, fleets).
+        covariance: (p, p, nodes, fleets): the uncertainty left at each node; None for none.
+    """
+
+    weight: np.ndarray
+    linked: np.ndarray
+    covariance: np.ndarray | None
+
+
+class Future(NamedTuple):
+    """What is to be forecast.
+
+    Attributes:
+        horizon: How much longer each system runs.
+        terms: The covariate terms from now on, with NaN where each system keeps its own.
+        new: Whether it is for one new system in each fleet, from age 0, instead.
+    """
+
+    horizon: float
+    terms: np.ndarray
+    new: bool = False
+
+
+class Outlook(NamedTuple):
+    """The posterior of some systems' expected failures.
+
+    Attributes:
+        mixtures: For each system by itself, in runs.
+        independent: The same without the uncertainty that the systems share at a node.
+        shared: That uncertainty, as a (nodes, fleets) relative variance of their sum.
+    """
+
+    mixtures: Iterator[Mixture]
+    independent: Iterator[Mixture]
+    shared: np.ndarray
+
+
+class Path(NamedTuple):
+    """Windows of the systems of one fleet. The system -1 is a new one."""
+
+    system: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    covariates: DesignMatrix
+
+
+class SystemTerms(NamedTuple):
+    """Where systems differ by a factor a: what decides each posterior, as (nodes, systems)."""
+
+    n: np.ndarray
+    expected: np.ndarray  # W
+    target: np.ndarray  # for a = 1
+    factor: np.ndarray  # the mean of a
+    own: np.ndarray  # its relative variance
+    added: np.ndarray  # the relative variance that the node's uncertainty gives to factor x target
+    shared: np.ndarray  # the same for the sum over the fleet
+
+
+class SystemPosteriors(abc.ABC):
+    """Each system's rate and future counts, given its past. Systems are listed fleet by fleet."""
+
+    #: Whether a system without a past has a distribution.
+    has_new_system = True
+
+    @abc.abstractmethod
+    def rates(self) -> Iterator[Mixture]:
+        """The failure rate at each system's end, in runs of systems."""
+
+    @abc.abstractmethod
+    def counts(self, future: Future) -> Outlook:
+        """The expected failures of each system in the `future`."""
+
+    @abc.abstractmethod
+    def details(self, at_estimate: "SystemPosteriors", stopped: np.ndarray, tail: float) -> Columns:
+        """What else to show for each system, with intervals that leave `tail` on each side.
+
+        `stopped` says which systems' observation ended at a failure.
+        """
+
+    @abc.abstractmethod
+    def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
+        """The (nodes, windows) expected failures, with one draw of each system at each node."""
+
+    @abc.abstractmethod
+    def fitted_means(self, path: Path, edges: np.ndarray) -> np.ndarray:
+        """At one node: the mean failures between `edges`, over the windows of `path` there."""
+
+    @property
+    def factor_terms(self) -> SystemTerms:
+        """For a model with a common shape, the terms of the rate at each system's end."""
+        raise NotImplementedError
+
+    def factors(self, systems: np.ndarray) -> Mixture | None:
+        """At one node, the factor a of these systems, or None where they have no such factor."""
+        return None

@@ -1,0 +1,232 @@
+"""The posterior of each system's factor a, and so of its rate and its future counts."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from scipy.special import gammaincinv
+
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.blocks import FleetBlocks
+from jaxpeb.models.effects import dot
+from jaxpeb.models.frailties import Frailty
+from jaxpeb.models.posterior import (
+    Columns,
+    Future,
+    Nodes,
+    Outlook,
+    Path,
+    SystemPosteriors,
+    SystemTerms,
+)
+from jaxpeb.models.proportional.evaluation import factor_moments, window_values
+from jaxpeb.models.proportional.likelihood import Likelihood
+from jaxpeb.numerics.autodiff import Vector, rowwise, variances
+from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.numerics.mixture import Mixture
+from jaxpeb.numerics.tabulation import DensityGrid, tabulate
+from jaxpeb.numerics.types import Array
+
+# The nodes times systems of one run: a few megabytes of gammas, or of tabulated densities.
+_RUN_CELLS = {True: 2**16, False: 2**13}
+
+
+class Target(NamedTuple):
+    """What a system's factor multiplies: a `Future` of arrays, or with a horizon of 0 the rate."""
+
+    horizon: Array
+    terms: Array
+    new: Array
+
+
+def targets(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target) -> Array:
+    """Each system's rate or expected failures for a = 1, in the user's units."""
+    process, scaling, ends = likelihood.process, arrays.scaling, arrays.ends
+    params, effects = process.natural(theta), likelihood.split(theta).effects
+    unit, age = jnp.exp(scaling.log_unit), jnp.where(target.new, 0, ends.age)
+    ahead = jnp.where(target.horizon > 0, target.horizon / unit, 1)
+    plain = jnp.where(
+        target.horizon > 0,
+        process.between(age, age + ahead)(params),
+        jnp.exp(process.baseline.log_rate(params, age)) / unit,
+    )
+    if not len(effects):
+        return plain
+    kept = jnp.isnan(target.terms)
+    given = dot(effects, jnp.where(kept, 0, (target.terms - scaling.centre) / scaling.spread))
+    own = arrays.windows.covariates.linear(rowwise(jnp.multiply, effects, kept * 1.0))
+    return plain * arrays.add_windows(ends.weight * jnp.exp(own + given))
+
+
+@Kernel
+def system_terms(
+    likelihood: Likelihood,
+    arrays: FleetArrays,
+    linked: Array,
+    covariance: Array | None,
+    target: Target,
+) -> Array:
+    """The stacked `SystemTerms`, each shaped (systems, lanes)."""
+    zero = jnp.zeros((len(arrays.failures), linked.shape[-1]))
+    n = jnp.where(target.new, 0, arrays.failures) + zero
+
+    def past_and_future(at: Vector) -> tuple[Array, Array, Array]:
+        theta = likelihood.to_working(at, arrays.scaling)
+        expected = jnp.where(target.new, 0, likelihood.expected(arrays, theta)) + zero
+        aim = jnp.where(arrays.real, targets(likelihood, arrays, theta, target), 0)
+        return expected, aim + zero, likelihood.delta(theta, arrays.scaling)
+
+    expected, aim, delta = past_and_future(arrays.vector(linked))
+    factor, variance, by_delta = zero + 1, zero, zero
+    if likelihood.mixing:
+        _, factor, variance, by_delta = factor_moments(
+            likelihood.mixing.frailty, n, expected, delta
+        )
+
+    def means(at: Vector) -> Array:
+        """Right to the first order, which spares the frailty's third derivatives."""
+        moved, aim, other = past_and_future(at)
+        change = by_delta * (other - lax.stop_gradient(other))
+        each = (factor + change - variance * (moved - lax.stop_gradient(moved))) * aim
+        return jnp.concatenate([each, each.sum(axis=0, keepdims=True)])
+
+    relative = jnp.zeros((len(zero) + 1, zero.shape[1]))
+    if covariance is not None:
+        mean, spread = variances(means, arrays.vector(linked), covariance)
+        relative = jnp.where(mean > 0, spread / mean / mean, 0)
+    own = variance / factor**2
+    return jnp.stack([n, expected, aim, factor, own, relative[:-1], relative[-1] + zero])
+
+
+class FactorPosteriors(SystemPosteriors):
+    """At each node, a's posterior widened as Kass and Steffey (1989) do."""
+
+    def __init__(
+        self, likelihood: Likelihood, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes
+    ) -> None:
+        self._likelihood, self._blocks, self._fleets, self._nodes = (
+            likelihood,
+            blocks,
+            fleets,
+            nodes,
+        )
+        self._sizes = blocks.collect(lambda arrays: arrays.systems)[fleets].astype(int)
+        self._kept = np.full(len(blocks.arrays[0].covariate_sums), np.nan)
+
+    @functools.cached_property
+    def factor_terms(self) -> SystemTerms:  # type: ignore[override]
+        return self._terms(Future(0.0, self._kept))
+
+    def rates(self) -> Iterator[Mixture]:
+        return self._mixtures(self.factor_terms, self._sizes)
+
+    def counts(self, future: Future) -> Outlook:
+        terms, sizes = self._terms(future), np.ones_like(self._sizes) if future.new else self._sizes
+        independent = self._mixtures(terms._replace(added=np.zeros_like(terms.own)), sizes)
+        shared = terms.shared[:, np.cumsum(sizes) - 1]
+        return Outlook(self._mixtures(terms, sizes), independent, shared)
+
+    def details(self, at_estimate: SystemPosteriors, stopped: np.ndarray, tail: float) -> Columns:
+        """Each system alone, whose upper limit has 2n + 2 degrees of freedom, or 2n if stopped."""
+        assert isinstance(at_estimate, FactorPosteriors)
+        n, expected, target = (x[0] for x in at_estimate.factor_terms[:3])
+        with np.errstate(divide="ignore", invalid="ignore"):
+            per_failure = np.where(expected > 0, target / expected, np.nan)
+        lower = np.where(n > 0, gammaincinv(np.maximum(n, 1), tail), 0)
+        return {
+            "classical": n * per_failure,
+            "classical_lower": lower * per_failure,
+            "classical_upper": gammaincinv(n + ~stopped, 1 - tail) * per_failure,
+            "shrinkage": 1 / (1 + np.repeat(at_estimate.delta[0], self._sizes) * expected),
+        }
+
+    def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
+        linked = self._nodes.linked[..., 0]
+        expected = window_values(self._likelihood, linked, *path[1:])[0]
+        if not self._likelihood.mixing:
+            return expected
+        factors = self._of_factor(np.append(np.arange(self._sizes[0]), -1))
+        draws = np.arange(linked.shape[1])
+        runs = self._mixtures(factors, self._sizes + 1)
+        return expected * np.hstack([run.sample(generator, draws) for run in runs])[:, path.system]
+
+    def fitted_means(self, path: Path, edges: np.ndarray) -> np.ndarray:
+        linked, (low, high) = self._nodes.linked[:, 0, 0], (edges[:-1], edges[1:])
+        log_ratio = path.covariates.linear(np.asarray(self._likelihood.split(linked).effects))
+        top = np.argmax(log_ratio)
+        ratio, matrix = np.exp(log_ratio - log_ratio[top]), path.covariates.take(np.array([top]))
+        met = [ratio[(path.start < b) & (path.stop > a)] for a, b in zip(low, high, strict=True)]
+        means = [x.mean() if len(x) else 0 for x in met]
+        return window_values(self._likelihood, linked, low, high, matrix)[0] * means
+
+    def factors(self, systems: np.ndarray) -> Mixture | None:
+        if not self._likelihood.mixing:
+            return None
+        return self._mixture(self._of_factor(systems), np.zeros_like(systems))
+
+    @property
+    def delta(self) -> np.ndarray:
+        """The (nodes, fleets) variance of a."""
+        delta = self._likelihood.split(self._nodes.linked).delta
+        return np.asarray(delta[0]) if delta else 0 * self._nodes.weight
+
+    def _of_factor(self, systems: np.ndarray) -> SystemTerms:
+        """The terms of a itself, for these systems of one fleet; -1 is a new one."""
+        zero = np.zeros_like(self.delta)
+        new = SystemTerms(zero, zero, zero, zero + 1, self.delta, zero, zero)
+        pairs = zip(self.factor_terms, new, strict=True)
+        terms = SystemTerms(*(np.hstack(pair)[:, systems] for pair in pairs))
+        return terms._replace(target=np.ones_like(terms.n), added=np.zeros_like(terms.n))
+
+    def _terms(self, future: Future) -> SystemTerms:
+        count, (weight, linked, covariance) = len(self._fleets), self._nodes
+        target = Target(
+            np.array(future.horizon, float), future.terms[:, None], np.array(future.new)
+        )
+        inputs = [x if x is None else x.reshape(*x.shape[:-2], -1) for x in (linked, covariance)]
+        rows = self._blocks.map(
+            lambda arrays, at, _: system_terms(self._likelihood, arrays, *at, target),
+            np.tile(self._fleets, len(weight)),
+            inputs,
+        )
+        rows = rows.reshape(*rows.shape[:2], len(weight), count).transpose(0, 2, 3, 1)
+        real = np.arange(rows.shape[-1]) < (1 if future.new else self._sizes[:, None])
+        return SystemTerms(*rows[..., np.broadcast_to(real, rows.shape[2:])])
+
+    def _mixtures(self, terms: SystemTerms, sizes: np.ndarray) -> Iterator[Mixture]:
+        mixing, fleet = self._likelihood.mixing, np.repeat(np.arange(len(sizes)), sizes)
+        size = max(_RUN_CELLS[mixing is None or mixing.conjugate] // len(terms.n), 1)
+        for first in range(0, len(fleet), size):
+            run = slice(first, first + size)
+            yield self._mixture(SystemTerms(*(x[:, run] for x in terms)), fleet[run])
+
+    def _mixture(self, terms: SystemTerms, fleet: np.ndarray) -> Mixture:
+        n, expected, target, factor, own, added, _ = (x[:, None] for x in terms)
+        mixing, delta, table = self._likelihood.mixing, self.delta[:, None, fleet], None
+        if mixing and not mixing.conjugate and (delta > 0).any():
+            # A power of the density widens it about its mode. At delta = 0 any density will do.
+            spread, delta = np.log1p(np.where(delta > 0, own, 1e-14) + 1e-24), np.fmax(delta, 1e-14)
+            centre, width, power = (
+                np.log(factor),
+                np.sqrt(spread + added),
+                spread / (spread + added),
+            )
+            rows = _tabulate(mixing.frailty, n, expected, delta, centre, width, power)
+            centre = centre + np.log(np.maximum(target, 1e-300))
+            table = DensityGrid(centre, width, rows[0], rows[1], *np.split(rows[2:], 2))
+        return Mixture(self._nodes.weight[:, None, fleet], factor * target, own + added, table)
+
+
+@functools.partial(Elementwise, chunk=512)
+def _tabulate(frailty: Frailty, *columns: Array) -> Array:
+    n, expected, delta, centre, width, power = columns
+
+    def log_density(offset: Array) -> Array:
+        worn = expected * jnp.exp(centre) * jnp.expm1(jnp.minimum(offset, 700))
+        return power * (n * offset - worn + frailty.log_density(centre + offset, delta))
+
+    return tabulate(log_density, width)

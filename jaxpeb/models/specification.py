@@ -1,0 +1,97 @@
+"""What is fitted: a model, its covariates, and the parameters that are held fixed."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import InputError
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.interface import Dispersion, FleetModel, Transform
+from jaxpeb.models.packing import pack
+from jaxpeb.models.parameters import Link, Parameters
+
+#: Natural values, in the user's units, by the name of the parameter.
+Fixed = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model with its `coding` of covariates and its `fixed` values, which are checked."""
+
+    model: FleetModel
+    coding: Covariates = field(default_factory=Covariates)
+    fixed: Fixed = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        given = self.fixed
+        if not isinstance(given, Mapping):
+            raise InputError(f'fixed takes a dict such as {{"beta": 1}}, not {given!r}.')
+        every = self.model.parameters(self.coding.terms)
+        for name, value in given.items():
+            every.link_value(name, value)
+        ordered = {name: float(given[name]) for name in every.links if name in given}
+        object.__setattr__(self, "fixed", ordered)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The parameters by name."""
+        return replace(self.model.parameters(self.coding.terms), fixed=self.fixed)
+
+    @property
+    def dispersion(self) -> Dispersion | None:
+        """The model's dispersion, if it is estimated."""
+        dispersion = self.model.dispersion
+        return dispersion if dispersion and dispersion.name not in self.fixed else None
+
+    @cached_property
+    def links(self) -> dict[str, Link]:
+        """The links of the parameters, and then of the derived quantities."""
+        return self.parameters.links | self.model.derived_links
+
+    @cached_property
+    def transforms(self) -> dict[str, Transform]:
+        """The reported quantities that depend on one parameter each."""
+        return self.model.transforms(self.coding.terms)
+
+    @cached_property
+    def reported(self) -> tuple[str, ...]:
+        """Everything that a fit reports, in order: rate ratios come last."""
+        effects = set(self.coding.terms)
+        early = [name for name, form in self.transforms.items() if form.source not in effects]
+        names = [*self.parameters.links, *early, *self.links, *self.transforms]
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def restrictions(self) -> str:
+        """The fixed values in words, such as "beta = 1"."""
+        return ", ".join(f"{name} = {value:.10g}" for name, value in self.fixed.items())
+
+    @property
+    def notes(self) -> list[str]:
+        """What a reader must know besides the estimates: the reference levels and fixed values."""
+        levels = ", ".join(f"{name} = {level}" for name, level in self.coding.reference.items())
+        notes = {
+            f"Reference level{'s' * (len(self.coding.levels) > 1)}": levels,
+            "Fixed": self.restrictions,
+        }
+        return [f"{label}: {text}" for label, text in notes.items() if text]
+
+    @property
+    def label(self) -> str:
+        """A short name that tells it from other specifications of the same records."""
+        covariates = f" with {', '.join(self.coding.columns)}" * bool(self.coding.columns)
+        return f"{self.model.name}{covariates}" + f" at {self.restrictions}" * bool(self.fixed)
+
+    def under(self, model: FleetModel, *freed: str) -> "Specification":
+        """The same for another model, with the fixed values that it shares, but those `freed`."""
+        names = model.parameters(self.coding.terms).links
+        kept = {name: x for name, x in self.fixed.items() if name in names and name not in freed}
+        return Specification(model, self.coding, kept)
+
+    def pack(self, fleet: Fleet) -> FleetArrays:
+        """`fleet` as a block of one lane, if the model can describe it."""
+        self.model.check(fleet, self.coding.terms)
+        self.coding.check(fleet)
+        return pack(fleet, self.coding, self.model.needs)
