@@ -64,6 +64,8 @@ class Space(NamedTuple):
                 parts.append(a + zero)
                 continue
             x = stacked(v[used : used + len(a)])
+            value: Array
+            prior: Array
             if self._sheared(coordinate):
                 level, value, prior = (len(parts), run, coordinate, x), zero[None], zero[None]
             else:

@@ -14,6 +14,8 @@ from jaxpeb.models.interface import Dispersion
 from jaxpeb.models.posterior import Nodes
 
 NODES = 24  # With these, limits are within about 0.1% of those of a dense grid.
+# So many systems pin the dispersion down, and its posterior is nearly normal.
+LARGE_FLEET, FEW_NODES = 2000, 9
 _WIDTH = 12.0  # in standard errors, which a skewed posterior needs
 _LARGEST_SD = 20.0  # A flat likelihood has a huge one, but the prior's tail ends sooner.
 
@@ -74,7 +76,13 @@ def integrated_loglik(fitted: Fitted, held: Solution) -> np.ndarray:
 
 def hyperposterior(fitted: Fitted, fleets: np.ndarray, count: int = NODES) -> Hyperposterior:
     """The grid for these fleets. It is laid again wherever it missed the bulk of the posterior."""
+    blocks = fitted.problem.blocks
     centre = fitted.solution.theta[dispersion_of(fitted)[1], fleets]
+    if blocks.arrays[0].windows.covariates.many:
+        systems = blocks.collect(lambda arrays: arrays.systems)[fleets]
+        count = FEW_NODES if systems.min() > LARGE_FLEET else count
+        if systems.min() > max(LARGE_FLEET, 2 * len(fitted.parameters)):
+            centre -= np.log1p(-len(fitted.parameters.free) / systems)  # REML's n / (n - p)
     sd = np.minimum(working_sd(fitted)[fleets], _LARGEST_SD)
     grid = _lay(fitted, fleets, centre, sd, count)
     for _ in range(3):

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpeb.errors import check_choice, check_probability
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.hyperposterior import hyperposterior
+from jaxpeb.inference.hyperposterior import FEW_NODES, LARGE_FLEET, hyperposterior
 from jaxpeb.inference.intervals import normal_quantile
 from jaxpeb.models.posterior import Columns, Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
@@ -17,8 +17,7 @@ from jaxpeb.numerics.threads import in_parallel
 PosteriorMethod = Literal["hierarchical", "kass-steffey", "plug-in"]
 SystemMethod = Literal[PosteriorMethod, "normal"]
 
-# So many systems pin the dispersion down, and its posterior is nearly normal.
-_LARGE_FLEET, _FEW_NODES = 2000, 9
+_MOST_ZEROS = 500
 
 
 def choose_method(
@@ -35,14 +34,15 @@ def posteriors(fitted: Fitted, method: SystemMethod) -> SystemPosteriors:
     one, linked, dispersion = np.array([0]), fitted.linked, fitted.spec.dispersion
     covariance = fitted.solution.linked_cov[..., 0]
     if method == "hierarchical" and dispersion:
-        count = dispersion.system_nodes if len(fitted.records) <= _LARGE_FLEET else _FEW_NODES
+        count = dispersion.system_nodes if len(fitted.records) <= LARGE_FLEET else FEW_NODES
         nodes = hyperposterior(fitted, one, count).nodes
     else:
         if method == "kass-steffey" and not fitted.spec.fixed:
             covariance = fitted.model.kass_steffey_covariance(fitted.records, linked, covariance)
-        # Zeros rather than None, so that all methods share one compiled program.
-        covariance = covariance[..., None, None] * (method == "kass-steffey")
-        nodes = Nodes(np.ones((1, 1)), linked[:, None, None], covariance)
+        # Zeros rather than None let all methods share one program, unless they are very many.
+        spared = method != "kass-steffey" and len(linked) > _MOST_ZEROS
+        left = None if spared else covariance[..., None, None] * (method == "kass-steffey")
+        nodes = Nodes(np.ones((1, 1)), linked[:, None, None], left)
     return fitted.model.posteriors(fitted.problem.blocks, one, nodes)
 
 

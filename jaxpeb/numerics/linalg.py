@@ -48,7 +48,9 @@ def _sweep(matrix: Array, floor: Array) -> tuple[Array, Array]:
 
 def _sweep_by_panels(matrix: Array, floor: Array) -> tuple[Array, Array]:
     """The same sweep, with most of its work in matrix products."""
-    size, spare = len(matrix), -len(matrix) % _PANEL
+    # Each panel costs a pass over the whole matrix, so a larger one takes wider panels.
+    size, width = len(matrix), _PANEL * (1 + len(matrix) // 400)
+    spare = -size % width
     index = jnp.arange(size + spare)
     padding = [(0, spare), (0, spare), (0, 0)]
     unit = jnp.diag(index >= size)[..., None].astype(matrix.dtype)
@@ -56,19 +58,19 @@ def _sweep_by_panels(matrix: Array, floor: Array) -> tuple[Array, Array]:
 
     def panel(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         def cut(x: Array, axis: int) -> Array:
-            return lax.dynamic_slice_in_dim(x, k * _PANEL, _PANEL, axis)
+            return lax.dynamic_slice_in_dim(x, k * width, width, axis)
 
-        swept, here = state[0], index // _PANEL == k
+        swept, here = state[0], index // width == k
         rows = cut(swept, 0)
         corner, definite = _sweep(cut(rows, 1), cut(cut(floor, 0), 1))
-        identity = (index == k * _PANEL + jnp.arange(_PANEL)[:, None]).astype(matrix.dtype)
+        identity = (index == k * width + jnp.arange(width)[:, None]).astype(matrix.dtype)
         rows = jnp.where(here[:, None], -identity[..., None], rows)
         update = jnp.einsum("ail,ajl->ijl", rows, jnp.einsum("abl,bjl->ajl", corner, rows))
         rest = jnp.where((here[:, None] | here)[..., None], 0, swept)
         return rest + update, state[1] & definite
 
     first = jnp.pad(matrix, padding) + unit, jnp.ones(matrix.shape[2:], bool)
-    swept, definite = lax.fori_loop(0, len(index) // _PANEL, panel, first)
+    swept, definite = lax.fori_loop(0, len(index) // width, panel, first)
     return swept[:size, :size], definite
 
 

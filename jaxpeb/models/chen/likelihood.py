@@ -47,7 +47,7 @@ class Histories(NamedTuple):
         return jnp.clip(total(self.n) / total(self.depth), 1e-2, 1e2)
 
 
-class Prior(abc.ABC):
+class ConjugatePrior(abc.ABC):
     """One of the two priors."""
 
     @abc.abstractmethod
@@ -83,7 +83,7 @@ class Prior(abc.ABC):
 
 
 @dataclass(frozen=True)
-class TwoParameters(Prior):
+class TwoParameters(ConjugatePrior):
     """y is each system's own last failure time. Chen's (2.5)."""
 
     def to_linked(self, theta: Vector, log_unit: Array) -> Params:
@@ -110,7 +110,7 @@ class TwoParameters(Prior):
 
 
 @dataclass(frozen=True)
-class ThreeParameters(Prior):
+class ThreeParameters(ConjugatePrior):
     """y is the parameter y_m."""
 
     def to_linked(self, theta: Vector, log_unit: Array) -> Params:

@@ -12,7 +12,13 @@ from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays, Scaling
 from jaxpeb.models.baselines import PowerLaw
 from jaxpeb.models.blocks import FleetBlocks
-from jaxpeb.models.chen.likelihood import Histories, Prior, ThreeParameters, TwoParameters, log_y
+from jaxpeb.models.chen.likelihood import (
+    ConjugatePrior,
+    Histories,
+    ThreeParameters,
+    TwoParameters,
+    log_y,
+)
 from jaxpeb.models.chen.shape_integral import NODE_STEPS
 from jaxpeb.models.frailties import GammaFrailty
 from jaxpeb.models.interface import DefaultPrior, Dispersion, FleetModel, PackedFor, Screen
@@ -54,7 +60,7 @@ class PriorShape(Dispersion):
 class Conjugate(FleetModel):
     """What the two models share."""
 
-    prior: Prior
+    prior: ConjugatePrior
     baseline, frailty = PowerLaw(), None
     process = process_of(baseline)
     needs = Needs("system", scaled=True)
@@ -140,7 +146,7 @@ class Conjugate(FleetModel):
 
 
 @Elementwise
-def _logliks(prior: Prior, n: Array, end: Array, depth: Array, *linked: Array) -> Array:
+def _logliks(prior: ConjugatePrior, n: Array, end: Array, depth: Array, *linked: Array) -> Array:
     histories, theta, log_unit = prior.own_scale(n, end, depth, linked)
     return jnp.where(histories.watched, prior.logliks(histories, theta) - n * log_unit, 0)
 

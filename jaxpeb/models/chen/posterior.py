@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.models.blocks import FleetBlocks
-from jaxpeb.models.chen.likelihood import Prior, ThreeParameters
+from jaxpeb.models.chen.likelihood import ConjugatePrior, ThreeParameters
 from jaxpeb.models.chen.shape_integral import NODE_STEPS
 from jaxpeb.models.posterior import Columns, Future, Nodes, Outlook, Path, SystemPosteriors
 from jaxpeb.numerics.elementwise import Elementwise
@@ -76,7 +76,9 @@ class BetaGrid(NamedTuple):
 class ConjugatePosteriors(SystemPosteriors):
     """The uncertainty left at a node is spread over Gauss-Hermite points."""
 
-    def __init__(self, prior: Prior, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> None:
+    def __init__(
+        self, prior: ConjugatePrior, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes
+    ) -> None:
         self._prior, self._nodes = prior, nodes
         self.has_new_system = isinstance(prior, ThreeParameters)
         n, times, log_unit, sizes = (
@@ -193,7 +195,9 @@ def _spread_out(nodes: Nodes, fleet: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 @functools.partial(Elementwise, chunk=64)
-def _grid(static: tuple[Prior, str], n: Array, end: Array, depth: Array, *linked: Array) -> Array:
+def _grid(
+    static: tuple[ConjugatePrior, str], n: Array, end: Array, depth: Array, *linked: Array
+) -> Array:
     prior, steps = static
     histories, theta, log_unit = prior.own_scale(n, end, depth, linked)
     beta, log_weight, log_rate = prior.posterior(histories, theta, _STEPS[steps])
