@@ -2,12 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: study test lint wheel bench
+.PHONY: study test test-all lint wheel bench
 
 study: $(VENV)/.base
 	$(BIN)/jaxpeb study asfaw-lindqvist
 
 test: $(VENV)/.dev
+	$(BIN)/pytest -n auto --dist loadfile -m "not exhaustive"
+
+test-all: $(VENV)/.dev
 	$(BIN)/pytest -n auto --dist loadfile
 
 lint: $(VENV)/.dev

@@ -13,12 +13,12 @@ NAMES = (
     "effects",
     "sizes",
     "release",
+    "studies",
     "startup",
     "inference",
     "bayes",
     "scaling",
     "reading",
-    "device",
 )
 
 if __name__ == "__main__":

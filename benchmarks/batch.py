@@ -21,8 +21,8 @@ def main() -> None:
     fleets = peb.simulate(MODEL, truth, peb.Design(20, peb.Uniform(5, 15)), replicates=FLEETS)
     source = source_of(fleets)
     counts = np.ascontiguousarray(fleets.failures, float)
-    ends = np.ascontiguousarray(source.ends)
-    mean_time = source.by_system([draw.arrays.times for draw in source.draws])[:, 0] * 15
+    ends = np.ascontiguousarray(source.exposure)
+    mean_time = source.by_system(lambda draw: draw.arrays.times)[:, 0] * 15
     depths = (counts * np.log(ends)).sum(axis=1) - counts.sum(axis=1) * np.log(mean_time)
 
     def ours() -> np.ndarray:

@@ -43,6 +43,7 @@ if TYPE_CHECKING:
     from jaxpeb.simulation.design import Design
     from jaxpeb.simulation.distributions import Bernoulli, Normal, Uniform
     from jaxpeb.simulation.fleets import Fleets, simulate
+    from jaxpeb.studies.replicate import Replicate
     from jaxpeb.studies.result import StudyResult, load_study
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import Study
@@ -74,6 +75,7 @@ _HOMES = {
     "simulation.design": "Design",
     "simulation.distributions": "Bernoulli Normal Uniform",
     "simulation.fleets": "Fleets simulate",
+    "studies.replicate": "Replicate",
     "studies.result": "StudyResult load_study",
     "studies.running": "run_study",
     "studies.study": "Study",
@@ -104,6 +106,7 @@ __all__ = [
     "Posterior",
     "PowerLaw",
     "RandomSource",
+    "Replicate",
     "Study",
     "StudyResult",
     "Uniform",

@@ -126,7 +126,7 @@ def _maximum(objective: Objective, along: np.ndarray) -> Solution:
     # As wide as the search, so that all three climbs share one trace.
     unset = np.full((len(along), STARTS if along.any() else 1), np.nan)
     first = run(unset, along & False, Stopping(), np.ones(unset.shape[1], bool)).take(slice(1))
-    return search(first, along, run, objective.arrays) if along.any() else first
+    return search(first, along, run, objective) if along.any() else first
 
 
 def _implicit(objective: Objective, found: Solution) -> tuple[Array, Array, Array]:

@@ -1,7 +1,8 @@
 """How often does the screen in `FleetModel.screen` pass over a higher maximum?
 
-A batch searches for a second maximum only where the screen allows one. This fits awkward fleets
-both ways. Most are not from the model: some systems agree closely and the others are far off.
+A batch searches for a second maximum only where the screen allows one, and only from the promising
+starts. This fits awkward fleets that way and with the whole search.
+Most are not from the model: some systems agree closely and the others are far off.
 """
 
 import jax

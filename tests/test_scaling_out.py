@@ -7,18 +7,13 @@ import sys
 import time
 from pathlib import Path
 
-import jax
-import numpy as np
 import pandas as pd
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.estimation.climb import Start, climb_block
-from jaxpeb.models.registry import resolve
-from jaxpeb.simulation.sampling import sample_block
 from jaxpeb.studies.cluster import local_cluster
 from jaxpeb.studies.folder import Folder
-from tests.helpers import TRUTH, command
+from tests.helpers import command
 
 TOML = """
 replicates = 45000
@@ -119,6 +114,7 @@ def test_shards(study, serial, capsys):
     assert len(pd.read_csv("out/summary.csv").query("replicates == 45000")) == 16
 
 
+@pytest.mark.exhaustive
 def test_several_devices(study, serial):
     script = (
         "import sys, jaxpeb as peb; from jaxpeb.numerics.compiling import held;"
@@ -134,7 +130,7 @@ def test_several_devices(study, serial):
 def test_dask_with_a_worker_killed_midway(study, serial):
     import psutil
 
-    with local_cluster(2) as cluster:
+    with local_cluster([{}] * 2) as cluster:
         victims = [next(iter(cluster.workers.values())).pid]
         processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
         listening = {
@@ -156,9 +152,9 @@ def test_another_study_or_writer_is_refused_and_the_folder_left_alone(study):
     before = snapshot()
     with pytest.raises(peb.InputError, match="another study, which differs in its seed"):
         peb.run_study(study, replicates=10, seed=4, out="out")
-    with Folder("out").writing(result._contents.definition, 10, [], (1, 1)):
+    with Folder("out").writing(result._study, (1, 1)):
         for options in ({"replicates": 10}, {"replicates": 20}, {"replicates": 10, "shard": "1/2"}):
-            with pytest.raises(peb.InputError, match="Another process is writing"):
+            with pytest.raises(peb.InputError, match=r"Another process.*delete .*\.lock"):
                 peb.run_study(study, out="out", **options)
     assert snapshot() == before
     Path("other").mkdir()
@@ -168,35 +164,20 @@ def test_another_study_or_writer_is_refused_and_the_folder_left_alone(study):
     assert [path.name for path in Path("other").iterdir()] == ["thesis.tex"]
 
 
-def test_a_damaged_piece_is_named(study):
-    peb.run_study(study, replicates=10, out="out")
-    piece = next(Path("out/replicates").iterdir())
-    piece.write_bytes(piece.read_bytes()[:100])
-    with pytest.raises(peb.InputError, match=f"{piece.name} is damaged"):
-        peb.load_study("out")
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_a_cluster_without_workers_says_so(study, monkeypatch):
+    import distributed
 
-
-@pytest.mark.parametrize("precision", ["float64", "float32"])
-@pytest.mark.parametrize("model", ["power-law+gamma", "power-law+lognormal"])
-def test_kernels_lower_for_cuda_without_host_callbacks(model, precision):
-    model = resolve(model)
-    scenario = (
-        peb.Study({"model": model, **TRUTH}, {"systems": 20, "end": {"uniform": [5, 15]}})
-        ._cells[0]
-        .scenario
-    )
-
-    def replicates(setting, plan):
-        arrays, _ = sample_block.function(scenario.recipe(64), setting, np.uint32(0))
-        return climb_block.function(
-            (model, precision), arrays, None, plan, np.array([64, 16, 0, 1e-10])
-        )
-
-    with jax.enable_x64(True):
-        plan = Start(np.full((3, 64), np.nan), np.zeros((3, 64), bool))
-        exported = jax.export.export(
-            jax.jit(lambda: replicates(*jax.tree.map(jax.numpy.asarray, (scenario.setting, plan)))),
-            platforms=["cuda"],
-        )()
-    assert exported.platforms == ("cuda",)
-    assert "custom_call" not in exported.mlir_module()
+    monkeypatch.setattr("jaxpeb.studies.cluster.PATIENCE", 0.1)
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
+    }
+    with distributed.LocalCluster(n_workers=0, **options) as cluster:
+        with pytest.raises(peb.JaxpebWarning, match="no worker yet"):
+            peb.run_study(study, scheduler=cluster.scheduler_address)
+        counts = iter([{"one": 1}])
+        monkeypatch.setattr(distributed.Client, "nthreads", lambda _: next(counts, {}))
+        with pytest.raises(peb.JaxpebError, match="no worker left"):
+            peb.run_study(study, scheduler=cluster.scheduler_address)

@@ -95,7 +95,7 @@ def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
     (many, long), (few, short) = run(3000), run(200)
     for name in Solution._fields:
         np.testing.assert_array_equal(getattr(long, name)[..., :200], getattr(short, name))
-    monkeypatch.setattr("jaxpeb.simulation.replicates.block_lanes", lambda cells: 64)
+    monkeypatch.setattr("jaxpeb.simulation.scenario.block_lanes", lambda *_: 64)
     narrow, solution = run(200)
     np.testing.assert_array_equal(narrow.failures, few.failures)
     assert_same_fleet(narrow[150], many[150], rtol=1e-12)

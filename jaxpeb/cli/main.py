@@ -8,7 +8,18 @@ from typing import Annotated, Any
 import typer
 
 from jaxpeb._version import __version__
-from jaxpeb.cli import bayes, compare, datasets, fit, plan, predict, reproduce, simulate, study
+from jaxpeb.cli import (
+    bayes,
+    compare,
+    datasets,
+    devices,
+    fit,
+    plan,
+    predict,
+    reproduce,
+    simulate,
+    study,
+)
 from jaxpeb.cli.console import say
 from jaxpeb.errors import JaxpebError, NoEstimateError
 
@@ -18,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (fit, predict, plan, compare, bayes, study, simulate, reproduce, datasets):
+for module in (fit, predict, plan, compare, bayes, study, simulate, reproduce, datasets, devices):
     app.command(module.__name__.rpartition(".")[2], short_help=module.command.__doc__)(
         module.command
     )

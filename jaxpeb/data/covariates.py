@@ -76,6 +76,15 @@ class Covariates:
         """The terms of one column."""
         return [f"{name}[{x}]" for x in self.levels[name][1:]] if name in self.levels else [name]
 
+    def subset(self, names: Sequence[str] | str | None) -> "Covariates":
+        """The coding of those of its columns, or single terms, that `names` lists."""
+        columns = tuple(dict.fromkeys([names] if isinstance(names, str) else names or ()))
+        for name in columns:
+            if name not in self.columns and name not in self.terms:
+                raise unknown("covariate", name, self.columns)
+        levels = {name: x for name, x in self.levels.items() if name in columns}
+        return Covariates(columns, levels, {k: x for k, x in self.stated.items() if k in columns})
+
     def check(self, fleet: Fleet) -> None:
         """Raise an `InputError` unless `fleet` has every column in usable form."""
         for name in self.columns:

@@ -1,16 +1,13 @@
 """One Newton climb of a model's likelihood for each lane of a block."""
 
-import functools
-from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from jaxpeb.estimation.newton import Maximum, Stopping, maximise
 from jaxpeb.estimation.objective import Objective, Penalty
-from jaxpeb.estimation.solution import Solution, solution_rows
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.blocks import slice_lanes
@@ -19,9 +16,11 @@ from jaxpeb.numerics.autodiff import Params, second_order, transform
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import barrier, log, total
 from jaxpeb.numerics.linalg import apply, positive_inverse
+from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.types import Array
 
 Precision = Literal["float64", "float32"]
+Tree = TypeVar("Tree")
 
 
 class Start(NamedTuple):
@@ -31,30 +30,23 @@ class Start(NamedTuple):
         theta: (p, lanes); NaN takes the model's own starting value.
         held: (p, lanes), True for the parameters that stay where they begin.
         penalty: Subtracted from the log-likelihood, to trace a profile.
+        wanted: False for the lanes to leave alone.
     """
 
     theta: Array
     held: Array
     penalty: Penalty | None = None
+    wanted: Array | None = None
 
 
 def climb(objective: Objective, start: Start | None, stopping: Stopping) -> Solution:
     """Maximise each lane from one start. Where the model's shortcut separates, it needs none."""
-    model, arrays, parameters = objective.model, objective.arrays, objective.parameters
-    failures = total(arrays.failures)
-    noise = 8 * jnp.finfo(failures.dtype).eps * failures * log(failures + 8)
-    newton = functools.partial(maximise, noise=noise, stopping=stopping)
+    model, arrays = objective.model, objective.arrays
     if start is None:
-        found = _along_dispersion(objective, functools.partial(newton, wanted=failures > 0))
+        found = _along_dispersion(objective, stopping)
     else:
-        theta = objective.starting_point(start.theta)
-        found = newton(
-            objective.surface(start.penalty).expand,
-            theta,
-            bounds=parameters.bounds,
-            held=start.held | objective.held,
-            max_travel=parameters.max_travel,
-            wanted=jnp.broadcast_to(failures > 0, theta.shape[1:]),
+        found = ascend(
+            objective, start._replace(theta=objective.starting_point(start.theta)), stopping
         )
     at = arrays.vector(found.theta)
     linked, covariance = transform(objective.linked, at, found.covariance)
@@ -63,7 +55,35 @@ def climb(objective: Objective, start: Start | None, stopping: Stopping) -> Solu
     return Solution(found.theta, linked, covariance, *per_lane)  # type: ignore[arg-type]
 
 
-def _along_dispersion(objective: Objective, newton: Callable[..., Maximum]) -> Maximum:
+def ascend(objective: Objective, start: Start, stopping: Stopping) -> Maximum:
+    """Newton's method alone, from a start without NaN."""
+    failures, parameters = total(objective.arrays.failures), objective.parameters
+    wanted = failures > 0 if start.wanted is None else (failures > 0) & start.wanted
+    return maximise(
+        objective.surface(start.penalty).expand,
+        start.theta,
+        bounds=parameters.bounds,
+        held=start.held | objective.held,
+        max_travel=parameters.max_travel,
+        noise=_rounding(failures),
+        stopping=stopping,
+        wanted=jnp.broadcast_to(wanted, start.theta.shape[1:]),
+    )
+
+
+def in_precision(tree: Tree, precision: Precision) -> Tree:
+    """`tree` with its real numbers in this precision."""
+    return jax.tree.map(
+        lambda x: barrier(x.astype(precision)) if x.dtype == jnp.float64 else x, tree
+    )
+
+
+def _rounding(failures: Array) -> Array:
+    """The rounding error of a log-likelihood, whose terms add up to about N log N."""
+    return 8 * jnp.finfo(failures.dtype).eps * failures * log(failures + 8)
+
+
+def _along_dispersion(objective: Objective, stopping: Stopping) -> Maximum:
     """Climb in the dispersion alone, and then confirm that the others were at their maximum."""
     model, parameters, loglik = objective.model, objective.parameters, objective.surface().value
     assert model.dispersion is not None
@@ -73,12 +93,16 @@ def _along_dispersion(objective: Objective, newton: Callable[..., Maximum]) -> M
     def whole(others: Params, moved: Array) -> Params:
         return (*others[:i], moved, *others[i:])
 
-    found = newton(
+    failures = total(objective.arrays.failures)
+    found = maximise(
         lambda at: second_order(lambda x: loglik(whole(rest, x[0])), (at[0],)),
         first[None],
         bounds=parameters.bounds[:, i, None],
         held=jnp.array(False),
         max_travel=parameters.max_travel[i, None],
+        noise=_rounding(failures),
+        stopping=stopping,
+        wanted=failures > 0,
     )
     _, gradient, hessian = second_order(lambda at: loglik(whole(tuple(at), found.theta[0])), rest)
     covariance, definite = positive_inverse(-hessian)
@@ -99,25 +123,18 @@ def climb_block(
     static: tuple[FleetModel, Precision],
     arrays: FleetArrays,
     fixed: Array | None,
-    start: Start | None,
+    start: Start,
     settings: Array,
 ) -> Array:
     """The stacked `climb` in this precision, on as few slices as cover the lanes in use.
 
     `settings` is that number of lanes, and then the `Stopping`.
     """
-    model, precision = static
-    width = (arrays.failures if start is None else start.theta).shape[-1]
+    (model, precision), width = static, start.theta.shape[-1]
     lanes = slice_lanes(width)
 
-    def one_slice(i: Array, rows: Array) -> Array:
-        def cut(x: Array) -> Array:
-            x = x if x.shape[-1] == 1 else lax.dynamic_slice_in_dim(x, i * lanes, lanes, x.ndim - 1)
-            return barrier(x.astype(precision) if x.dtype == jnp.float64 else x)
+    def one_slice(first: Array) -> Array:
+        part, values, begin = in_precision(cut((arrays, fixed, start), first, lanes), precision)
+        return climb(Objective(model, part, values), begin, Stopping(*settings[1:])).stack()
 
-        objective = Objective(model, *jax.tree.map(cut, (arrays, fixed)))
-        found = climb(objective, jax.tree.map(cut, start), Stopping(*settings[1:]))
-        return lax.dynamic_update_slice_in_dim(rows, barrier(found.stack()), i * lanes, 1)
-
-    rows = jnp.zeros((solution_rows(len(Objective(model, arrays).parameters)), width))
-    return lax.fori_loop(0, jnp.ceil(settings[0] / lanes).astype(int), one_slice, rows)
+    return by_slices(one_slice, width, lanes, settings[0])

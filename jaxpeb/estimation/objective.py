@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax import lax
 
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel
@@ -67,7 +68,13 @@ class Objective:
 
     def starting_point(self, given: Array) -> Array:
         """The (p, lanes) `given`, with the model's own start in place of NaN."""
-        start = jnp.where(jnp.isnan(given), stacked(self.model.start(self.arrays)), given)
+        start = lax.cond(
+            jnp.isnan(given).any(),
+            lambda: jnp.where(
+                jnp.isnan(given), stacked(self.model.start(self.arrays)), given
+            ).astype(given.dtype),
+            lambda: given,
+        )
         for _ in range(0 if self.fixed is None else _DEPTH):
             start = jnp.where(self.held, stacked(self.resolved(self.arrays.vector(start))), start)
         return barrier(start.astype(self.arrays.failures.dtype))

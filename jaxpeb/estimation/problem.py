@@ -6,10 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.estimation.batch import BatchPlan, solve_all, solve_separable, stalled
 from jaxpeb.estimation.climb import Precision, Start, climb_block
 from jaxpeb.estimation.newton import Stopping
-from jaxpeb.estimation.objective import Penalty
-from jaxpeb.estimation.search import STARTS, higher, search
+from jaxpeb.estimation.objective import Objective, Penalty
+from jaxpeb.estimation.search import STARTS, higher, search, unsure
 from jaxpeb.estimation.solution import Solution, solution_rows
 from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
 from jaxpeb.estimation.status import Status
@@ -19,8 +20,8 @@ from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.parameters import Parameters
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.types import Array
 
-_SHORT_CLIMB = 16  # Four steps are usual, so a fleet that needs more than this is in trouble.
 _TO_THE_END = Stopping()
 # Newton's verdict on another solver's point. The second evaluation is for a step onto a bound.
 _JUDGE_ONLY = Stopping(iterations=2, tolerance=1e-6)
@@ -36,24 +37,65 @@ class Problem:
     precision: Precision = "float64"
     solver: Solver | None = None
 
+    @property
+    def on_device(self) -> bool:
+        """Whether `solve_block` applies. Fleets so large that few run together go one by one."""
+        many = self.blocks.arrays[0].windows.covariates.many
+        wide = min(self.blocks.width, self.blocks.lanes) >= STARTS
+        return self.solver is None and wide and not many
+
+    @property
+    def plan(self) -> BatchPlan:
+        """What selects the kernels of a whole block."""
+        lanes = min(slice_lanes(self.blocks.lanes), self.blocks.width)
+        return BatchPlan(self.spec.model, self.precision, lanes, bool(self.spec.dispersion))
+
     def solve(self, *, thorough: bool = False) -> "Fitted":
         """Each fleet's global maximum.
 
         Only the fleets that may have a second maximum, or seem to have none, go on to the search,
         unless `thorough` sends them all.
         """
-        return Fitted(self, self.finish(self._first_climb(), thorough=thorough))
+        blocks, every = self.blocks, np.arange(self.blocks.count)
+        if thorough or not self.on_device:
+            found = self._by_solver(every, self._unset(len(every)))
+            return Fitted(
+                self, self._finish(found, every if thorough or self.solver else unsure(found))
+            )
 
-    def finish(self, found: Solution, *, thorough: bool = False) -> Solution:
-        """`found`, after the search and the rescue of those fleets that need them."""
-        unsure = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
-        unsure |= thorough or self.solver is not None
-        fleets = np.flatnonzero(unsure & (found.status != Status.NO_FAILURES))
+        def run(i: int) -> np.ndarray:
+            used = min(blocks.count - i * blocks.width, blocks.width)
+            return np.asarray(self.solve_block(blocks.arrays[i], used)[0])[:, :used]
+
+        return self.complete(np.concatenate(list(in_parallel(run, range(len(blocks.arrays)))), 1))
+
+    def solve_block(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
+        """One block's stacked solution, left on the device, and how many lanes need `complete`."""
+        if self._separates:
+            return solve_separable(self.plan, arrays, np.int32(used))
+        return solve_all(self.plan, arrays, self.spec.parameters.fixed_linked, np.int32(used))
+
+    def complete(self, rows: np.ndarray) -> "Fitted":
+        """The fits, from what `solve_block` gave: the few that it left get a second pass."""
+        found = Solution.unstack(rows, len(self.spec.parameters))
+        left = np.flatnonzero(found.status > Status.NO_FAILURES if self._separates else [])
+        if len(left):
+            found.put(left, self.climb(left, self._unset(len(left))))
+        return Fitted(self, self._finish(found, left))
+
+    @property
+    def _separates(self) -> bool:
+        return not self.spec.fixed and self.spec.model.shortcuts.separates(self.blocks.arrays[0])
+
+    def _finish(self, found: Solution, searched: np.ndarray) -> Solution:
+        """`found`, after a search of these fleets and the rescue of any that stalled."""
+        fleets = np.arange(self.blocks.count)[searched]
+        fleets = fleets[found.status[fleets] != Status.NO_FAILURES]
         size = max(_SEARCHED_CELLS // (STARTS * len(found.theta) ** 2), 1)
         for first in range(0, len(fleets) if self.spec.dispersion else 0, size):
             some = fleets[first : first + size]
             found.put(some, self._search(some, found.take(some)))
-        fleets = np.flatnonzero((found.status == Status.NOT_CONVERGED) & np.isfinite(found.loglik))
+        fleets = np.flatnonzero(stalled(found))
         if len(fleets) and self.solver is None:
             found.put(fleets, self._rescue(fleets, found.take(fleets)))
         return found
@@ -78,31 +120,6 @@ class Problem:
         point = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, start)
         return self.climb(fleets, point, stopping=_JUDGE_ONLY)
 
-    def _first_climb(self) -> Solution:
-        """A block stops once few of its fleets are left, and those then start again together."""
-        blocks, size = self.blocks, len(self.spec.parameters)
-        if self.solver is not None:
-            return self._by_solver(np.arange(blocks.count), self._unset(blocks.count))
-        rows = np.empty((solution_rows(size), blocks.count))
-        start, stopping = None, Stopping(_SHORT_CLIMB)
-        if self.spec.fixed or not self.spec.model.shortcuts.separates(blocks.arrays[0]):
-            start = Start(self._unset(blocks.lanes), np.zeros((size, blocks.lanes), bool))
-            # Waiting for the last twelfth of a slice costs more than climbing with them again.
-            stopping = Stopping(_SHORT_CLIMB, slice_lanes(blocks.lanes) // 12 * (blocks.count > 64))
-
-        def run(i: int) -> None:
-            part = rows[:, i * blocks.lanes : (i + 1) * blocks.lanes]
-            part[:] = self._run(blocks.arrays[i], start, part.shape[1], stopping)[
-                :, : part.shape[1]
-            ]
-
-        list(in_parallel(run, range(len(blocks.arrays))))
-        found = Solution.unstack(rows, size)
-        slow = np.flatnonzero(found.status == Status.NOT_CONVERGED)
-        if len(slow):
-            found.put(slow, self.climb(slow, self._unset(len(slow))))
-        return found
-
     def _search(self, fleets: np.ndarray, best: Solution) -> Solution:
         def climb(
             start: np.ndarray, held: np.ndarray, stopping: Stopping, wanted: np.ndarray
@@ -121,7 +138,9 @@ class Problem:
 
         assert self.spec.dispersion is not None
         along = self.spec.parameters.mask(self.spec.dispersion.name)
-        return search(best, along, climb, self.blocks.arrays[0], self.precision)
+        return search(
+            best, along, climb, Objective(self.spec.model, self.blocks.arrays[0]), self.precision
+        )
 
     def _rescue(self, fleets: np.ndarray, best: Solution) -> Solution:
         """Where Newton's method stalled, go on by L-BFGS and then try it again."""
@@ -132,9 +151,7 @@ class Problem:
     def _unset(self, entries: int) -> np.ndarray:
         return np.full((len(self.spec.parameters), entries), np.nan)
 
-    def _run(
-        self, arrays: FleetArrays, start: Start | None, used: int, stopping: Stopping
-    ) -> np.ndarray:
+    def _run(self, arrays: FleetArrays, start: Start, used: int, stopping: Stopping) -> np.ndarray:
         static, fixed = (self.spec.model, self.precision), self.spec.parameters.fixed_linked
         settings = np.array([used, *stopping], float)
         return np.asarray(climb_block(static, arrays, fixed, start, settings))

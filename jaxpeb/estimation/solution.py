@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.estimation.status import Status
-from jaxpeb.numerics.types import Array
+from jaxpeb.models.interface import Dispersion
+from jaxpeb.numerics.types import Array, namespace
 
 
 class Solution(NamedTuple):
@@ -37,6 +38,13 @@ class Solution(NamedTuple):
         """Whether each lane has an estimate."""
         return self.status <= Status.BOUNDARY
 
+    def working_sd(self, dispersion: Dispersion, i: int) -> np.ndarray:
+        """The standard error of the working dispersion, parameter i; at its bound, the expected."""
+        xp = namespace(self.linked)
+        with np.errstate(invalid="ignore"):
+            sd = xp.sqrt(self.linked_cov[i, i]) / dispersion.slope(self.linked[i], self.mean_count)
+        return xp.where(sd > 0, sd, self.null_sd)
+
     def take(self, lanes: np.ndarray | slice) -> "Solution":
         """These lanes."""
         return Solution(*(x[..., lanes] for x in self))
@@ -51,13 +59,13 @@ class Solution(NamedTuple):
         return jnp.concatenate([x.reshape(-1, x.shape[-1]).astype(float) for x in self])
 
     @classmethod
-    def unstack(cls, rows: np.ndarray, size: int) -> "Solution":
+    def unstack(cls, rows: Array, size: int) -> "Solution":
         """The solution for `size` parameters that `stack` gave, as views of `rows`."""
         parts, row = [], 0
         for shape in _shapes(size):
             parts.append(rows[row : row + math.prod(shape)].reshape(*shape, rows.shape[-1]))
             row += math.prod(shape)
-        return cls(*parts)
+        return cls(*parts)  # type: ignore[arg-type]
 
 
 def solution_rows(size: int) -> int:

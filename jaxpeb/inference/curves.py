@@ -5,8 +5,8 @@ import numpy as np
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.dispersion import profile_range
-from jaxpeb.inference.hyperposterior import held_at, hyperposterior
+from jaxpeb.inference.hyperposterior import heights_of, held_at, hyperposterior
+from jaxpeb.inference.integration import profile_range
 from jaxpeb.inference.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
 from jaxpeb.inference.systems import posteriors
@@ -52,7 +52,8 @@ def profile_curve(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     i = parameters.position[check_choice("free parameter", name, parameters.free)]
     solution, one, fleets = fitted.solution, np.array([0]), np.zeros(_POINTS, int)
     if dispersion and dispersion.bounded and name == dispersion.name:
-        low, high = profile_range(fitted, one, hyperposterior(fitted, one), _SHOWN_Z)[:, 0]
+        heights = heights_of(fitted, one, hyperposterior(fitted, one), integrated=False)
+        low, high = profile_range(heights, solution.loglik, _SHOWN_Z)[:, 0]
         u = np.linspace(low, min(high, solution.theta[i, 0] + 30), _POINTS)
         drop = held_at(fitted, fleets, u).loglik - solution.loglik
         return dispersion.linked(u, solution.mean_count), drop

@@ -37,7 +37,7 @@ def effect_limits(fitted: Fitted, fleets: np.ndarray, z: float, wanted: np.ndarr
     """The (2, p, fleets) linked limits of the `wanted` effects, and NaN where this gives none."""
     blocks, parameters = fitted.problem.blocks, fitted.parameters
     limits = np.full((2, len(parameters), len(fleets)), np.nan)
-    if blocks.arrays[0].failures.shape[-1] > 1 or not blocks.arrays[0].windows.covariates.many:
+    if blocks.width > 1 or not blocks.arrays[0].windows.covariates.many:
         return limits  # Small fleets in a batch already fill the lanes of the general path.
     free = parameters.mask(*set(fitted.spec.coding.terms) - set(parameters.fixed))
     side, effect = np.nonzero((free & wanted[: len(free)]).T.repeat(2, axis=0))

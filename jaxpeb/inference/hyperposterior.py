@@ -10,14 +10,20 @@ import numpy as np
 
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
+from jaxpeb.inference.integration import (
+    NODES,
+    Heights,
+    lay_nodes,
+    missed_bulk,
+    node_scale,
+    normalised,
+)
 from jaxpeb.models.interface import Dispersion
 from jaxpeb.models.posterior import Nodes
+from jaxpeb.numerics.types import Array
 
-NODES = 24  # With these, limits are within about 0.1% of those of a dense grid.
 # So many systems pin the dispersion down, and its posterior is nearly normal.
 LARGE_FLEET, FEW_NODES = 2000, 9
-_WIDTH = 12.0  # in standard errors, which a skewed posterior needs
-_LARGEST_SD = 20.0  # A flat likelihood has a huge one, but the prior's tail ends sooner.
 
 
 class Hyperposterior(NamedTuple):
@@ -49,15 +55,6 @@ def dispersion_of(fitted: Fitted) -> tuple[Dispersion, int]:
     return dispersion, fitted.parameters.position[dispersion.name]
 
 
-def working_sd(fitted: Fitted) -> np.ndarray:
-    """The standard error of the working dispersion, from the expected information at its bound."""
-    (dispersion, i), solution = dispersion_of(fitted), fitted.solution
-    with np.errstate(invalid="ignore"):
-        slope = dispersion.slope(solution.linked[i], solution.mean_count)
-        sd = np.sqrt(solution.linked_cov[i, i]) / slope
-    return np.where(sd > 0, sd, solution.null_sd)
-
-
 def held_at(fitted: Fitted, fleets: np.ndarray, working: np.ndarray) -> Solution:
     """The maxima of these fleets with the dispersion held at these working values."""
     along = fitted.parameters.mask(dispersion_of(fitted)[0].name)
@@ -79,45 +76,52 @@ def hyperposterior(fitted: Fitted, fleets: np.ndarray, count: int = NODES) -> Hy
     blocks = fitted.problem.blocks
     centre = fitted.solution.theta[dispersion_of(fitted)[1], fleets]
     if blocks.arrays[0].windows.covariates.many:
-        systems = blocks.collect(lambda arrays: arrays.systems)[fleets]
+        systems = blocks.sizes[fleets]
         count = FEW_NODES if systems.min() > LARGE_FLEET else count
         if systems.min() > max(LARGE_FLEET, 2 * len(fitted.parameters)):
             centre -= np.log1p(-len(fitted.parameters.free) / systems)  # REML's n / (n - p)
-    sd = np.minimum(working_sd(fitted)[fleets], _LARGEST_SD)
+    sd = np.asarray(node_scale(fitted.solution, *dispersion_of(fitted)))[fleets]
     grid = _lay(fitted, fleets, centre, sd, count)
     for _ in range(3):
-        mean = (grid.weight * grid.working).sum(axis=0)
-        spread = np.sqrt((grid.weight * (grid.working - mean) ** 2).sum(axis=0))
-        missed = np.flatnonzero(
-            (spread < sd / 3) | (abs(mean - centre) > 2 * spread) | (spread > 2.5 * sd)
-        )
-        if not len(missed):
+        missed, mean, spread = missed_bulk(grid.weight, grid.working, centre, sd)
+        if not missed.any():
             break
-        centre[missed], sd[missed] = mean[missed], np.maximum(spread, sd / 6)[missed]
+        centre[missed], sd[missed] = mean[missed], spread[missed]
         again = _lay(fitted, fleets[missed], centre[missed], sd[missed], count)
         for whole, part in zip(grid, again, strict=True):
             whole[..., missed] = part
     return grid
 
 
+def heights_of(
+    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, *, integrated: bool
+) -> Heights:
+    """The profile log-likelihood of these fleets' dispersion, or the `integrated` one."""
+
+    def at(u: Array, places: Array) -> np.ndarray:
+        held = held_at(fitted, fleets[places], np.asarray(u))
+        return integrated_loglik(fitted, held) if integrated else held.loglik
+
+    every, sd = np.arange(len(fleets)), node_scale(fitted.solution, *dispersion_of(fitted))[fleets]
+    return Heights(
+        grid.working, grid.integrated if integrated else grid.loglik, at(every * 0.0, every), at, sd
+    )
+
+
 def _lay(
-    fitted: Fitted, fleets: np.ndarray, centre: np.ndarray, sd: np.ndarray, count: int
+    fitted: Fitted, fleets: np.ndarray, centre: np.ndarray, sd: Array, count: int
 ) -> Hyperposterior:
-    """Cells that are even in asinh((u - centre) / sd): fine in the middle, with long tails."""
-    dispersion, width = dispersion_of(fitted)[0], _WIDTH * (count / NODES) ** 0.7
-    ends = np.arcsinh(np.clip([(limit - centre) / sd for limit in dispersion.span], -width, width))
-    t = np.linspace(ends[0], ends[1], 2 * count + 1)[1::2]
-    working = centre + sd * np.sinh(t)
+    dispersion = dispersion_of(fitted)[0]
+    working, log_width = map(np.asarray, lay_nodes(dispersion, centre, sd, count))
     held = held_at(fitted, np.tile(fleets, count), working.ravel())
     parts = held.linked, held.linked_cov, held.loglik, integrated_loglik(fitted, held), held.valid
     linked, cov, loglik, integrated, valid = (x.reshape(*x.shape[:-1], count, -1) for x in parts)
-
     log_prior = dispersion.log_prior(working, fitted.solution.mean_count[fleets])
-    log_weight = integrated + log_prior + np.log(np.cosh(t))
-    usable = valid & np.isfinite(log_weight)
-    log_weight = np.where(usable, log_weight, -1e300)
-    weight = np.exp(log_weight - log_weight.max(axis=0))
-    # A node without a fit has no weight, but must not spread NaN either.
+    weight, usable = (
+        normalised(integrated + log_prior + log_width, valid),
+        valid & np.isfinite(integrated),
+    )
+    # A node without a fit must not spread NaN.
     linked = np.where(usable, linked, fitted.solution.linked[:, None, fleets])
     cov[..., ~usable] = 0
-    return Hyperposterior(weight / weight.sum(axis=0), linked, cov, working, loglik, integrated)
+    return Hyperposterior(np.asarray(weight), linked, cov, working, loglik, integrated)

@@ -1,11 +1,11 @@
 """Do the systems differ, and is there a trend?"""
 
-import math
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 from scipy.special import chdtr, chdtrc, ndtr
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
@@ -53,11 +53,23 @@ def boundary_p(deviance: np.ndarray) -> np.ndarray:
     return np.where(deviance > 0, chdtrc(1, deviance) / 2, 1.0)
 
 
+def with_dispersion(spec: Specification) -> Specification:
+    """What the heterogeneity test fits: a free delta, under gamma frailty if there was none."""
+    spec.model.require_common_shape("The heterogeneity test")
+    model = spec.model.with_frailty()
+    return spec.under(model, *model.parameters().named("dispersion"))
+
+
+def trend_pair(spec: Specification, fleet: Fleet) -> tuple[Specification, Specification]:
+    """What the likelihood ratio of trend compares. Nothing of their baselines is fixed."""
+    spec.model.require_common_shape("The likelihood-ratio test of trend")
+    freed, (full, null) = spec.parameters.named("level", "shape"), spec.model.trend_pair(fleet)
+    return spec.under(full, *freed), spec.under(null, *freed)
+
+
 def heterogeneity(fitted: Fitted, replicates: int, seed: int) -> Hypothesis:
-    """The likelihood-ratio test of delta = 0; a model without frailty is tested against gamma."""
-    fitted.model.require_common_shape("The heterogeneity test")
-    model = fitted.model.with_frailty()
-    fitted = refit(fitted, fitted.spec.under(model, *model.parameters().named("dispersion")))
+    """The likelihood-ratio test of delta = 0."""
+    fitted = refit(fitted, with_dispersion(fitted.spec))
     deviance = heterogeneity_deviance(fitted)
     asymptotic = p = float(boundary_p(deviance)[0])
     simulated = np.zeros(0)
@@ -74,25 +86,44 @@ def heterogeneity(fitted: Fitted, replicates: int, seed: int) -> Hypothesis:
 
 def trend(fitted: Fitted, method: TrendMethod) -> Hypothesis:
     """A two-sided test of a constant rate. Each holds however much the systems differ, but for
-    the likelihood ratio of a model without frailty. That frees any fixed part of the baseline."""
-    if check_choice("trend test", method, get_args(TrendMethod)) == "likelihood-ratio":
-        fitted.model.require_common_shape("The likelihood-ratio test of trend")
-        freed = fitted.parameters.named("level", "shape")
-        pair = fitted.model.trend_pair(fitted.records)
-        full, null = (refit(fitted, fitted.spec.under(model, *freed)) for model in pair)
-        statistic = max(2 * (full.solution.loglik[0] - null.solution.loglik[0]), 0)
-        p = chdtrc(len(full.parameters) - len(null.parameters), statistic)
-        return Hypothesis(method, float(statistic), float(p), float(p))
-    free = free_failures(fitted.records, fitted.spec.coding.columns)
+    the likelihood ratio of a model without frailty."""
+    if check_choice("trend test", method, get_args(TrendMethod)) != "likelihood-ratio":
+        return conditional_trend(fitted.records, fitted.spec, method)
+    full, null = (refit(fitted, spec) for spec in trend_pair(fitted.spec, fitted.records))
+    freedom = len(full.parameters) - len(null.parameters)
+    statistic, p = likelihood_ratio(full.solution.loglik[0], null.solution.loglik[0], freedom)
+    return Hypothesis(method, float(statistic), float(p), float(p))
+
+
+def likelihood_ratio(
+    full: np.ndarray, null: np.ndarray, freedom: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The deviance between two log-likelihoods, and its chi-square p-value."""
+    statistic = np.maximum(2 * (full - null), 0)
+    return statistic, chdtrc(freedom, statistic)
+
+
+def conditional_trend(fleet: Fleet, spec: Specification, method: TrendMethod) -> Hypothesis:
+    """Laplace's or MIL-HDBK-189's test, which take the counts as given."""
+    free = free_failures(fleet, spec.coding.columns)
     if not len(free.time):
         raise NoEstimateError("Every failure ends its system's observation, so none shows a trend.")
     start = free.fleet.start[free.window]
     length, since = free.fleet.stop[free.window] - start, free.time - start
     if method == "laplace":
-        statistic = (since - length / 2).sum() / math.sqrt((length**2).sum() / 12)
-        p = 2 * ndtr(-abs(statistic))
+        statistic, p = laplace((since - length / 2).sum(), (length**2).sum())
     else:
         with np.errstate(divide="ignore"):
-            statistic = 2 * np.log(length / since).sum()
-        p = 2 * min(chdtr(2 * len(since), statistic), chdtrc(2 * len(since), statistic))
+            statistic, p = military(np.log(length / since).sum(), np.array(len(since)))
     return Hypothesis(method, float(statistic), float(p), float(p))
+
+
+def laplace(centred: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Laplace's z and its p-value, from the sums of t - T / 2 and of T^2 over the free failures."""
+    statistic = centred / np.sqrt(squares / 12)
+    return statistic, 2 * ndtr(-abs(statistic))
+
+
+def military(depth: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """MIL-HDBK-189's chi-square and its p-value, from `count` failures' sum of log(T / t)."""
+    return 2 * depth, 2 * np.minimum(chdtr(2 * count, 2 * depth), chdtrc(2 * count, 2 * depth))

@@ -5,6 +5,7 @@ import numpy as np
 from jaxpeb.estimation.objective import Penalty
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.effect_profiles import effect_limits
+from jaxpeb.inference.integration import signed_root
 from jaxpeb.inference.quantities import Quantities, quantities
 from jaxpeb.numerics.roots import rising_root
 
@@ -75,8 +76,3 @@ def _limits(
 
     distance = rising_root(excess, abs(z), abs(z) / 8, limits=(0, _FARTHEST), tolerance=1e-6)
     return np.where(distance >= _FARTHEST, z * np.inf, limit)
-
-
-def signed_root(drop: np.ndarray) -> np.ndarray:
-    """sqrt(2 drop), for a drop of the log-likelihood from its maximum."""
-    return np.sqrt(2 * np.clip(drop, 0, 1e6))

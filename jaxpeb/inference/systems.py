@@ -17,7 +17,10 @@ from jaxpeb.numerics.threads import in_parallel
 PosteriorMethod = Literal["hierarchical", "kass-steffey", "plug-in"]
 SystemMethod = Literal[PosteriorMethod, "normal"]
 
+ONE = np.array([0])
+PLUG_IN: SystemMethod = "plug-in"
 _MOST_ZEROS = 500
+_SYSTEMS_AT_ONCE = 2**13  # With all their nodes, these take some tens of megabytes.
 
 
 def choose_method(
@@ -29,44 +32,66 @@ def choose_method(
     return "kass-steffey" if chosen == "hierarchical" and not spec.dispersion else chosen
 
 
-def posteriors(fitted: Fitted, method: SystemMethod) -> SystemPosteriors:
-    """The posteriors of one fleet's systems, by this method."""
-    one, linked, dispersion = np.array([0]), fitted.linked, fitted.spec.dispersion
-    covariance = fitted.solution.linked_cov[..., 0]
+def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> SystemPosteriors:
+    """The posteriors of these fleets' systems, by this method."""
+    blocks, dispersion = fitted.problem.blocks, fitted.spec.dispersion
     if method == "hierarchical" and dispersion:
-        count = dispersion.system_nodes if len(fitted.records) <= LARGE_FLEET else FEW_NODES
-        nodes = hyperposterior(fitted, one, count).nodes
-    else:
-        if method == "kass-steffey" and not fitted.spec.fixed:
-            covariance = fitted.model.kass_steffey_covariance(fitted.records, linked, covariance)
-        # Zeros rather than None let all methods share one program, unless they are very many.
-        spared = method != "kass-steffey" and len(linked) > _MOST_ZEROS
-        left = None if spared else covariance[..., None, None] * (method == "kass-steffey")
-        nodes = Nodes(np.ones((1, 1)), linked[:, None, None], left)
-    return fitted.model.posteriors(fitted.problem.blocks, one, nodes)
+        count = dispersion.system_nodes if blocks.sizes.max() <= LARGE_FLEET else FEW_NODES
+        return fitted.model.posteriors(blocks, fleets, hyperposterior(fitted, fleets, count).nodes)
+    solution = fitted.solution.take(fleets)
+    # Zeros rather than None let all methods share one program, unless they are very many.
+    zeros = (
+        None
+        if len(solution.linked) > _MOST_ZEROS
+        else np.zeros_like(solution.linked_cov[:, :, None])
+    )
+    nodes = Nodes(np.ones((1, len(fleets))), solution.linked[:, None], zeros)
+    plain = fitted.model.posteriors(blocks, fleets, nodes)
+    if method != "kass-steffey":
+        return plain
+    covariance = (
+        solution.linked_cov if fitted.spec.fixed else plain.usual_covariance(solution.linked_cov)
+    )
+    return fitted.model.posteriors(
+        blocks, fleets, nodes._replace(covariance=covariance[:, :, None])
+    )
 
 
-def system_table(fitted: Fitted, level: float, method: str | None) -> Columns:
-    """One entry for each system. The estimate is the posterior mean at the fitted parameters."""
-    chosen = choose_method(fitted.spec, method)
-    fleet, tail = fitted.records, (1 - check_probability("level", level)) / 2
+def rounds(fitted: Fitted, *, singly: bool = False) -> list[np.ndarray]:
+    """The fleets that have an estimate, in groups whose posteriors fit in memory."""
+    valid, each = (
+        np.flatnonzero(fitted.valid),
+        fitted.problem.blocks.sizes.max() + len(fitted.parameters) ** 2,
+    )
+    size = 1 if singly or not fitted.model.common_shape else max(_SYSTEMS_AT_ONCE // each, 1)
+    return [valid[first : first + size] for first in range(0, len(valid), size)]
+
+
+def system_columns(
+    fitted: Fitted, fleets: np.ndarray, stopped: np.ndarray, level: float, method: SystemMethod
+) -> Columns:
+    """One entry for each system of these fleets, of which those `stopped` end at a failure.
+
+    The estimate is the posterior mean at the fitted parameters.
+    """
+    tail = (1 - check_probability("level", level)) / 2
 
     def summarise(mixture: Mixture) -> np.ndarray:
         mean, sd = mixture.moments()
-        if chosen == "normal":
+        if method == "normal":
             return np.array([sd, *(mean + sign * normal_quantile(level) * sd for sign in (-1, 1))])
         return np.array([sd, mixture.quantile(tail), mixture.quantile(1 - tail)])
 
-    plain, wide = posteriors(fitted, "plug-in"), posteriors(fitted, chosen)
+    plain, wide = (posteriors(fitted, each, fleets) for each in (PLUG_IN, method))
     sd, lower, upper = np.concatenate(list(in_parallel(summarise, wide.rates())), axis=1)
-    return {
-        "system": fleet.names,
-        "failures": fleet.failures,
-        "exposure": fleet.exposure,
-        "estimate": np.concatenate([mixture.moments()[0] for mixture in plain.rates()]),
-        "sd": sd,
-        "lower": lower,
-        "upper": upper,
-        **wide.details(plain, fleet.failure_truncated, tail),
-        "method": np.full(len(fleet), chosen, object),
-    }
+    estimate = np.concatenate([mixture.moments()[0] for mixture in plain.rates()])
+    columns = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
+    return columns | wide.details(plain, stopped, tail)
+
+
+def system_table(fitted: Fitted, level: float, method: str | None) -> Columns:
+    """The columns of `Fit.systems`."""
+    fleet, chosen = fitted.records, choose_method(fitted.spec, method)
+    named = {"system": fleet.names, "failures": fleet.failures, "exposure": fleet.exposure}
+    columns = system_columns(fitted, ONE, fleet.failure_truncated, level, chosen)
+    return named | columns | {"method": np.full(len(fleet), chosen, object)}

@@ -9,31 +9,42 @@ import jax
 import numpy as np
 
 from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.numerics.threads import core_count, in_parallel
 
 Tree = TypeVar("Tree")
 
 _BLOCK_CELLS = {"cpu": 2**16, "other": 2**22}  # A CPU slice stays in cache; a GPU needs filling.
-_MOST_LANES = {"cpu": 2048, "other": 2**14}
+_MOST_LANES = {"cpu": 2048, "other": 2**16}
+_FEWEST_GPU_LANES = 256
 _TOO_BRIEF_TO_SHARE = 32  # A call of so few lanes ends before another thread would have started.
 
 
 @dataclass(frozen=True)
 class FleetBlocks:
-    """`count` fleets in `arrays` that are `lanes` wide; spare lanes are ignored.
+    """`count` fleets in `arrays` of one width; spare lanes are ignored.
 
-    A single fleet may instead be one block of one lane, which up to `lanes` jobs then share.
+    A call of `map` runs up to `lanes` jobs. Those of a single fleet share its one lane.
     """
 
     arrays: Sequence[FleetArrays]
     count: int
     lanes: int
 
+    @property
+    def width(self) -> int:
+        """The lanes of each block."""
+        return self.arrays[0].failures.shape[-1]
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The number of systems in each fleet."""
+        return self.collect(lambda arrays: arrays.systems).astype(int)
+
     def collect(self, part: Callable[[FleetArrays], object]) -> np.ndarray:
         """One array of each block, as one (..., fleets) array."""
-        width = self.arrays[0].failures.shape[-1]
         parts = (np.asarray(part(arrays)) for arrays in self.arrays)
-        wide = [np.broadcast_to(x, (*x.shape[:-1], width)) for x in parts]
+        wide = [np.broadcast_to(x, (*x.shape[:-1], self.width)) for x in parts]
         return np.concatenate(wide, axis=-1)[..., : self.count]
 
     def map(
@@ -44,7 +55,7 @@ class FleetBlocks:
         `call` gets a block of those fleets, the same lanes of `inputs`, and the number of lanes in
         use. The arrays of `inputs`, and the result, have the entries on their last axis.
         """
-        width, lanes = self.arrays[0].failures.shape[-1], slice_lanes(self.lanes)
+        width, lanes = self.width, slice_lanes(self.lanes)
         # Whole slices, and few enough in a call that every core has some.
         size = min(-(-len(fleets) // (core_count() * lanes)) * lanes, self.lanes)
         size = self.lanes if self.lanes <= _TOO_BRIEF_TO_SHARE else size
@@ -55,7 +66,7 @@ class FleetBlocks:
             if width == 1:
                 arrays = self.arrays[fleets[first]]
             else:
-                arrays = gather_lanes(self.arrays, width, fleets[first : first + used], width)
+                arrays = gather_lanes(self.arrays, width, fleets[first : first + used], self.lanes)
             chosen = jax.tree.map(lambda x: np.take(x, entries, axis=-1), inputs)
             return np.asarray(call(arrays, chosen, used))[..., :used]
 
@@ -70,7 +81,7 @@ def gather_lanes(blocks: Sequence[Tree], width: int, lanes: np.ndarray, size: in
 
     def gather(*parts: np.ndarray) -> np.ndarray:
         if parts[0].shape[-1] < width:
-            return parts[0]
+            return np.asarray(parts[0])
         gathered = np.zeros((*parts[0].shape[:-1], size), parts[0].dtype)
         for part, place in zip(parts, places, strict=True):
             gathered[..., place] = np.asarray(part)[..., lane[place]]
@@ -85,16 +96,27 @@ def lanes_for(arrays: FleetArrays, memory: int) -> int:
     windows = math.prod(np.broadcast_shapes(arrays.windows.stop.shape, covariates.cells)[:-1])
     if covariates.many:
         windows = max(windows * (1 + len(covariates.dense) // 4), covariates.size**2)
-    return block_lanes(max(len(arrays.failures) * memory, windows, points))
+    width = arrays.failures.shape[-1]
+    lanes = block_lanes(max(len(arrays.failures) * memory, windows, points))
+    return lanes if width == 1 else min(lanes, width & -width)
 
 
-def block_lanes(cells: int) -> int:
-    """How many fleets of this many cells make a block."""
-    kind = "cpu" if jax.default_backend() == "cpu" else "other"
+def block_lanes(cells: int, count: float = math.inf) -> int:
+    """How many fleets of this many cells make a block, if there are `count` in all."""
+    kind = "cpu" if on_cpu() else "other"
     fitting = min(max(_BLOCK_CELLS[kind] // cells, 1), _MOST_LANES[kind])
-    return 1 << fitting.bit_length() - 1
+    lanes = 1 << fitting.bit_length() - 1
+    # A CPU skips the slices that are not in use. A GPU has none, so it takes a narrower block.
+    while kind != "cpu" and lanes // 4 >= max(count, _FEWEST_GPU_LANES):
+        lanes //= 4
+    return lanes
+
+
+def block_width(lanes: int) -> int:
+    """The width of a block that is fitted on the device: on a CPU, enough to hide a call's cost."""
+    return 5 * lanes if on_cpu() and lanes >= 8 else lanes
 
 
 def slice_lanes(width: int) -> int:
     """How many lanes of a block run side by side: few enough that one slow fleet delays few."""
-    return width if jax.default_backend() != "cpu" or width <= 8 else min(max(width // 4, 8), 256)
+    return width if not on_cpu() or width <= 8 else min(max(width // 4, 8), 256)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from jaxpeb.data.design_matrix import DesignMatrix
     from jaxpeb.models.blocks import FleetBlocks
     from jaxpeb.models.model import Model
-    from jaxpeb.models.posterior import Nodes, SystemPosteriors
+    from jaxpeb.models.posterior import Nodes, SystemPosteriors, SystemTerms
 
 #: For each quantity, its natural (2, fleets) lower and upper limits.
 Limits = dict[str, np.ndarray]
@@ -79,15 +79,15 @@ class Dispersion(abc.ABC):
     system_nodes: int
 
     @abc.abstractmethod
-    def linked(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def linked(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """Its linked value."""
 
     @abc.abstractmethod
-    def slope(self, linked: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def slope(self, linked: Array, mean_count: np.ndarray) -> np.ndarray:
         """The derivative of the linked value in the working one."""
 
     @abc.abstractmethod
-    def log_prior(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """The log-density of the working value that the default intervals assume."""
 
 
@@ -288,12 +288,12 @@ class FleetModel(abc.ABC):
         """With a `common_shape`: log E[a^n exp(-a expected)], and a's posterior moments."""
         raise NotImplementedError
 
-    def kass_steffey_covariance(
-        self, fleet: Fleet, linked: np.ndarray, covariance: np.ndarray
-    ) -> np.ndarray:
-        """The covariance with which Kass and Steffey's adjustment is usually made."""
-        return covariance
+    def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
+        """With a `common_shape`, inside a kernel: the terms of each system's rate at its end."""
+        raise NotImplementedError
 
+    #: Whether the posterior of each system at a node is one gamma.
+    gamma_posteriors = False
     #: Whether the systems' rates are constant and follow one gamma distribution.
     gamma_rates = False
     #: Whether the failures are one Poisson stream, for whose rate a gamma prior is conjugate.

@@ -21,7 +21,7 @@ from jaxpeb.numerics.elementary import barrier, log, log1p, log1p_ratio_jet, tot
 from jaxpeb.numerics.jets import Jet, forward_jet, from_jet
 from jaxpeb.numerics.quadrature import NODES
 from jaxpeb.numerics.special import first_factors, log_rising_jet
-from jaxpeb.numerics.types import Array
+from jaxpeb.numerics.types import Array, namespace
 
 
 @dataclass(frozen=True)
@@ -53,24 +53,25 @@ class Mixing(Dispersion):
         """Whether it runs none of a user's code."""
         return not isinstance(self.frailty, FrozenFrailty)
 
-    def linked(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
-        return np.expm1(working) / mean_count
+    def linked(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
+        return namespace(working).expm1(working) / mean_count
 
-    def slope(self, linked: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
-        return linked + 1 / mean_count
+    def slope(self, linked: Array, mean_count: np.ndarray) -> np.ndarray:
+        return namespace(linked).add(linked, 1 / mean_count)
 
-    def log_prior(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """Uniform on the square root of the shrinkage factor 1 / (1 + mean count x variance).
 
         Uniform shrinkage itself (Christiansen and Morris 1997) pulls delta down enough to cost half
         a point of coverage.
         """
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
-        return working + np.log(slope) - 1.5 * np.log1p(mean_count * variance)
+        xp = namespace(working)
+        return working + xp.log(slope) - 1.5 * xp.log1p(mean_count * variance)
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""
-        return delta, np.ones_like(delta)
+        return delta, namespace(delta).ones_like(delta)
 
     def fleet_term(self, arrays: FleetArrays) -> Callable[[Array, Array], Array]:
         """The function (expected, delta) -> `Frailty.log_marginal` summed over systems."""
@@ -150,7 +151,7 @@ class LognormalMixing(Mixing):
     normal_log = True
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return np.log1p(delta), 1 / (1 + delta)
+        return namespace(delta).log1p(delta), 1 / (1 + delta)
 
     def delta_from(self, gap: Array) -> Array:
         return jnp.expm1(2 * gap)

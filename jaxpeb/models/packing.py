@@ -67,9 +67,7 @@ def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     else:
         constant = -counts.sum() * scaling.log_unit[0]
         system = fleet.owner[failure_windows(fleet)]
-        times, weights = pool_times(
-            needs.pooling, fleet.times / unit, system, np.zeros_like(system), (systems, 1)
-        )
+        times, weights = _pool(needs.pooling, fleet.times / unit, system, systems)
     return FleetArrays(
         failures=pad(fleet.failures.astype(float), systems),
         systems=np.array([len(fleet)], float),
@@ -104,38 +102,22 @@ def choose_scaling(
     return Scaling(log_unit, centre, spread, np.array([mean_count or 1.0]))
 
 
-def pool_times(
-    pooling: Pooling,
-    times: np.ndarray,
-    system: np.ndarray,
-    lane: np.ndarray,
-    shape: tuple[int, int],
-    most: int = 0,
+def _pool(
+    pooling: Pooling, times: np.ndarray, system: np.ndarray, systems: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (points, lanes) times and weights for failures that are listed lane by lane.
-
-    `shape` is (systems, lanes). Times that cannot be pooled get room for `most` in each lane.
-    """
-    systems, lanes = shape
-    points: np.ndarray
-    weights: np.ndarray
+    """The (points, 1) times and weights of one fleet's failures."""
     if pooling == "none":
-        totals = np.bincount(lane, minlength=lanes)
-        point = np.arange(len(lane)) - (np.cumsum(totals) - totals)[lane]
-        points = np.full((bucket(max(totals.max(), most)), lanes), times.max(initial=0) or 1.0)
-        weights = np.zeros(points.shape)
-        points[point, lane], weights[point, lane] = times, 1
-        return points, weights
-    cell, size = (system * lanes + lane, systems * lanes) if pooling == "system" else (lane, lanes)
+        size = bucket(len(times))
+        return pad(times, size, times.max(initial=0) or 1.0), pad(np.ones(len(times)), size)
+    cell, size = (system, systems) if pooling == "system" else (0 * system, 1)
     weights = np.bincount(cell, minlength=size).astype(float)
-    if pooling == "any":
-        points = np.ones(size)
-    elif pooling == "arithmetic":
+    points = np.ones(size)
+    if pooling == "arithmetic":
         points = np.bincount(cell, times, size) / np.maximum(weights, 1)
-    else:
+    elif pooling != "any":
         with np.errstate(divide="ignore"):
             points = np.exp(np.bincount(cell, np.log(times), size) / np.maximum(weights, 1))
-    return points.reshape(-1, lanes), weights.reshape(-1, lanes)
+    return points[:, None], weights[:, None]
 
 
 def _final_weights(fleet: Fleet) -> np.ndarray:

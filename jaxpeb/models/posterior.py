@@ -109,6 +109,10 @@ class SystemPosteriors(abc.ABC):
         """For a model with a common shape, the terms of the rate at each system's end."""
         raise NotImplementedError
 
+    def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
+        """At the estimates: the (p, p, fleets) covariance of Kass and Steffey's adjustment."""
+        return observed
+
     def factors(self, systems: np.ndarray) -> Mixture | None:
         """At one node, the factor a of these systems, or None where they have no such factor."""
         return None

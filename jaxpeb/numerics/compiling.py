@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxpeb.numerics import disk_cache
+from jaxpeb.numerics import devices, disk_cache
 
 Result = TypeVar("Result")
 
@@ -23,6 +23,9 @@ _CPU_OPTIONS: dict[str, str | int] = {
     # The second pass would drop the barriers of `elementary.barrier` before fusion.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_prefer_vector_width": 512,
+    # Two options that save a fifth of the time to compile, and were measured to cost no speed.
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_parallel_codegen_split_count": 4,
     # Library fusions take reductions out of XLA's loops, and were measured twice as slow here.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
@@ -36,6 +39,7 @@ class ProgramKey(NamedTuple):
     structure: Hashable
     device: jax.Device | str | None
     shapes: Hashable
+    on_cpu: bool
 
 
 #: The programs in memory, with the one that was used longest ago first.
@@ -59,15 +63,15 @@ class Kernel(Generic[Result]):
 
     def __call__(self, static: Hashable, *arrays: object) -> Result:
         leaves, structure = jax.tree_util.tree_flatten(arrays)
-        device = jax.config.jax_default_device  # type: ignore[attr-defined]
-        key = ProgramKey(self, static, structure, device, tuple(map(_signature, leaves)))
+        shapes = tuple(map(_signature, leaves))
+        key = ProgramKey(self, static, structure, devices.chosen_device(), shapes, devices.on_cpu())
         with jax.enable_x64(True):
-            return (_recall(key) or self._obtain(key, arrays))(*arrays)
+            return (recall(key) or self._obtain(key, arrays))(*arrays)
 
     def _obtain(self, key: ProgramKey, arrays: tuple[object, ...]) -> Compiled:
         with _compiling.setdefault(key, threading.Lock()):
             try:
-                if program := _recall(key):
+                if program := recall(key):
                     return program
                 program = self._load_or_compile(key, arrays)
                 with _bookkeeping:
@@ -80,9 +84,7 @@ class Kernel(Generic[Result]):
                 _compiling.pop(key, None)
 
     def _load_or_compile(self, key: ProgramKey, arrays: tuple[object, ...]) -> Compiled:
-        device, path = key.device, None
-        if not isinstance(device, jax.Device):
-            device = jax.local_devices(backend=device)[0]
+        device, path = devices.usable_devices()[0], None
         name = f"{self.function.__module__}.{self.function.__qualname__}"
         if name.startswith("jaxpeb.") and _is_built_in(key.static):
             path = disk_cache.path_for(f"{name}{key[1:]}", device)
@@ -109,7 +111,8 @@ def compiler_options(backend: str) -> dict[str, str | int]:
     return known
 
 
-def _recall(key: ProgramKey) -> Compiled | None:
+def recall(key: ProgramKey) -> Compiled | None:
+    """The program of this key, if it is in memory."""
     with _bookkeeping:
         if program := held.get(key):
             held.move_to_end(key)

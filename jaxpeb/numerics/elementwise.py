@@ -7,12 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
 
+_GPU_FACTOR = 512  # A GPU takes chunks up to this many times larger, in a few sizes.
+
 
 class Elementwise:
-    """A pure function f(static, *columns) -> (..., elements), compiled for chunks of one size.
+    """A pure function f(static, *columns) -> (..., elements), compiled for chunks of a fixed size.
 
     Calling it broadcasts NumPy arrays against one another and returns (..., *their shape).
     """
@@ -24,6 +27,8 @@ class Elementwise:
     def __call__(self, static: Hashable, *arrays: ArrayLike) -> np.ndarray:
         wide = np.broadcast_arrays(*(np.asarray(x, float) for x in arrays))
         shape, size, chunk = wide[0].shape, wide[0].size, self._chunk
+        while not on_cpu() and chunk < min(size, _GPU_FACTOR * self._chunk):
+            chunk *= 8
         table = np.ones((len(wide), -(-max(size, 1) // chunk) * chunk))
         for row, values in zip(table, wide, strict=True):
             row[:size].reshape(shape)[...] = values

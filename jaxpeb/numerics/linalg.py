@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpeb.numerics.elementary import barrier, total
+from jaxpeb.numerics.elementary import barrier, log, total
 from jaxpeb.numerics.types import Array
 
 _UNROLL_UP_TO = 6  # Larger matrices compile faster as a loop, and run no slower.
@@ -77,3 +77,12 @@ def _sweep_by_panels(matrix: Array, floor: Array) -> tuple[Array, Array]:
 def apply(matrix: Array, vector: Array) -> Array:
     """The product of a symmetric (p, p, ...) `matrix` and a (p, ...) `vector`."""
     return total(matrix * vector[:, None])
+
+
+def log_determinant(matrix: Array) -> Array:
+    """log |det| of a small symmetric (p, p, ...) `matrix`, by elimination."""
+    pivots = []
+    while len(matrix):
+        pivots.append(log(jnp.abs(matrix[0, 0])))
+        matrix = matrix[1:, 1:] - matrix[1:, :1] * matrix[:1, 1:] / matrix[0, 0]
+    return sum(pivots, jnp.zeros(matrix.shape[2:]))

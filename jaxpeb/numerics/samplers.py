@@ -9,15 +9,19 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxpeb.numerics import bits
+from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.numerics.elementary import barrier, log, log1p, polynomial
 from jaxpeb.numerics.special import poisson_log_pmf
 from jaxpeb.numerics.types import Array
 
 _SINE_SERIES = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
 _MOST_ROUNDS = 200  # No sampler rejects more than a third of its proposals.
-_POISSON_BY_SEARCH_BELOW = 10.0
+_POISSON_BY_SEARCH_BELOW = 10.0  # where Hörmann's method begins to hold
+# From this many cells on, a CPU redraws only the rejected ones. A GPU does better with few turns.
+_SPARSE_FROM = 1024
 
 Uniforms = Callable[[int], Array]
+Proposal = Callable[..., tuple[Array, Array]]
 
 
 class RandomSource:
@@ -70,34 +74,15 @@ class RandomSource:
     def log_gamma_from_one(self, shape: Array) -> Array:
         """`log_gamma` for shapes of at least 1 (Marsaglia and Tsang 2000)."""
         d = shape - 1 / 3
-        c = lax.rsqrt(9 * d)
-
-        def propose(uniforms: Uniforms) -> tuple[Array, Array]:
-            x = _normal(uniforms)
-            y = c * x
-            log_root = log1p(y)
-            bound = x * x / 2 + d * (3 * (log_root - y) - y * y * (3 + y))
-            return 3 * log_root, (y > -1) & (log(uniforms(2)) < bound)
-
-        return log(d) + self._first_accepted(propose, jnp.isfinite(shape))
+        return log(d) + self._first_accepted(_propose_gamma, (d, lax.rsqrt(9 * d)), jnp.isfinite(d))
 
     def poisson(self, mean: ArrayLike) -> Array:
         """Poisson: by inversion for small means, else by transformed rejection (Hörmann 1993)."""
         mean = jnp.broadcast_to(jnp.asarray(mean, float), self.shape)
         small = mean < _POISSON_BY_SEARCH_BELOW
         searched = _poisson_by_search(self.uniform(), jnp.where(small, mean, 0))
-        b = barrier(0.931 + 2.53 * jnp.sqrt(mean))
-        a = -0.059 + 0.02483 * b
-        hat_scale = 1.1239 + 1.1328 / (b - 3.4)
-
-        def propose(uniforms: Uniforms) -> tuple[Array, Array]:
-            u = uniforms(0) - 0.5
-            inverse_edge = 1 / (0.5 - jnp.abs(u))
-            k = barrier(jnp.floor((2 * a * inverse_edge + b) * u + mean + 0.43))
-            height = uniforms(1) * hat_scale / (a * inverse_edge**2 + b)
-            return k, (k >= 0) & (log(height) <= poisson_log_pmf(k, mean))
-
-        rejected = self._first_accepted(propose, ~small & jnp.isfinite(mean))
+        wanted = ~small & jnp.isfinite(mean)
+        rejected = self._first_accepted(_propose_poisson, (mean, barrier(jnp.sqrt(mean))), wanted)
         return jnp.where(small, searched, rejected)
 
     def from_table(self, table: Array) -> Array:
@@ -122,22 +107,84 @@ class RandomSource:
 
         return uniforms
 
-    def _first_accepted(
-        self, propose: Callable[[Uniforms], tuple[Array, Array]], wanted: Array
-    ) -> Array:
-        """Each `wanted` cell's first accepted proposal, and NaN in the others."""
-        rounds = self._rounds()
+    def _first_accepted(self, propose: Proposal, values: tuple[Array, ...], wanted: Array) -> Array:
+        """Each `wanted` cell's first accepted `propose(uniforms, *values)`, and else NaN."""
+        call, rounds = self._next_call, self._rounds()
+        cells = math.prod(self.shape)
+        sparsely = on_cpu() and cells >= _SPARSE_FROM and self._key.ndim == 1
 
         def unfinished(state: tuple[Array, Array]) -> Array:
-            return (state[0] < _MOST_ROUNDS) & jnp.any(jnp.isnan(state[1]) & wanted)
+            most = 1 if sparsely else _MOST_ROUNDS
+            return (state[0] < most) & jnp.any(jnp.isnan(state[1]) & wanted)
 
         def try_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
             round_, drawn = state
-            proposal, accepted = propose(rounds(round_))
+            proposal, accepted = propose(rounds(round_), *values)
             return round_ + 1, jnp.where(jnp.isnan(drawn) & accepted & wanted, proposal, drawn)
 
         nothing: tuple[Array, Array] = jnp.uint32(0), jnp.full(self.shape, jnp.nan)
-        return lax.while_loop(unfinished, try_again, nothing)[1]
+        drawn = lax.while_loop(unfinished, try_again, nothing)[1]
+        if not sparsely:
+            return drawn
+        flat = [jnp.broadcast_to(x, self.shape).ravel() for x in (self._rows, self._lanes, *values)]
+
+        def propose_at(cell: Array, round_: Array) -> tuple[Array, Array]:
+            row, lane, *own = (barrier(x.at[cell].get(mode="clip")) for x in flat)
+            key0, key1 = self._key[0] + call, self._key[1] + round_
+            return propose(lambda i: bits.uniform(key0 + i, key1, row, lane), *own)
+
+        rejected = (jnp.isnan(drawn) & wanted).ravel()
+        return _redraw(propose_at, drawn.ravel(), rejected).reshape(self.shape)
+
+
+def _redraw(
+    propose_at: Callable[[Array, Array], tuple[Array, Array]], drawn: Array, rejected: Array
+) -> Array:
+    """Later rounds for the few `rejected` cells alone.
+
+    Each of many columns holds 32 cells as the bits of a word, and works on its lowest set bit.
+    """
+    columns = -(-len(drawn) // 32)
+    flags = jnp.pad(rejected, (0, 32 * columns - len(drawn))).reshape(32, columns)
+    words = jnp.sum(
+        barrier(flags).astype(jnp.uint32) << np.arange(32, dtype=np.uint32)[:, None], 0, jnp.uint32
+    )
+
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        drawn, words, round_ = state
+        rest = words & (words - 1)
+        cell = barrier(
+            (31 - lax.clz(words ^ rest).astype(jnp.int32)) * columns
+            + jnp.arange(columns, dtype=jnp.int32)
+        )
+        proposal, accepted = map(barrier, propose_at(cell, round_))
+        place = jnp.where(accepted & (words > 0), cell, len(drawn))
+        onwards = accepted | (round_ >= _MOST_ROUNDS)
+        return (
+            jnp.asarray(drawn).at[place].set(proposal, mode="drop", wrap_negative_indices=False),
+            jnp.where(onwards, rest, words),
+            jnp.where(onwards, 1, round_ + 1),
+        )
+
+    first: tuple[Array, ...] = drawn, words, jnp.ones_like(words)
+    return lax.while_loop(lambda state: jnp.any(state[1] > 0), step, first)[0]
+
+
+def _propose_gamma(uniforms: Uniforms, d: Array, c: Array) -> tuple[Array, Array]:
+    x = _normal(uniforms)
+    y = c * x
+    log_root = log1p(y)
+    bound = x * x / 2 + d * (3 * (log_root - y) - y * y * (3 + y))
+    return 3 * log_root, (y > -1) & (log(uniforms(2)) < bound)
+
+
+def _propose_poisson(uniforms: Uniforms, mean: Array, root: Array) -> tuple[Array, Array]:
+    b = 0.931 + 2.53 * root
+    a, u = -0.059 + 0.02483 * b, uniforms(0) - 0.5
+    inverse_edge = 1 / (0.5 - jnp.abs(u))
+    k = barrier(jnp.floor((2 * a * inverse_edge + b) * u + mean + 0.43))
+    height = uniforms(1) * (1.1239 + 1.1328 / (b - 3.4)) / (a * inverse_edge**2 + b)
+    return k, (k >= 0) & (log(height) <= poisson_log_pmf(k, mean))
 
 
 def alias_table(mass: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from typing import TypeVar
 import jax
 
 from jaxpeb.errors import check_whole
+from jaxpeb.numerics.devices import chosen_device, usable_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -30,9 +31,9 @@ def in_parallel(
 ) -> Iterator[Result]:
     """`work(item)` for each item, in order, on every core and with only a few results held.
 
-    Threads take the local devices in turn. A call from inside `work` runs in its own thread.
+    Threads take the usable devices in turn. A call from inside `work` runs in its own thread.
     """
-    devices = jax.local_devices()
+    devices, chosen = usable_devices(), chosen_device()
     # Two a core, so that one can run a kernel while the other waits for the interpreter.
     usual = (
         max(2 * core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
@@ -52,7 +53,7 @@ def in_parallel(
         _worker.device, _worker.busy = next(turns), True
 
     def run(item: Item) -> Result:
-        if len(devices) == 1:
+        if len(devices) == 1 and chosen is None:
             return work(item)
         with jax.default_device(_worker.device):
             return work(item)

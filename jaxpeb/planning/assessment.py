@@ -53,7 +53,7 @@ def plan_design(
         )
     fleets = simulate(chosen, truth, design, replicates=replicates, seed=seed)
     drawn = source_of(fleets)
-    spec = Specification(chosen, drawn.scenario.design.coding)
+    spec = Specification(chosen, drawn.coding)
     fitted = Problem(spec, drawn.blocks(spec)).solve()
     estimable = float(np.mean(fitted.solution.status == Status.CONVERGED))
     power = float(np.mean(boundary_p(heterogeneity_deviance(fitted)) < significance))

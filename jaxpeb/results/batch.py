@@ -2,27 +2,32 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING, get_args
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
 import numpy as np
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.fitting import fit_many
-from jaxpeb.estimation.problem import Fitted, Problem
-from jaxpeb.estimation.solvers import SolverName, choose_solver
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
+from jaxpeb.inference import prediction
+from jaxpeb.inference.batch import Batch
+from jaxpeb.inference.goodness import FitMethod
+from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
 from jaxpeb.inference.intervals import BatchMethod, choose_method, limits_of
 from jaxpeb.inference.quantities import estimates, natural, natural_covariance
+from jaxpeb.inference.systems import PosteriorMethod, SystemMethod
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.results.tables import as_frame
 from jaxpeb.simulation.fleets import Fleets, source_of
+from jaxpeb.simulation.source import FleetSource
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,7 +42,7 @@ def fit_batch(
     fixed: Fixed | None = None,
     reference: Reference | None = None,
 ) -> BatchFit:
-    """Fit `model` to each of `fleets`: those of `simulate`, or a list. No one fleet makes it raise.
+    """Fit `model` to each of `fleets`: `Fleets`, or a list. No one fleet makes it raise.
 
     The other arguments are those of `fit`.
 
@@ -49,16 +54,29 @@ def fit_batch(
         (1000,)
     """
     chosen = resolve(model)
-    if isinstance(fleets, Fleets) and not reference:  # Simulated arrays keep their design's coding.
+    source: FleetSource | list[Fleet]
+    if isinstance(fleets, Fleets) and not reference:  # Arrays keep the coding that they came with.
         source = source_of(fleets)
-        spec = Specification(chosen, source.scenario.design.covariates(covariates), fixed or {})
-        problem = Problem(spec, source.blocks(spec), solver=choose_solver(solver, spec))
-        return BatchFit(chosen.given, spec, len(fleets), [(slice(None), problem.solve())])
-    listed = [check_fleet(fleet) for fleet in fleets] if isinstance(fleets, Iterable) else []
-    if not listed:
-        raise InputError("fit_batch needs a list of at least one fleet, or the result of simulate.")
-    spec = Specification(chosen, Covariates.choose(listed, covariates, reference), fixed or {})
-    return BatchFit(chosen.given, spec, len(listed), fit_many(listed, spec, solver))
+        coding = source.coding.subset(covariates)
+    else:
+        source = [check_fleet(fleet) for fleet in fleets] if isinstance(fleets, Iterable) else []
+        if not source:
+            raise InputError("fit_batch needs a list of at least one fleet, or Fleets.")
+        coding = Covariates.choose(source, covariates, reference)
+    return batch_fit(Batch.fit(source, Specification(chosen, coding, fixed or {}), solver))
+
+
+def batch_fit(batch: Batch) -> BatchFit:
+    """The public form of `batch`."""
+    return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
+
+
+class BatchForecast(NamedTuple):
+    """The parts of a `Forecast`, as arrays shaped (fleets, systems) and (fleets,)."""
+
+    systems: dict[str, np.ndarray]
+    new_system: dict[str, np.ndarray] | None
+    fleet: dict[str, np.ndarray]
 
 
 class BatchFit:
@@ -70,7 +88,9 @@ class BatchFit:
         terms: Specification,
         count: int,
         groups: Sequence[tuple[np.ndarray | slice, Fitted]],
+        _batch: Batch,
     ) -> None:
+        self._batch = _batch
         self.model, self._spec, self._count, self._groups = model, terms, count, groups
         self._links = terms.parameters.links
 
@@ -94,7 +114,7 @@ class BatchFit:
     @cached_property
     def loglik(self) -> np.ndarray:
         """The maximised log-likelihoods."""
-        return self._collect(lambda fitted: fitted.solution.loglik)
+        return self._batch.collect(lambda fitted: fitted.solution.loglik)
 
     @cached_property
     def params(self) -> dict[str, np.ndarray]:
@@ -134,6 +154,42 @@ class BatchFit:
                 limits[name][:, positions] = ends
         return limits
 
+    def systems(
+        self, level: float = 0.95, method: SystemMethod | None = None
+    ) -> dict[str, np.ndarray]:
+        """The numeric columns of `Fit.systems`, each shaped (fleets, systems).
+
+        Fleets with fewer systems than the largest are padded with NaN.
+        """
+        return self._batch.systems(level, method)
+
+    def predict(
+        self,
+        horizon: float,
+        *,
+        level: float = 0.95,
+        spares: float = 0.95,
+        method: PosteriorMethod | None = None,
+        covariates: Mapping[str, str | float] | None = None,
+    ) -> BatchForecast:
+        """`Fit.predict` for each fleet."""
+        request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
+        return BatchForecast(*self._batch.forecast(request))
+
+    def test_heterogeneity(self, replicates: int = 0, seed: int = 0) -> Hypothesis:
+        """`Fit.test_heterogeneity`, as arrays. Any bootstrap goes fleet by fleet."""
+        return self._batch.heterogeneity(replicates, seed)
+
+    def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis:
+        """`Fit.test_trend`, as arrays."""
+        return self._batch.trend(method)
+
+    def test_fit(
+        self, method: FitMethod | None = None, replicates: int = 500, seed: int = 0
+    ) -> Hypothesis:
+        """`Fit.test_fit`, as arrays. Its bootstrap goes fleet by fleet."""
+        return self._batch.goodness(method, replicates, seed)
+
     def to_frame(self) -> pd.DataFrame:
         """One row a fleet: status, log-likelihood, estimates and standard errors."""
         errors = {f"{name}_se": se for name, se in self.se.items()}
@@ -141,19 +197,10 @@ class BatchFit:
 
     @cached_property
     def _linked(self) -> np.ndarray:
-        return self._collect(lambda fitted: fitted.solution.linked, len(self._links))
+        return self._batch.collect(lambda fitted: fitted.solution.linked, len(self._links))
 
     @cached_property
     def _linked_cov(self) -> np.ndarray:
-        return self._collect(lambda fitted: fitted.solution.linked_cov, *[len(self._links)] * 2)
-
-    def _collect(self, part: Callable[[Fitted], np.ndarray], *shape: int) -> np.ndarray:
-        if len(self._groups) == 1 and len(self._groups[0][1].valid) == self._count:
-            fitted = self._groups[0][1]
-            return (
-                part(fitted) if fitted.valid.all() else np.where(fitted.valid, part(fitted), np.nan)
-            )
-        whole = np.full((*shape, self._count), np.nan)
-        for positions, fitted in self._groups:
-            whole[..., positions] = np.where(fitted.valid, part(fitted), np.nan)
-        return whole
+        return self._batch.collect(
+            lambda fitted: fitted.solution.linked_cov, *[len(self._links)] * 2
+        )

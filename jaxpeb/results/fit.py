@@ -22,7 +22,7 @@ from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import exact, goodness, hypotheses, prediction
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
-from jaxpeb.inference.systems import PosteriorMethod, SystemMethod, system_table
+from jaxpeb.inference.systems import ONE, PosteriorMethod, SystemMethod, system_table
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
@@ -216,8 +216,10 @@ class Fit:
             covariates: Future values. Systems keep their last ones for those left out; the new
                 system needs them all.
         """
-        tables = prediction.forecast(self._fitted, horizon, level, spares, method, covariates)
-        return Forecast(horizon, level, spares, *tables)
+        request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
+        systems, newcomer, fleet = prediction.forecast(self._fitted, ONE, request)
+        named = {"system": self.fleet.names} | systems
+        return Forecast(horizon, level, spares, request.method, named, newcomer, fleet)
 
     def exact_beta(self, level: float = 0.95) -> exact.ExactBeta:
         """Crow's exact bounds on the power law's beta, which hold under any frailty.

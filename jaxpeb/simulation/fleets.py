@@ -7,13 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.simulation.design import Design, observation_of
+from jaxpeb.simulation.given import GivenFleets
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Sampling, Scenario
+from jaxpeb.simulation.source import FleetSource
 
 _MOST_CELLS = 500_000_000
 
@@ -55,7 +58,7 @@ def simulate(
 
 
 class Fleets:
-    """Many fleets as arrays, which `fit_batch` takes. `simulate` makes them.
+    """Many fleets as arrays, which `fit_batch` takes. `simulate` makes them, or you do.
 
     Example:
         >>> import jaxpeb as peb
@@ -64,8 +67,45 @@ class Fleets:
         (3, 'events')
     """
 
-    def __init__(self, _source: Replicates) -> None:
+    def __init__(self, _source: FleetSource) -> None:
         self._source = _source
+
+    @classmethod
+    def from_counts(
+        cls,
+        failures: ArrayLike,
+        exposure: ArrayLike,
+        *,
+        covariates: Mapping[str, ArrayLike] | None = None,
+    ) -> Fleets:
+        """Fleets of totals, from NumPy or JAX arrays.
+
+        Args:
+            failures: Shaped (replicates, systems).
+            exposure: The same, or one value for each system, or one for all.
+            covariates: By name, numbers shaped as `exposure` may be.
+
+        Example:
+            >>> Fleets.from_counts([[3, 0, 7], [1, 2, 2]], exposure=[10, 10, 20])
+            <2 fleets of 3 from your own arrays>
+        """
+        return cls(GivenFleets.of_counts(failures, exposure, covariates))
+
+    @classmethod
+    def from_times(
+        cls, times: ArrayLike, end: ArrayLike, *, covariates: Mapping[str, ArrayLike] | None = None
+    ) -> Fleets:
+        """Fleets that were watched from age 0, from NumPy or JAX arrays.
+
+        Args:
+            times: The ages at failure, shaped (replicates, systems, most) and padded with NaN.
+            end: As the `exposure` of `from_counts`. A system may end at a failure.
+
+        Example:
+            >>> Fleets.from_times([[[2.0, 7.5], [4.0, float("nan")]]], end=10).failures
+            array([[2, 1]])
+        """
+        return cls(GivenFleets.of_times(times, end, covariates))
 
     def __len__(self) -> int:
         return self._source.count
@@ -85,8 +125,7 @@ class Fleets:
         return (self[i] for i in range(len(self)))
 
     def __repr__(self) -> str:
-        scenario = self._source.scenario
-        return f"<{len(self):,} fleets of {scenario.design.systems} from {scenario.model.name}>"
+        return f"<{len(self):,} fleets of {self.failures.shape[1]} from {self._source.origin}>"
 
     @property
     def failures(self) -> np.ndarray:
@@ -99,6 +138,6 @@ class Fleets:
         return self._source.frailties
 
 
-def source_of(fleets: Fleets) -> Replicates:
+def source_of(fleets: Fleets) -> FleetSource:
     """The engine's form of `fleets`."""
     return fleets._source  # noqa: SLF001 (the one way in, which keeps it off the public class)

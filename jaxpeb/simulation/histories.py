@@ -1,6 +1,5 @@
-"""Whole failure histories for simulated replicates, drawn only when something needs them."""
+"""One simulated replicate as a `Fleet`, with its failure times."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -12,78 +11,52 @@ from jaxpeb.simulation.sampling import sample_times
 from jaxpeb.simulation.scenario import Draw, Scenario
 from jaxpeb.simulation.schedule import slot_of
 
-_FAILURES_AT_ONCE = 2**20  # about a hundred megabytes of working arrays
 _MOST_FAILURES = 50_000_000
 
 
 class Failures(NamedTuple):
-    """Failures in scaled time, listed lane by lane."""
+    """One replicate's failures, in scaled time."""
 
-    lane: np.ndarray
     system: np.ndarray
     slot: np.ndarray
     time: np.ndarray
 
 
-def lane_groups(block: Draw, lanes: int) -> Iterator[slice]:
-    """Runs of the first `lanes` lanes whose failures fit in memory together."""
-    largest = np.asarray(block.arrays.failures).sum(axis=0).max()
-    size = max(int(_FAILURES_AT_ONCE // max(largest, 1)), 1)
-    return (slice(first, min(first + size, lanes)) for first in range(0, lanes, size))
-
-
-def draw_failures(scenario: Scenario, block: Draw, lanes: slice) -> Failures:
-    """The failures of these lanes, numbered from 0. They agree with all that the block holds."""
-    truth, windows = block.truth, block.arrays.windows
-    assert truth is not None
-    counts = _cells(truth.counts, truth.counts.shape, lanes).astype(np.int64)
-    totals = counts.sum(axis=(1, 2))
-    if totals.max() > _MOST_FAILURES:
+def check_listable(failures: float) -> None:
+    """Refuse a fleet whose times would not fit in memory."""
+    if failures > _MOST_FAILURES:
         raise InputError(
-            f"A fleet has {totals.max():,} failures, and the limit for exact times is "
+            f"A fleet has {failures:,.0f} failures, and the limit for exact times is "
             f"{_MOST_FAILURES:,}. Record counts instead, with `inspections`."
         )
 
-    def each(values: Array | float) -> np.ndarray:
-        if np.size(values) == 1:
-            return np.ravel(values)
-        return np.repeat(_cells(values, truth.counts.shape, lanes).ravel(), counts.ravel())
 
-    lane, system, slot = (np.repeat(x.ravel(), counts.ravel()) for x in np.indices(counts.shape))
-    number = np.arange(len(lane)) - (np.cumsum(totals) - totals)[lane]
-    start, stop = each(0.0 if windows.start is None else windows.start), each(windows.stop)
-    replicate = block.first + lanes.start + lane
-    time, wait = sample_times(
-        scenario.model.process,
-        *scenario.setting.key,
-        replicate,
-        number,
-        start,
-        stop,
-        *map(each, truth.params),
-    )
+def draw_failures(scenario: Scenario, block: Draw, lane: int) -> Failures:
+    """The failures that `times.FailureTimes` draws for a whole block, for one lane of it."""
+    truth, windows = block.truth, block.arrays.windows
+    assert truth is not None
+    counts = _cells(truth.counts, truth.counts.shape, lane).astype(np.int64)
+    check_listable(counts.sum())
+    system, slot = (np.repeat(x.ravel(), counts.ravel()) for x in np.indices(counts.shape))
+    given = (0.0 if windows.start is None else windows.start, windows.stop, *truth.params)
+    start, stop, *params = (_cells(x, truth.counts.shape, lane)[system, slot] for x in given)
+    place = *scenario.setting.key, block.first + lane, np.arange(len(system))
+    time, wait = sample_times(scenario.model.process, *place, start, stop, *params)
     if truth.depth is not None:
-        # Exponentials divided by their sum share out the depth that was already drawn.
-        share = wait / np.bincount(lane, wait, len(counts))[lane]
-        time = stop * np.exp(-share * np.asarray(truth.depth)[lanes][lane])
-    pinned = np.asarray(truth.pinned)[:, lanes].T
-    drawn = Failures(lane, system, slot, time)
-    if not pinned.any():
-        return drawn
-    lane, system = np.nonzero(pinned)
-    last = Failures(lane, system, np.zeros_like(lane), pinned[lane, system])
-    places = np.cumsum(totals)[lane]
-    return Failures(*(np.insert(x, places, y) for x, y in zip(drawn, last, strict=True)))
+        time = stop * np.exp(-wait / (wait.sum() or 1) * truth.depth[lane])
+    last = np.flatnonzero(truth.pinned[:, lane])
+    pinned = Failures(last, 0 * last, np.asarray(truth.pinned[last, lane]))
+    return Failures(*map(np.append, (system, slot, time), pinned))
 
 
 def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
     """One replicate as a `Fleet`, in the user's units."""
-    design, truth, lanes = scenario.design, block.truth, slice(lane, lane + 1)
+    design, truth = scenario.design, block.truth
     assert truth is not None
     windows, scaling = block.arrays.windows, block.arrays.scaling
 
     def table(values: Array | float) -> np.ndarray:
-        return _cells(values, truth.counts.shape, lanes)[0, : design.systems]
+        return _cells(values, truth.counts.shape, lane)[: design.systems]
 
     unit = np.exp(scaling.log_unit) * table(1 if windows.active is None else windows.active)
     start, stop = (
@@ -95,7 +68,7 @@ def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
     counts[:, 0] += truth.pinned[: design.systems, lane] > 0
     ends, times = _tidy(stop[kept]), None
     if design.exact:
-        failures = draw_failures(scenario, block, lanes)
+        failures = draw_failures(scenario, block, lane)
         times = failures.time[np.lexsort((failures.time, failures.slot, failures.system))]
         times = times * np.exp(scaling.log_unit)
         window = np.repeat(np.arange(kept.sum()), counts[kept])
@@ -131,6 +104,6 @@ def _tidy(values: np.ndarray) -> np.ndarray:
     return np.where(abs(short - distinct) <= 1e-14 * abs(distinct), short, distinct)[back]
 
 
-def _cells(values: Array | float, shape: tuple[int, ...], lanes: slice) -> np.ndarray:
-    """`values` for these lanes, as (lanes, systems, slots)."""
-    return np.broadcast_to(np.asarray(values), shape)[..., lanes].T
+def _cells(values: Array | float, shape: tuple[int, ...], lane: int) -> np.ndarray:
+    """`values` in one lane, as (systems, slots)."""
+    return np.broadcast_to(np.asarray(values), shape)[..., lane].T

@@ -1,137 +1,199 @@
 """A run of one scenario's replicates, held as the arrays that kernels take."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks, block_lanes, lanes_for
-from jaxpeb.models.packing import Pooling, pool_times
+from jaxpeb.models.blocks import FleetBlocks, block_width, lanes_for, slice_lanes
+from jaxpeb.models.packing import Pooling, bucket
+from jaxpeb.models.processes import Process
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.histories import build_fleet, draw_failures, lane_groups
+from jaxpeb.simulation.histories import build_fleet, check_listable
+from jaxpeb.simulation.sampling import Truth
 from jaxpeb.simulation.scenario import Draw, Scenario
+from jaxpeb.simulation.source import FleetSource
+from jaxpeb.simulation.times import FailureTimes
 
-_CHEAP_LANES = 5120  # With an alias table, the cost of each call would show in a smaller block.
+
+class Adaptation(NamedTuple):
+    """How drawn arrays become those that a fitted model needs."""
+
+    process: Process  # the true one
+    width: int
+    lanes: int  # whose times are drawn side by side
+    pooling: Pooling | None  # None keeps the times as they are
+    points: int
+    terms: tuple[int, ...] | None  # None keeps them all
+    unscaled: bool
 
 
-class Replicates:
-    """`count` replicates from number `first`. `whole` draws what failure times need at once."""
+class Replicates(FleetSource):
+    """`count` replicates from number `first`.
 
-    def __init__(self, scenario: Scenario, first: int, count: int, *, whole: bool = False) -> None:
+    Args:
+        whole: Draw at once what failure times need.
+        lanes: Those of one block, which then stays on the device.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        first: int,
+        count: int,
+        *,
+        whole: bool = False,
+        lanes: int | None = None,
+    ) -> None:
         self.scenario, self.first, self.count = scenario, first, count
-        design = scenario.design
-        windows = design.padded_systems * len(design.schedule.stop)
-        self._usual_lanes = self.lanes = block_lanes(windows * (1 + len(design.dense) // 8))
-        if scenario.setting.table is not None and self.lanes == 2048:
-            self.lanes = _CHEAP_LANES
+        self.coding, self.origin, self.plain = (
+            scenario.design.coding,
+            scenario.model.name,
+            scenario.design.plain,
+        )
+        self._on_device, self._lanes = lanes is not None, lanes or scenario.lanes(count)
+        self.width = block_width(self._lanes)
         self.draws = self._draw(whole)
-        self._pooled: dict[Pooling, list[FleetArrays]] = {}
+        self._adapted: dict[Adaptation, list[FleetArrays]] = {}
 
     def fleet(self, index: int) -> Fleet:
-        """One of them, counted from 0, with its failure times."""
-        block, lane = divmod(index, self.lanes)
-        return build_fleet(self.scenario, self.whole[block], lane)
+        block, lane = divmod(index, self.width)
+        return build_fleet(self.scenario, self._fetched[block], lane)
 
     @cached_property
     def whole(self) -> list[Draw]:
         """The draws, each with its `Truth`."""
-        draws = self.draws if self.draws[0].truth else self._draw(True)
-        return [draw._replace(truth=jax.tree.map(np.asarray, draw.truth)) for draw in draws]
+        return self.draws if self.draws[0].truth else self._draw(True)
 
-    def by_system(self, parts: Sequence[Array]) -> np.ndarray:
-        """One (systems or 1, lanes or 1) array of each draw, as one (replicates, systems) array."""
-        systems = self.scenario.design.systems
-        wide = [np.broadcast_to(x[:systems], (systems, self.lanes)) for x in parts]
-        return np.concatenate(wide, axis=-1)[:, : self.count].T
+    def by_system(self, part: Callable[[Draw], Array]) -> np.ndarray:
+        """A (systems or 1, lanes or 1) array of each draw, as one (replicates, systems) array."""
+        shape = self.scenario.design.systems, self.width
+        wide = [np.broadcast_to(part(x)[: shape[0]], shape)[:, : x.used] for x in self._fetched]
+        return np.concatenate(wide, axis=-1).T
 
     @property
     def failures(self) -> np.ndarray:
-        """The (replicates, systems) numbers of failures."""
-        return self.by_system([draw.arrays.failures for draw in self.draws])
+        return self.by_system(lambda draw: draw.arrays.failures)
 
     @property
     def frailties(self) -> np.ndarray:
-        """The (replicates, systems) true factors a."""
-        return self.by_system([draw.truth.factor for draw in self.whole if draw.truth])
+        return self.by_system(lambda draw: _truth(draw).factor)
 
     @property
-    def ends(self) -> np.ndarray:
-        """The (replicates, systems) ages at the end of observation, in the user's units."""
+    def exposure(self) -> np.ndarray:
+        def of(draw: Draw) -> Array:
+            start, stop, active, _, _ = draw.arrays.windows
+            lengths = (stop - (0 if start is None else start)) * (1 if active is None else active)
+            return lengths.sum(axis=0) * np.exp(draw.arrays.scaling.log_unit)
 
-        def of(arrays: FleetArrays) -> np.ndarray:
-            _, stop, active, _, _ = arrays.windows
-            watched = stop if active is None else stop * active
-            return np.max(watched, axis=0) * np.exp(arrays.scaling.log_unit)
+        return self.by_system(of)
 
-        return self.by_system([of(draw.arrays) for draw in self.draws])
+    @property
+    def stopped(self) -> np.ndarray:
+        return self.by_system(lambda draw: _truth(draw).pinned == draw.arrays.windows.stop[0])
 
     def blocks(self, spec: Specification) -> FleetBlocks:
-        """These fleets, ready for a fit of `spec`."""
-        design, model, terms = self.scenario.design, spec.model, spec.coding.terms
-        model.check(design.outline(), terms)
-        blocks = self._with_times(model.needs.pooling)
-        if terms != design.coding.terms:
-            kept = [design.coding.terms.index(term) for term in terms]
-            blocks = [_with_terms(arrays, kept) for arrays in blocks]
-        if self.scenario.model.needs.scaled and not model.needs.scaled:
-            blocks = [_unscaled(arrays) for arrays in blocks]
-        lanes = lanes_for(blocks[0], model.memory)
-        if lanes >= self._usual_lanes:
-            return FleetBlocks(blocks, self.count, self.lanes)
-        narrow = [
-            jax.tree.map(lambda x, i=i: x[..., i : i + lanes] if x.shape[-1] > 1 else x, arrays)
-            for arrays in blocks
-            for i in range(0, self.lanes, lanes)
-        ]
-        return FleetBlocks(narrow[: -(-self.count // lanes)], self.count, lanes)
+        spec.model.check(self.scenario.design.outline(), spec.coding.terms)
+        how = self._adaptation(spec)
+        if how not in self._adapted:
+            self._adapted[how] = self._adapt(how)
+        arrays = self._adapted[how]
+        return FleetBlocks(arrays, self.count, lanes_for(arrays[0], spec.model.memory))
+
+    @cached_property
+    def _fetched(self) -> list[Draw]:
+        return [_on_host(draw) for draw in self.whole]
 
     def _draw(self, whole: bool) -> list[Draw]:
         def one(first: int) -> Draw:
-            draw = self.scenario.draw(first, self.lanes, whole=whole)
-            return draw._replace(arrays=jax.tree.map(np.asarray, draw.arrays))
+            used = min(self.first + self.count - first, self.width)
+            draw = self.scenario.draw(first, used, self._lanes, whole=whole)
+            return draw if self._on_device else _on_host(draw)
 
-        return list(in_parallel(one, range(self.first, self.first + self.count, self.lanes)))
+        return list(in_parallel(one, range(self.first, self.first + self.count, self.width)))
 
-    def _with_times(self, pooling: Pooling) -> list[FleetArrays]:
-        blocks = [draw.arrays for draw in self.draws]
-        has_mean = blocks[0].times is not None
-        if not self.scenario.design.exact or (has_mean and pooling in ("geometric", "any")):
-            return blocks
-        if pooling == "any":
-            totals = [arrays.failures.sum(axis=0)[None] for arrays in blocks]
-            return [
-                a._replace(times=n * 0 + 1, weights=n) for a, n in zip(blocks, totals, strict=True)
-            ]
-        if pooling not in self._pooled:
-            most = max(arrays.failures.sum(axis=0).max() for arrays in blocks)
-            self._pooled[pooling] = list(
-                in_parallel(lambda draw: self._pool(draw, pooling, int(most)), self.whole)
-            )
-        return self._pooled[pooling]
-
-    def _pool(self, draw: Draw, pooling: Pooling, most: int) -> FleetArrays:
-        used, parts = min(self.first + self.count - draw.first, self.lanes), []
-        for lanes in lane_groups(draw, used):
-            failures = draw_failures(self.scenario, draw, lanes)
-            shape = (len(draw.arrays.failures), lanes.stop - lanes.start)
-            parts.append(
-                pool_times(pooling, failures.time, failures.system, failures.lane, shape, most)
-            )
-        times, weights = (
-            np.pad(np.concatenate(part, axis=1), [(0, 0), (0, self.lanes - used)], "edge")
-            for part in zip(*parts, strict=True)
+    def _adaptation(self, spec: Specification) -> Adaptation:
+        scenario, needs, every = self.scenario, spec.model.needs, self.coding.terms
+        pooling, points, width = scenario.pooling_for(needs), 0, self.width
+        if pooling not in (None, "any"):
+            most = max(int(most_failures(None, draw.arrays.failures)[0]) for draw in self.draws)
+            check_listable(most)
+            if pooling == "none":
+                points = bucket(most)
+                width = width if self._on_device else scenario.lanes(self.count, points)
+        terms = None if spec.coding.terms == every else tuple(map(every.index, spec.coding.terms))
+        unscaled, lanes = (
+            scenario.model.needs.scaled and not needs.scaled,
+            min(slice_lanes(self._lanes), width),
         )
-        failures_used = np.where(np.arange(self.lanes) < used, draw.arrays.failures, 0)
-        return draw.arrays._replace(failures=failures_used, times=times, weights=weights)
+        return Adaptation(scenario.model.process, width, lanes, pooling, points, terms, unscaled)
+
+    def _adapt(self, how: Adaptation) -> list[FleetArrays]:
+        if how.pooling is None and how.terms is None and not how.unscaled:
+            return [draw.arrays for draw in self.draws]
+
+        def one(place: tuple[Draw, int]) -> FleetArrays:
+            draw, lane = place
+            span = np.array([draw.first, lane, draw.used - lane], np.uint32)
+            arrays = adapt(how, self.scenario.setting.key, draw.arrays, draw.truth, span)
+            return arrays if self._on_device else jax.tree.map(np.asarray, arrays)
+
+        draws = self.draws if how.pooling in (None, "any") else self.whole
+        return list(in_parallel(one, [(x, i) for x in draws for i in range(0, x.used, how.width)]))
 
 
-def _with_terms(arrays: FleetArrays, kept: list[int]) -> FleetArrays:
+@Kernel
+def most_failures(_: None, failures: Array) -> list[Array]:
+    """The most failures of any fleet, and of any system."""
+    return [failures.sum(axis=0).max(), failures.max()]
+
+
+@Kernel
+def adapt(
+    how: Adaptation, key: Array, arrays: FleetArrays, truth: Truth | None, span: Array
+) -> FleetArrays:
+    """`how.width` lanes of a draw. `span` is its first replicate, a lane, and those in use."""
+    first, lane, used = span
+    arrays, truth = cut((arrays, truth), lane, how.width)
+    if how.pooling == "any":
+        weights = arrays.failures.sum(axis=0, keepdims=True)
+        arrays = arrays._replace(times=jnp.ones_like(weights), weights=weights)
+    elif how.pooling is not None:
+
+        def pooled(start: Array) -> tuple[Array, Array]:
+            assert truth is not None and how.pooling is not None
+            replicates = first + lane + (start + jnp.arange(how.lanes)).astype(jnp.uint32)
+            times = FailureTimes(
+                how.process, key, replicates, *cut((arrays, truth), start, how.lanes)
+            )
+            return times.pooled(how.pooling, how.points)
+
+        times, weights = by_slices(pooled, how.width, how.lanes, jnp.minimum(used, how.width))
+        arrays = arrays._replace(times=times, weights=weights)
+    arrays = arrays if how.terms is None else _with_terms(arrays, how.terms)
+    return _unscaled(arrays) if how.unscaled else arrays
+
+
+def _on_host(draw: Draw) -> Draw:
+    return Draw(draw.first, draw.used, *jax.tree.map(np.asarray, draw[2:]))
+
+
+def _truth(draw: Draw) -> Truth:
+    assert draw.truth is not None
+    return draw.truth
+
+
+def _with_terms(arrays: FleetArrays, kept: tuple[int, ...]) -> FleetArrays:
     """`arrays` with only these covariate terms, in this order."""
     windows, scaling, terms = arrays.windows, arrays.scaling, np.array(kept, int)
     covariates = windows.covariates
@@ -141,7 +203,7 @@ def _with_terms(arrays: FleetArrays, kept: list[int]) -> FleetArrays:
     covariates = replace(
         covariates,
         numbers=covariates.numbers[np.array(rows, int)],
-        codes=None if len(rows) == len(kept) else place[covariates.codes],
+        codes=None if len(rows) == len(kept) else jnp.asarray(place)[covariates.codes],
         dense=tuple(int(place[covariates.dense[row]]) for row in rows),
         size=len(kept),
     )
@@ -155,7 +217,7 @@ def _with_terms(arrays: FleetArrays, kept: list[int]) -> FleetArrays:
 def _unscaled(arrays: FleetArrays) -> FleetArrays:
     """`arrays` in the user's time with uncentred covariates, for a baseline without `rescale`."""
     windows, scaling = arrays.windows, arrays.scaling
-    unit, offset = np.exp(scaling.log_unit), scaling.centre / scaling.spread
+    unit, offset = jnp.exp(scaling.log_unit), scaling.centre / scaling.spread
     failures, exact = arrays.failures.sum(axis=0), arrays.times is not None
     numbers = (
         windows.covariates.numbers + offset[np.array(windows.covariates.dense, int), None, None]

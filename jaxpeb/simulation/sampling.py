@@ -1,6 +1,5 @@
 """The kernels that draw counts and failure times. They work in scaled time."""
 
-import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,6 +14,7 @@ from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import log, total
 from jaxpeb.numerics.elementwise import Elementwise
 from jaxpeb.numerics.samplers import RandomSource
+from jaxpeb.numerics.slicing import by_slices
 from jaxpeb.numerics.special import log_factorial
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution
@@ -22,6 +22,7 @@ from jaxpeb.simulation.schedule import Schedule
 
 # Each kind of draw has its own stream, so that using one never shifts another.
 _ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _DEPTH, _TIMES = range(8)
+_FUTURE, _NEW_SYSTEM, OWN_STREAM = range(8, 11)
 
 
 class Recipe(NamedTuple):
@@ -29,7 +30,8 @@ class Recipe(NamedTuple):
 
     model: FleetModel
     rows: int  # the systems, with their padding
-    lanes: int
+    width: int
+    lanes: int  # that are drawn side by side
     exact: bool
     dense: tuple[int, ...]  # `Observation.dense`
     whole: bool  # whether to return a `Truth` as well
@@ -57,11 +59,22 @@ class Truth(NamedTuple):
     depth: Array | None  # (lanes,): the sum of log(end / t) over the random failures
 
 
+#: The arrays; the count of one system, as papers report it, for which they take turns; the truth.
+Sampled = tuple[FleetArrays, Array, Truth | None]
+
+
 @Kernel
-def sample_block(
-    recipe: Recipe, setting: Setting, first: Array
-) -> tuple[FleetArrays, Truth | None]:
-    """The replicates from number `first` onwards, one in each lane."""
+def sample_block(recipe: Recipe, setting: Setting, span: Array) -> Sampled:
+    """`span[1]` replicates from number `span[0]` onwards, one in each lane."""
+    return by_slices(
+        lambda lane: _sample(recipe, setting, span[0] + lane.astype(jnp.uint32)),
+        recipe.width,
+        recipe.lanes,
+        span[1],
+    )
+
+
+def _sample(recipe: Recipe, setting: Setting, first: Array) -> Sampled:
     model, scaling, schedule = recipe.model, setting.scaling, setting.schedule
     process, shortcuts, slots = model.process, model.shortcuts, len(schedule.stop)
     replicates = first + jnp.arange(recipe.lanes, dtype=jnp.uint32)
@@ -123,7 +136,8 @@ def sample_block(
         times = jnp.exp((logs - depth) / jnp.maximum(failures, 1))
         arrays = arrays._replace(times=times[None], weights=failures[None])
     truth = Truth(factor, tuple(jnp.atleast_2d(x) for x in params), counts, pinned, depth)
-    return arrays, truth if recipe.whole else None
+    one_count = arrays.failures[replicates % systems, jnp.arange(recipe.lanes)]
+    return arrays, one_count, truth if recipe.whole else None
 
 
 def _windows(
@@ -176,12 +190,60 @@ def _arrays(recipe: Recipe, setting: Setting, windows: Windows, counts: Array) -
     )
 
 
-@functools.partial(Elementwise, chunk=2**15)
+@Elementwise
 def sample_times(process: Process, *columns: Array) -> Array:
     """For each failure, a time in its window, and the exponential draw behind that time."""
     key0, key1, replicate, number, start, stop, *rest = columns
-    params = tuple(rest)
-    wait = RandomSource(jnp.stack([key0, key1]), number, replicate, _TIMES).exponential()
+    wait = failure_wait(jnp.stack([key0, key1]), replicate, number)
+    return jnp.stack([failure_time(process, tuple(rest), start, stop, wait), wait])
+
+
+def failure_wait(key: Array, replicate: Array, number: Array) -> Array:
+    """The exponential draw behind the time of each numbered failure."""
+    return RandomSource(key, number, replicate, _TIMES).exponential()
+
+
+def failure_time(process: Process, params: Params, start: Array, stop: Array, wait: Array) -> Array:
+    """The time in a window by which the share exp(-wait) of its failures is expected."""
     low, high = process.cumulative(params, start), process.cumulative(params, stop)
     time = process.baseline.inverse(params, low + (high - low) * jnp.exp(-wait))
-    return jnp.stack([jnp.clip(time, start, stop), wait])
+    return jnp.clip(time, start, stop)
+
+
+def true_speeds(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
+    """What multiplies each system's baseline from its end on: its factor and its covariates."""
+    theta = model.to_working(arrays.vector(setting.linked), setting.scaling)
+    ratio = model.rate_ratio(theta, arrays.windows.covariates)
+    return truth.factor * arrays.add_windows(arrays.ends.weight * ratio)
+
+
+def true_rates(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
+    """Each system's rate at its end, in the user's units."""
+    log_rate = model.process.baseline.log_rate(truth.params, arrays.ends.age)
+    return true_speeds(model, setting, arrays, truth) * jnp.exp(log_rate - setting.scaling.log_unit)
+
+
+@Kernel
+def sample_future(
+    model: FleetModel,
+    setting: Setting,
+    arrays: FleetArrays,
+    truth: Truth,
+    first: Array,
+    horizon: Array,
+) -> Array:
+    """The `true_rates`; each system's failures over `horizon`; and those of as many new systems."""
+    rows, lanes = arrays.failures.shape
+    cells = jnp.arange(rows)[:, None], first + jnp.arange(lanes, dtype=jnp.uint32)
+    newcomers = RandomSource(setting.key, *cells, _NEW_SYSTEM)
+    age, ahead = arrays.ends.age, horizon * jnp.exp(-setting.scaling.log_unit)
+    means = true_speeds(model, setting, arrays, truth) * model.process.between(age, age + ahead)(
+        truth.params
+    )
+    theta = model.to_working(arrays.vector(setting.linked), setting.scaling)
+    factor, *params = model.draw_systems(theta, setting.scaling, newcomers)
+    both = jnp.stack([means, factor * model.process.cumulative(tuple(params), ahead) + 0 * means])
+    counts = RandomSource(
+        setting.key, 2 * cells[0] + jnp.arange(2)[:, None, None], cells[1], _FUTURE
+    ).poisson(both)
+    return jnp.concatenate([(true_rates(model, setting, arrays, truth) + 0 * means)[None], counts])

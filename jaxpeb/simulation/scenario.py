@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.models.arrays import FleetArrays, Scaling
+from jaxpeb.models.blocks import block_lanes, block_width, slice_lanes
 from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.packing import choose_scaling
+from jaxpeb.models.packing import Needs, Pooling, choose_scaling
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.types import Array
@@ -25,10 +26,12 @@ _MOST_EXPECTED = 1e12  # Sums of such counts stay whole numbers in float64.
 
 
 class Draw(NamedTuple):
-    """Replicates from number `first` onwards, one in each lane."""
+    """`used` replicates from number `first` onwards, one in each lane."""
 
     first: int
+    used: int
     arrays: FleetArrays
+    one_count: Array
     truth: Truth | None
 
 
@@ -68,15 +71,27 @@ class Scenario:
         """The number of windows in a fleet."""
         return self.design.systems * len(self.design.schedule.stop)
 
+    def lanes(self, count: int, points: float = 0) -> int:
+        """The fleets of a block, out of `count`, where each also needs room for `points` times."""
+        design = self.design
+        windows = design.padded_systems * len(design.schedule.stop) * (1 + len(design.dense) // 8)
+        return block_lanes(int(max(windows, points, len(self.linked) ** 2)), count)
+
+    def pooling_for(self, needs: Needs) -> Pooling | None:
+        """How failure times must be drawn and pooled for a model; None if the draws serve it."""
+        has_mean = self.design.plain and self.model.shortcuts.pooled_depth
+        served = not self.design.exact or (has_mean and needs.pooling in ("geometric", "any"))
+        return None if served else needs.pooling
+
     def recipe(self, lanes: int, *, whole: bool = False) -> Recipe:
         """What selects the sampling program; `whole` adds what failure times need."""
-        design = self.design
-        return Recipe(self.model, design.padded_systems, lanes, design.exact, design.dense, whole)
+        design, sizes = self.design, (block_width(lanes), slice_lanes(lanes))
+        return Recipe(self.model, design.padded_systems, *sizes, design.exact, design.dense, whole)
 
-    def draw(self, first: int, lanes: int, *, whole: bool = False) -> Draw:
-        """`lanes` replicates from number `first`."""
-        recipe = self.recipe(lanes, whole=whole)
-        return Draw(first, *sample_block(recipe, self.setting, np.uint32(first)))
+    def draw(self, first: int, used: int, lanes: int, *, whole: bool = False) -> Draw:
+        """`used` replicates from number `first`, on the device."""
+        recipe, span = self.recipe(lanes, whole=whole), np.array([first, used], np.uint32)
+        return Draw(first, used, *sample_block(recipe, self.setting, span))
 
     @cached_property
     def setting(self) -> Setting:

@@ -1,7 +1,7 @@
 """A design as the arrays that the sampler takes."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
-from jaxpeb.errors import InputError, unknown
+from jaxpeb.errors import InputError
 from jaxpeb.models.packing import kernel_form
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution, Uniform
@@ -66,12 +66,7 @@ class Observation:
     @property
     def padded_systems(self) -> int:
         """The number of systems that kernels are compiled for."""
-        # A real fleet's design comes alone, and a large one runs for longer than it compiles.
-        finely = self.systems > (_PADDED_SIZES[2] if self.template else _PADDED_SIZES[-1])
-        if finely:
-            step = 1 << max(self.systems.bit_length() - 4, 2)
-            return -(-self.systems // step) * step
-        return next(size for size in _PADDED_SIZES if size >= self.systems)
+        return padded_size(self.systems, finely=self.template is not None)
 
     @cached_property
     def padded(self) -> Schedule:
@@ -99,17 +94,6 @@ class Observation:
             for leaf in (leaf for each in part for leaf in jax.tree.leaves(each)):
                 digest.update(np.asarray(leaf, "<f8").tobytes())
         return digest.hexdigest()[:16]
-
-    def covariates(self, names: Sequence[str] | str | None) -> Covariates:
-        """The coding of those of its columns, or single terms, that `names` lists."""
-        listed = [names] if isinstance(names, str) else list(names or ())
-        for name in listed:
-            if name not in self.coding.columns and name not in self.coding.terms:
-                raise unknown("covariate", name, self.coding.columns)
-        columns = tuple(dict.fromkeys(listed))
-        levels = {name: x for name, x in self.coding.levels.items() if name in columns}
-        stated = {name: x for name, x in self.coding.stated.items() if name in columns}
-        return Covariates(columns, levels, stated)
 
     def outline(self) -> Fleet:
         """A fleet observed in the same way, on which a model can check that it applies."""
@@ -163,6 +147,14 @@ def observation_like(template: Template) -> Observation:
     return Observation(
         len(fleet), schedule, fleet.times is not None, coding, matrix.dense, template
     )
+
+
+def padded_size(systems: int, *, finely: bool = False) -> int:
+    """The size that kernels are compiled for. A size that comes alone is padded more `finely`."""
+    if systems <= _PADDED_SIZES[2 if finely else -1]:
+        return next(size for size in _PADDED_SIZES if size >= systems)
+    step = 1 << max(systems.bit_length() - 4, 2)
+    return -(-systems // step) * step
 
 
 def slot_of(fleet: Fleet) -> np.ndarray:

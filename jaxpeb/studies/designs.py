@@ -1,6 +1,6 @@
 """Designs as study files write them, and as manifests store them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple
 from pathlib import Path
 from typing import Any
@@ -62,8 +62,31 @@ def design_to_json(design: Design) -> dict[str, Any]:
     return {key: _written(value) for key, value in given.items()} | {"covariates": covariates}
 
 
-def design_labels(design: Design) -> dict[str, Any]:
-    """Short values that tell designs apart in a summary."""
+def distinct_labels(designs: Sequence[Design]) -> list[dict[str, Any]]:
+    """Short values for a summary, with as many as it takes to tell different designs apart."""
+    labels, digests = list(map(_labels, designs)), [observation_of(x).digest for x in designs]
+    numbers = [list(dict.fromkeys(digests)).index(digest) for digest in digests]
+    for name, values in (("covariates", list(map(_covariates, designs))), ("design", numbers)):
+        ambiguous = len(set(map(repr, labels))) < len(
+            set(zip(map(repr, labels), digests, strict=True))
+        )
+        if ambiguous and len(set(values)) > 1:
+            labels = [x | {name: value} for x, value in zip(labels, values, strict=True)]
+    return labels
+
+
+def _covariates(design: Design) -> str:
+    described = {
+        k: f"{k} ~ {_words(x)}" for k, x in design.covariates.items() if isinstance(x, Distribution)
+    }
+    return ", ".join(described.get(k, k) for k in observation_of(design).coding.columns) or "none"
+
+
+def _words(value: Distribution) -> str:
+    return f"{type(value).__name__.lower()}({', '.join(f'{x:g}' for x in vars(value).values())})"
+
+
+def _labels(design: Design) -> dict[str, Any]:
     labels: dict[str, Any] = {"systems": design.systems}
     for key, label in (
         ("end", "end"),
@@ -72,7 +95,7 @@ def design_labels(design: Design) -> dict[str, Any]:
     ):
         value = getattr(design, key)
         if isinstance(value, Distribution):
-            labels[label] = f"uniform({', '.join(f'{x:g}' for x in vars(value).values())})"
+            labels[label] = _words(value)
         elif np.ndim(value):
             labels[label] = f"{len(value)} from {min(value):g} to {max(value):g}"
         elif value is not None:

@@ -40,6 +40,7 @@ def render(rows: Rows, factors: list[str], style: str) -> str:
     if style == "text":
         return _text(rows, factors)
     labels = [*factors, "model", "quantity", "boundary", "failed"]
+    labels += ["undefined"] * any(row["undefined"] for row in rows)
     grid = [[*labels, *_MAIN]]
     grid += [
         [*(number(row[k]) for k in labels), *(_measure(row, k) for k in _MAIN)] for row in rows
@@ -76,8 +77,13 @@ def _text(rows: Rows, factors: list[str]) -> str:
             k: [_measure(row, k) for row in group] for k in ("mean", "bias", "sd", "coverage")
         }
         table |= {k: [row[k] for row in group] for k in ("model_se", "rmse", "rejection")}
+        undefined = [
+            f"{row['quantity']} in {row['undefined']:,}" for row in group if row["undefined"]
+        ]
         parts.append(
             f"Scenario {scenario}{where}; fit {number(model)}\n{first['replicates']:,} replicates: "
             f"{first['boundary']:,} at the boundary, {first['failed']:,} failed\n{as_text(table)}\n"
+            + f"Undefined, and left out: {', '.join(undefined)}\n"
+            * bool(undefined)
         )
     return "\n".join(parts)

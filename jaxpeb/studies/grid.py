@@ -10,11 +10,12 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.diagnosis import needs_ages
+from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.design import Design, observation_of
 from jaxpeb.simulation.scenario import Sampling, Scenario
-from jaxpeb.studies.designs import DESIGN_KEYS, build_design, design_labels
+from jaxpeb.studies.designs import DESIGN_KEYS, build_design, distinct_labels
 
 MOST_SCENARIOS = 10_000
 
@@ -37,6 +38,16 @@ class Cell(NamedTuple):
     truth: dict[str, float]
     labels: dict[str, Label]
     candidates: list[Candidate]
+
+    @property
+    def models(self) -> list[FleetModel]:
+        """The true model, and the fitted ones."""
+        return [self.scenario.model, *(candidate.spec.model for candidate in self.candidates)]
+
+    @property
+    def key(self) -> str:
+        """What tells it from the other scenarios of its study."""
+        return repr((self.labels, self.scenario.design.digest))
 
 
 def build_cells(
@@ -66,7 +77,10 @@ def build_cells(
         raise InputError(
             "The design must be a Design, a list of them, or a table of its arguments."
         )
-    return [_cell(*parts, fits, seed) for parts in itertools.product(samplings, designs, truths)]
+    labelled = list(zip(designs, distinct_labels(designs), strict=True))
+    return [
+        _cell(a, b, c, fits, seed) for a, b, c in itertools.product(samplings, labelled, truths)
+    ]
 
 
 def check_limit(what: str, size: int, limit: int) -> None:
@@ -78,14 +92,19 @@ def check_limit(what: str, size: int, limit: int) -> None:
 
 
 def _cell(
-    sampling: Sampling, design: Design, truth: dict, fits: list[dict] | None, seed: int
+    sampling: Sampling,
+    labelled: tuple[Design, dict],
+    truth: dict,
+    fits: list[dict] | None,
+    seed: int,
 ) -> Cell:
     model, values = truth["model"], {k: v for k, v in truth.items() if k != "model"}
+    design, described = labelled
     observation = observation_of(design)
     parameters = model.parameters(observation.coding.terms)
     scenario = Scenario(model, parameters.link_values(values), observation, seed, sampling)
     values = {name: float(values[name]) for name in parameters.links}
-    labels = {"data_model": model.name, "sampling": sampling, **design_labels(design)}
+    labels = {"data_model": model.name, "sampling": sampling, **described}
     candidates = [_candidate(entry, scenario, values) for entry in fits or [{"model": model}]]
     if len({candidate.label for candidate in candidates}) < len(candidates):
         raise InputError("fit names a model twice; name each once.")
@@ -107,7 +126,7 @@ def _entry(given: object) -> dict:
 
 def _candidate(entry: dict, scenario: Scenario, values: dict[str, float]) -> Candidate:
     model, design, label = entry["model"], scenario.design, entry["model"].name
-    coding = design.covariates(entry["covariates"]) if "covariates" in entry else design.coding
+    coding = design.coding.subset(entry["covariates"]) if "covariates" in entry else design.coding
     spec = Specification(model, coding, entry.get("fixed", {}))
     if "covariates" in entry:
         label += f" with {', '.join(coding.terms) or 'no covariates'}"

@@ -1,20 +1,17 @@
 """Simulate and fit one piece of a study: a run of replicates of one scenario."""
 
-from typing import NamedTuple, get_args
+import functools
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from jaxpeb.estimation.problem import Problem
-from jaxpeb.inference.intervals import BatchMethod, choose_method, limits_of, wald_limits
-from jaxpeb.inference.quantities import natural
-from jaxpeb.simulation.replicates import Replicates
-from jaxpeb.studies.grid import Candidate, Cell
-from jaxpeb.studies.risk import RISKS, risks
-from jaxpeb.studies.study import Run
+from jaxpeb.estimation.status import Status
+from jaxpeb.numerics.devices import on_cpu
+from jaxpeb.studies.run import Definition, Run, extras_of
+from jaxpeb.studies.tally import Moments, Rows, tally
 
-#: For each fitted model of the scenario, one array a column.
-Outcome = list[dict[str, np.ndarray]]
+_TALLY_LANES = 10_240  # of stored replicates at a time, as they were tallied when they were made
 
 
 class Piece(NamedTuple):
@@ -25,49 +22,63 @@ class Piece(NamedTuple):
     stop: int
 
 
+class Outcome(NamedTuple):
+    """For each estimator, a piece's moments, and its columns if they were asked for."""
+
+    tallies: list[Moments]
+    rows: list[Rows] | None
+
+
 def piece_size(cells: int) -> int:
-    """Replicates a piece: enough to hide the cost of a file, or to fill a GPU."""
-    budget, most = (2**17, 2**12) if jax.default_backend() == "cpu" else (2**22, 2**16)
+    """The replicates of a piece: enough to hide the cost of a file, or to fill a GPU."""
+    budget, most = (2**17, 2**12) if on_cpu() else (2**22, 2**16)
     return 5 << min(max(budget // cells, 1), most).bit_length() - 1
 
 
-def run_piece(run: Run, piece: Piece) -> Outcome:
-    """Every column of these replicates. No replicate is redrawn: a failed fit keeps its status."""
-    study, cell, count = run.study, run.cells[piece.scenario], piece.stop - piece.first
-    fleets = Replicates(
-        cell.scenario, piece.first, count, whole=study.risk or bool(study.statistics)
-    )
-    # The count of one system, as papers report it. The systems take turns.
-    lanes, systems = np.arange(fleets.lanes), cell.scenario.design.systems
-    counts = [draw.arrays.failures[(draw.first + lanes) % systems, lanes] for draw in fleets.draws]
-    failures = np.concatenate(counts)[:count]
-    return [{"failures": failures} | _fit(run, cell, fleets, each) for each in cell.candidates]
+def run_piece(run: Run, piece: Piece, *, with_rows: bool = False) -> Outcome:
+    """No replicate is redrawn: a failed fit keeps its status, and has NaN for all else."""
+    cell, fits = run.cells[piece.scenario], run.definition["scenarios"][piece.scenario]["fits"]
+    tallies, kept = [], []
+    for work in run.blocks(cell, piece.first, piece.stop):
+        draw = work.fleets.draws[0]
+        found = [estimator.estimate(work) for estimator in run.estimators(cell)]
+        extras = [run.extras(work, fit) for fit in work.fits]
+        extras += [{}] * (len(found) - len(extras))
+        rows = [
+            Rows(
+                estimates,
+                draw.one_count,
+                tuple(columns[name] for name in extras_of(run.definition, fit)),
+            )
+            for estimates, columns, fit in zip(found, extras, fits, strict=True)
+        ]
+        tallies.append([tally(fit, part, draw.used) for fit, part in zip(fits, rows, strict=True)])
+        if with_rows:
+            kept.append(jax.tree.map(lambda x, used=draw.used: np.asarray(x)[..., :used], rows))
+    joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *kept) if kept else None
+    return Outcome(_merged(tallies), joined and [_blanked(part) for part in joined])
 
 
-def _fit(run: Run, cell: Cell, fleets: Replicates, candidate: Candidate) -> dict[str, np.ndarray]:
-    study, spec = run.study, candidate.spec
-    fitted = Problem(spec, fleets.blocks(spec), study.precision).solve()
-    solution, method = fitted.solution, choose_method(spec, study.intervals, get_args(BatchMethod))
-    limits = (
-        wald_limits(fitted, study.level)
-        if method == "wald"
-        else limits_of(fitted, study.level, method)
-    )
-    columns = {"loglik": solution.loglik}
-    for i, (name, link) in enumerate(spec.parameters.links.items()):
-        value, se = natural(link, solution.linked[i], solution.linked_cov[i, i])
-        columns[name] = value * 0 + spec.fixed[name] if name in spec.fixed else value
-        columns[f"{name}_se"], (columns[f"{name}_lower"], columns[f"{name}_upper"]) = (
-            se,
-            limits[name],
-        )
-    if study.risk:
-        columns |= dict(zip(RISKS, risks(fleets, fitted), strict=True))
-    if not fitted.valid.all():
-        columns = {name: np.where(fitted.valid, x, np.nan) for name, x in columns.items()}
-    if study.statistics:
-        params, errors = (
-            {k: columns[k + end] for k in spec.parameters.links} for end in ("", "_se")
-        )
-        columns |= run.statistics.of(fleets, params, errors, cell.truth)
-    return columns | {"status": solution.status.astype(np.int8)}
+def tally_rows(definition: Definition, piece: Piece, rows: list[Rows]) -> list[Moments]:
+    """The moments of these replicates, from columns that may go on beyond them."""
+    fits, tallies = definition["scenarios"][piece.scenario]["fits"], []
+    for first in range(0, piece.stop - piece.first, _TALLY_LANES):
+        used = min(piece.stop - piece.first - first, _TALLY_LANES)
+
+        def lanes(x: np.ndarray, first: int = first, used: int = used) -> np.ndarray:
+            return np.pad(
+                x[..., first : first + used], [(0, 0)] * (x.ndim - 1) + [(0, _TALLY_LANES - used)]
+            )
+
+        parts = jax.tree.map(lanes, rows)
+        tallies.append([tally(fit, part, used) for fit, part in zip(fits, parts, strict=True)])
+    return _merged(tallies)
+
+
+def _merged(tallies: list[list[Moments]]) -> list[Moments]:
+    return [functools.reduce(Moments.merged, parts) for parts in zip(*tallies, strict=True)]
+
+
+def _blanked(rows: Rows) -> Rows:
+    valid = rows.estimates.status <= Status.BOUNDARY
+    return rows._replace(extras=tuple(np.where(valid, x, np.nan) for x in rows.extras))

@@ -18,10 +18,13 @@ from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies import formats
 from jaxpeb.studies.designs import build_design
-from jaxpeb.studies.measures import Tally, merge, summary_rows, tally
-from jaxpeb.studies.pieces import Outcome, Piece, run_piece
+from jaxpeb.studies.identity import stored_order
+from jaxpeb.studies.measures import summary_rows
+from jaxpeb.studies.pieces import Piece, run_piece, tally_rows
+from jaxpeb.studies.run import Definition, Run, extras_of
 from jaxpeb.studies.schedule import describe, remaining
-from jaxpeb.studies.study import Definition, Run, Study
+from jaxpeb.studies.study import Study
+from jaxpeb.studies.tally import Moments
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,25 +46,16 @@ def load_study(path: str | os.PathLike[str], study: Study | None = None) -> Stud
     from jaxpeb.studies.folder import Folder
 
     folder = Folder(path)
-    manifest = folder.manifest()
+    manifest, run = folder.manifest(), Run(study) if study else None
     definition = manifest["study"]
+    if run:
+        run.renumber(stored_order(folder.path, manifest, run))
     tallies = in_parallel(
-        lambda p: (p, tally_piece(definition, p, folder.outcome(definition, p))), folder.pieces()
+        lambda p: (p, tally_rows(definition, p, folder.rows(definition, p))), folder.pieces()
     )
     return StudyResult(
-        definition,
-        manifest["replicates"],
-        manifest["piece_sizes"],
-        tallies,
-        Run(study) if study else None,
-        folder,
+        definition, manifest["replicates"], manifest["piece_sizes"], tallies, run, folder
     )
-
-
-def tally_piece(definition: Definition, piece: Piece, outcome: Outcome) -> list[Tally]:
-    """One tally for each fitted model."""
-    fits = definition["scenarios"][piece.scenario]["fits"]
-    return [tally(columns, fit, definition) for columns, fit in zip(outcome, fits, strict=True)]
 
 
 class Contents(NamedTuple):
@@ -103,7 +97,7 @@ class StudyResult:
         definition: Definition,
         replicates: int,
         sizes: list[int],
-        tallies: Iterable[tuple[Piece, list[Tally]]],
+        tallies: Iterable[tuple[Piece, list[Moments]]],
         study: Run | None = None,
         folder: Folder | None = None,
     ) -> None:
@@ -114,21 +108,22 @@ class StudyResult:
             folder,
         )
         self._pieces: list[Piece] = []
-        totals: dict[tuple[int, int], Tally] = {}
+        totals: dict[tuple[int, int], Moments] = {}
         for piece, parts in tallies:
             self._pieces.append(piece)
             for i, part in enumerate(parts):
-                totals[piece.scenario, i] = merge(totals.get((piece.scenario, i), {}), part)
+                key = piece.scenario, i
+                totals[key] = totals[key].merged(part) if key in totals else part
         self.missing = describe(remaining(replicates, sizes, self._pieces))
         labels = dict.fromkeys(
             name for scenario in definition["scenarios"] for name in scenario["labels"]
         )
         rows = [
             {"scenario": index, "model": fit["model"], **labels, **scenario["labels"], **row}
-            for (index, i), moments in totals.items()
+            for (index, i), moments in sorted(totals.items())
             for scenario in [definition["scenarios"][index]]
             for fit in [scenario["fits"][i]]
-            for row in summary_rows(moments, fit["truth"])
+            for row in summary_rows(moments, fit["truth"], extras_of(definition, fit))
         ]
         factors = [
             k for k in labels if len({str(s["labels"].get(k)) for s in definition["scenarios"]}) > 1
@@ -136,29 +131,37 @@ class StudyResult:
         self._contents = Contents(definition, rows, factors)
 
     def summary(self) -> pd.DataFrame:
-        """One row for each scenario, fitted model and quantity; see `docs/studies.md`."""
+        """One row for each scenario, estimator and quantity; see `docs/studies.md`."""
         return as_frame(from_rows(self._contents.rows))
 
     def replicates(self, scenario: int | None = None) -> pd.DataFrame:
-        """One row for each replicate and fitted model, of one scenario or of all.
+        """One row for each replicate and estimator, of one scenario or of all.
 
         Without a folder they were not kept, and are computed again.
         """
         import pyarrow as pa
 
-        from jaxpeb.studies.table import to_table
+        from jaxpeb.studies.table import WORDS, to_table
 
         def table(piece: Piece) -> pa.Table:
             if self._folder:
                 return self._folder.read(piece)
             assert self._study is not None
-            return to_table(self._definition, piece, run_piece(self._study, piece))
+            rows = run_piece(self._study, piece, with_rows=True).rows
+            return to_table(self._definition, piece, rows or [])
 
         index = None if scenario is None else self._index(scenario)
         pieces = [piece for piece in self._pieces if index in (None, piece.scenario)]
         if not pieces:
             raise InputError("None of these replicates is stored yet. Run the study to its end.")
-        return pa.concat_tables(in_parallel(table, pieces)).to_pandas()
+        # A folder that gained scenarios may have gained columns.
+        whole = pa.concat_tables(in_parallel(table, pieces), promote_options="default")
+        for name in WORDS:
+            whole = whole.set_column(
+                whole.column_names.index(name), name, whole[name].cast(pa.string())
+            )
+        asked = whole["replicate"].to_numpy() < self._replicates
+        return (whole if asked.all() else whole.filter(asked)).to_pandas()
 
     def fleet(self, scenario: int, replicate: int) -> Fleet:
         """The fleet of this replicate, drawn again with its failure times. Both count from 0."""
@@ -197,7 +200,9 @@ class StudyResult:
             stored["labels"]["data_model"],
             observation_of(build_design(self._definition["designs"][stored["design"]], Path())),
         )
-        if name not in MODELS:
+        if name not in MODELS or (
+            self._folder and f"the model {name}" in self._folder.manifest().get("own_code", ())
+        ):
             raise InputError(f"{name} is not built in. Open the folder as load_study(path, study).")
         linked = MODELS[name].parameters(design.coding.terms).link_values(stored["truth"])
         return Scenario(

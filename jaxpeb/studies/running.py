@@ -1,21 +1,23 @@
 """`run_study`."""
 
 import contextlib
+import functools
 import os
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple
 
-from jaxpeb.errors import InputError
+from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.climb import Precision
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.simulation.scenario import Sampling
-from jaxpeb.studies.pieces import Outcome, Piece, piece_size, run_piece
-from jaxpeb.studies.result import StudyResult, load_study, tally_piece
+from jaxpeb.studies.pieces import Outcome, Piece, piece_size, run_piece, tally_rows
+from jaxpeb.studies.result import StudyResult
+from jaxpeb.studies.run import Run
 from jaxpeb.studies.schedule import parse_shard, remaining
-from jaxpeb.studies.study import Run, Study, as_study
-
-Result = TypeVar("Result")
+from jaxpeb.studies.study import Study, as_study
+from jaxpeb.studies.tally import Moments, Rows
 
 
 def run_study(
@@ -35,7 +37,8 @@ def run_study(
 
     Args:
         replicates, seed, sampling, precision: In place of the study's own.
-        out: A folder for the replicates. The same call resumes, and more replicates extend it.
+        out: A folder for the replicates. The same call resumes, and more replicates or grid
+            values extend it.
         shard: "I/N" runs the I-th of N shares of the pieces into `out`, with I from 1.
         scheduler: "local" starts a Dask cluster on this machine; an address joins yours.
         threads: By default, two for each local core or device.
@@ -53,42 +56,99 @@ def run_study(
     if shard is not None and out is None:
         raise InputError("A shard needs a folder to share with the others. Give --out.")
     run = Run(chosen)
-    definition, sizes = run.definition, [piece_size(cell.scenario.cells) for cell in run.cells]
+    run.check_precision()
+    runner = _Runner(run, scheduler, threads, progress)
+    if out is not None:
+        return _run_into(out, runner, share)
+    sizes = [piece_size(cell.scenario.cells) for cell in run.cells]
+    tallies = runner.each(lambda: remaining(chosen.replicates, sizes))
+    return StudyResult(run.definition, chosen.replicates, sizes, tallies, study=run)
+
+
+class _Runner(NamedTuple):
+    """A run, and where its pieces are computed."""
+
+    run: Run
+    scheduler: str | None
+    threads: int | None
+    progress: Callable[[int, int], None] | None
 
     def each(
-        pieces: Callable[[], Iterable[Piece]], use: Callable[[Piece, Outcome], Result]
-    ) -> Iterator[tuple[Piece, Result]]:
-        """`use` on each piece's outcome, in order."""
-        done, total = 0, sum(piece.stop - piece.first for piece in pieces())
-        if scheduler is None or not total:
-            results = in_parallel(lambda p: (p, use(p, run_piece(run, p))), pieces(), threads)
+        self,
+        pieces: Callable[[], Iterable[Piece]],
+        store: Callable[[Piece, list[Rows]], None] | None = None,
+    ) -> Iterator[tuple[Piece, list[Moments]]]:
+        """The tallies of each piece in order, after its columns went to `store`."""
+
+        def stored(piece: Piece, outcome: Outcome) -> tuple[Piece, list[Moments]]:
+            if store:
+                store(piece, outcome.rows or [])
+            return piece, outcome.tallies
+
+        done, total, with_rows = 0, sum(piece.stop - piece.first for piece in pieces()), bool(store)
+        if self.scheduler is None or not total:
+            results = in_parallel(
+                lambda p: stored(p, run_piece(self.run, p, with_rows=with_rows)),
+                pieces(),
+                self.threads,
+            )
         else:
             from jaxpeb.studies.cluster import on_cluster
 
-            results = ((p, use(p, outcome)) for p, outcome in on_cluster(run, pieces(), scheduler))
+            results = (
+                stored(*x) for x in on_cluster(self.run, pieces(), self.scheduler, with_rows)
+            )
         with contextlib.closing(results):  # type: ignore[type-var]
-            for piece, result in results:
+            for piece, tallies in results:
                 done += piece.stop - piece.first
-                if progress:
-                    progress(done, total)
-                yield piece, result
+                if self.progress:
+                    self.progress(done, total)
+                yield piece, tallies
 
-    if out is None:
-        tallies = each(
-            lambda: remaining(chosen.replicates, sizes), lambda p, x: tally_piece(definition, p, x)
-        )
-        return StudyResult(definition, chosen.replicates, sizes, tallies, study=run)
 
-    from jaxpeb.studies.folder import Folder
+def _run_into(out: str | os.PathLike[str], runner: _Runner, shard: tuple[int, int]) -> StudyResult:
+    """Make what the folder lacks, and summarise the replicates that were asked for."""
+    from jaxpeb.studies.folder import DamagedPieceError, Folder
 
-    folder = Folder(out)
-    with folder.writing(definition, chosen.replicates, sizes, share) as manifest:
-        stored = folder.pieces()
-        for _ in each(
-            lambda: remaining(chosen.replicates, manifest["piece_sizes"], stored, share),
-            lambda piece, outcome: folder.write(definition, piece, outcome),
-        ):
-            pass
-        result = load_study(out, chosen)
-        result.save(folder.path / "summary.csv")
+    folder, run, asked = Folder(out), runner.run, runner.run.study.replicates
+    tallies: dict[Piece, list[Moments]] = {}
+
+    def read(piece: Piece) -> list[Moments] | DamagedPieceError:
+        try:
+            rows = folder.rows(run.definition, piece)
+        except DamagedPieceError as error:
+            return error
+        return tally_rows(run.definition, piece._replace(stop=min(piece.stop, asked)), rows)
+
+    def read_others() -> None:
+        pieces = [
+            piece for piece in folder.pieces() if piece.first < asked and piece not in tallies
+        ]
+        for piece, found in zip(pieces, in_parallel(read, pieces, runner.threads), strict=True):
+            if isinstance(found, DamagedPieceError):
+                warnings.warn(
+                    f"{str(found).partition('. Run')[0]}, so it is made again.",
+                    JaxpebWarning,
+                    stacklevel=4,
+                )
+                folder.discard(piece)
+            else:
+                tallies[piece] = found
+
+    with folder.writing(run, shard) as manifest:
+        read_others()
+        sizes, stored = manifest["piece_sizes"], list(tallies)
+        write = functools.partial(folder.write, run.definition)
+        tallies.update(runner.each(lambda: remaining(asked, sizes, stored, shard), write))
+        read_others()  # which other shards wrote meanwhile
+        result = StudyResult(run.definition, asked, sizes, sorted(tallies.items()), run, folder)
+        if asked == manifest["replicates"]:
+            result.save(folder.path / "summary.csv")
+        else:
+            warnings.warn(
+                f"{out} holds up to {manifest['replicates']:,} replicates of each scenario. This "
+                f"is the summary of the first {asked:,}; load_study gives all.",
+                JaxpebWarning,
+                stacklevel=3,
+            )
     return result

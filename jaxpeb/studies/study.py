@@ -2,34 +2,39 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import os
 import tomllib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, get_args
+from typing import get_args
 
-from jaxpeb.errors import InputError, check_choice, check_probability, check_whole, unknown
+from jaxpeb.errors import (
+    InputError,
+    check_choice,
+    check_positive,
+    check_probability,
+    check_whole,
+    unknown,
+)
 from jaxpeb.estimation.climb import Precision
-from jaxpeb.inference.intervals import BatchMethod
+from jaxpeb.inference.intervals import IntervalMethod
+from jaxpeb.inference.systems import PosteriorMethod
 from jaxpeb.models.registry import ModelLike
 from jaxpeb.simulation.design import Design
 from jaxpeb.simulation.scenario import MOST_REPLICATES, Sampling
-from jaxpeb.studies.designs import design_to_json
 from jaxpeb.studies.grid import Cell, build_cells, check_limit
-from jaxpeb.studies.statistics import Statistic, Statistics
+from jaxpeb.studies.own import OwnEstimates, Statistic
+from jaxpeb.studies.performance import TestName
 
 BUILT_IN = {"asfaw-lindqvist": Path(__file__).parent / "asfaw-lindqvist.toml"}
 MOST_FITS = 10**10
 MOST_WINDOWS = 10**12
-_COLUMNS = {"scenario", "replicate", "model", "sampling", "systems", "status", "loglik", "failures"}
+_PYTHON_ONLY = ("statistics", "estimators")
+RESERVED = {"scenario", "replicate", "model", "sampling", "systems", "status", "loglik", "failures"}
 
 FitEntry = ModelLike | Mapping[str, object]
-#: A study's identity, as its folder's manifest holds it in JSON.
-Definition = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,11 +47,18 @@ class Study:
         fit: The models to fit; the true one by default. Each uses all the design's covariates,
             unless it is given as {"model": ..., "covariates": [...], "fixed": {...}}.
         sampling: "exact" or "first-failure".
-        intervals: "wald", "profile" or "integrated", for coverage, width and rejection.
+        intervals: A method of `Fit.summary`, for coverage, width and rejection.
         risk: Also measure the squared error of shrunken and of classical per-system rates.
         precision: "float32" fits in single precision. Sampling is always in float64.
-        statistics: By name, JAX functions from one replicate to one number. A replicate has
-            `failures`, `end` and `frailty` by system, and `params`, `se` and `truth` by name.
+        statistics: By name, functions from one `Replicate` to one number.
+        estimators: By name, functions from one `Replicate` to a dict that has, for each parameter,
+            an estimate, or (estimate, se), or (estimate, lower, upper).
+        derived: Also summarise derived quantities, such as `scale`.
+        rates: Also measure how often the intervals of per-system rates cover.
+        horizon: The same for forecasts over this much more time.
+        system_intervals: The methods of those two; by default, the default.
+        tests: Measure how often these tests reject, at 1 - `level`.
+        selection: Measure how often each model has the least AIC.
 
     Example:
         >>> import jaxpeb as peb
@@ -63,27 +75,52 @@ class Study:
     replicates: int = 1000
     seed: int = 0
     sampling: Sampling | Sequence[Sampling] = "exact"
-    intervals: BatchMethod = "wald"
+    intervals: IntervalMethod = "wald"
     level: float = 0.95
     risk: bool = False
     precision: Precision = "float64"
     statistics: Mapping[str, Statistic] = field(default_factory=dict)
+    estimators: Mapping[str, OwnEstimates] = field(default_factory=dict)
+    derived: bool = False
+    rates: bool = False
+    horizon: float | None = None
+    system_intervals: Sequence[PosteriorMethod] = ()
+    tests: Sequence[TestName] = ()
+    selection: bool = False
     _folder: Path = field(default=Path(), repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "replicates", check_whole("replicates", self.replicates))
         object.__setattr__(self, "seed", check_whole("seed", self.seed, least=0))
-        check_choice("interval method", self.intervals, get_args(BatchMethod))
+        check_choice("interval method", self.intervals, get_args(IntervalMethod))
         check_choice("precision", self.precision, get_args(Precision))
         check_probability("level", self.level)
-        if not isinstance(self.risk, bool):
-            raise InputError(f"risk must be true or false, not {self.risk!r}.")
-        if not isinstance(self.statistics, Mapping) or not all(
-            map(callable, self.statistics.values())
+        for name in ("risk", "derived", "rates", "selection"):
+            if not isinstance(getattr(self, name), bool):
+                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        for name in _PYTHON_ONLY:
+            given = getattr(self, name)
+            if not isinstance(given, Mapping) or not all(map(callable, given.values())):
+                raise InputError(
+                    f"{name} must map names to functions, so it can be set only in Python."
+                )
+        if self.horizon is not None:
+            object.__setattr__(self, "horizon", check_positive("horizon", self.horizon))
+        for name, kind, valid in (
+            ("system_intervals", "method", PosteriorMethod),
+            ("tests", "test", TestName),
         ):
-            raise InputError(
-                "statistics must map names to functions, so it can be set only in Python."
-            )
+            given = getattr(self, name)
+            listed = given if isinstance(given, list | tuple) else [given]
+            chosen = dict.fromkeys(check_choice(kind, x, get_args(valid)) for x in listed)
+            object.__setattr__(self, name, tuple(chosen))
+        for candidate in (x for cell in self._cells for x in cell.candidates):
+            if candidate.label in self.estimators:
+                raise InputError(
+                    f"The estimator {candidate.label!r} has the name of a model. Rename it."
+                )
+            if self.selection:
+                candidate.spec.model.require_density("ranked against other models")
         fits = self.replicates * sum(len(cell.candidates) for cell in self._cells)
         windows = self.replicates * sum(cell.scenario.cells for cell in self._cells)
         check_limit("replicates a scenario", self.replicates, MOST_REPLICATES)
@@ -92,7 +129,7 @@ class Study:
         taken = {name for cell in self._cells for c in cell.candidates for name in c.truth}
         taken |= set(self._cells[0].labels)
         terms = {term for cell in self._cells for term in cell.scenario.design.coding.terms}
-        for name in (taken | _COLUMNS) & set(self.statistics) | _COLUMNS & terms:
+        for name in (taken | RESERVED) & set(self.statistics) | RESERVED & terms:
             raise InputError(
                 f"The statistic or covariate {name!r} has the name of another column. Rename it."
             )
@@ -104,39 +141,11 @@ class Study:
         )
 
 
-class Run:
-    """A study with the user's code frozen as it is when the run begins."""
-
-    def __init__(self, study: Study) -> None:
-        self.study, self.statistics = study, Statistics(study.statistics)
-        self.cells = study._cells  # noqa: SLF001 (the one way in, which keeps it off the public class)
-        models = [cell.scenario.model for cell in self.cells]
-        models += [candidate.spec.model for cell in self.cells for candidate in cell.candidates]
-        if not all(model.built_in for model in models):
-            self.cells = replace(study)._cells  # noqa: SLF001 (as above)
-
-    @cached_property
-    def definition(self) -> Definition:
-        """All that decides the replicates."""
-        designs = {cell.scenario.design.digest: cell.design for cell in self.cells}
-        settings = ("seed", "intervals", "level", "risk", "precision")
-        return {
-            **{key: getattr(self.study, key) for key in settings},
-            "statistics": {k: _fingerprint(x) for k, x in self.study.statistics.items()},
-            "designs": [design_to_json(design) for design in designs.values()],
-            "scenarios": [
-                {
-                    "labels": cell.labels,
-                    "design": list(designs).index(cell.scenario.design.digest),
-                    "truth": cell.truth,
-                    "fits": [
-                        {"model": c.label, "truth": c.truth, "nulls": c.spec.parameters.nulls}
-                        for c in cell.candidates
-                    ],
-                }
-                for cell in self.cells
-            ],
-        }
+def cells_of(study: Study) -> list[Cell]:
+    """The scenarios of `study`, with any model of the user's as it is now."""
+    cells = study._cells  # noqa: SLF001 (the one way in, which keeps it off the public class)
+    unchanging = all(model.built_in for cell in cells for model in cell.models)
+    return cells if unchanging else replace(study)._cells  # noqa: SLF001 (as above)
 
 
 def as_study(source: Study | str | os.PathLike[str]) -> Study:
@@ -151,7 +160,7 @@ def as_study(source: Study | str | os.PathLike[str]) -> Study:
     try:
         content = tomllib.loads(path.read_text("utf-8-sig"))
         keys = [
-            entry.name for entry in fields(Study) if entry.name not in ("statistics", "_folder")
+            entry.name for entry in fields(Study) if entry.name not in (*_PYTHON_ONLY, "_folder")
         ]
         for key in content:
             check_choice("key", key, keys)
@@ -160,12 +169,3 @@ def as_study(source: Study | str | os.PathLike[str]) -> Study:
         return Study(**content, _folder=path.parent)
     except (InputError, tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
         raise InputError(f"In {path.name}: {error}") from error
-
-
-def _fingerprint(function: Callable[..., object]) -> str:
-    """A hash of the function's source, or of its name where the source is out of reach."""
-    try:
-        text = "".join(inspect.getsource(function).split())
-    except (OSError, TypeError):
-        text = getattr(function, "__qualname__", type(function).__name__)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -46,13 +46,13 @@ class PriorShape(Dispersion):
     bounded = False
     system_nodes = 12  # Each spreads into up to nine more, for the other parameters.
 
-    def linked(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
-        return working
+    def linked(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
+        return np.asarray(working)
 
-    def slope(self, linked: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def slope(self, linked: Array, mean_count: np.ndarray) -> np.ndarray:
         return np.ones_like(linked)
 
-    def log_prior(self, working: np.ndarray, mean_count: np.ndarray) -> np.ndarray:
+    def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         odds = working - np.log(mean_count)
         return -np.logaddexp(0, odds) - np.logaddexp(0, -odds)
 

@@ -30,13 +30,13 @@ from jaxpeb.models.interface import (
 from jaxpeb.models.mixing import mixing_of
 from jaxpeb.models.model import Model
 from jaxpeb.models.parameters import Link, ParameterBlock
-from jaxpeb.models.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.posterior import Nodes, SystemPosteriors, SystemTerms
 from jaxpeb.models.processes import process_of
 from jaxpeb.models.proportional import starts
 from jaxpeb.models.proportional.em import em_step
 from jaxpeb.models.proportional.evaluation import host_factor_moments, process_values, window_values
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.models.proportional.priors import default_priors, handbook_covariance
+from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.shortcuts import ProportionalShortcuts, draw_factors
 from jaxpeb.numerics.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.groups import sum_by
@@ -65,6 +65,7 @@ class Proportional(FleetModel):
             dispersion=mixing,
             built_in=process.built_in and (mixing is None or mixing.built_in),
             memory=mixing.memory if mixing else 1,
+            gamma_posteriors=mixing is None or mixing.conjugate,
             gamma_rates=process.steady and mixing is not None and mixing.conjugate,
             homogeneous=process.steady and mixing is None,
         )
@@ -220,11 +221,13 @@ class Proportional(FleetModel):
         rows = host_factor_moments(self.core.mixing.frailty, n, expected, *delta)
         return rows[0], rows[1], rows[2]
 
-    def kass_steffey_covariance(
-        self, fleet: Fleet, linked: np.ndarray, covariance: np.ndarray
-    ) -> np.ndarray:
-        handbook = self.gamma_rates and len(linked) == len(self.parameters())
-        return handbook_covariance(fleet, linked, covariance) if handbook else covariance
+    def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
+        from jaxpeb.models.proportional.posterior import Target, system_terms
+
+        rate = Target(
+            np.zeros(()), np.full((len(arrays.covariate_sums), 1), np.nan), np.array(False)
+        )
+        return SystemTerms(*system_terms.function(self.core, arrays, linked, None, rate))
 
     def with_frailty(self) -> FleetModel:
         if self.core.mixing:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy.special import gammaincinv
+from scipy.special import gammaincinv, polygamma
 
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.blocks import FleetBlocks
@@ -114,7 +114,7 @@ class FactorPosteriors(SystemPosteriors):
             fleets,
             nodes,
         )
-        self._sizes = blocks.collect(lambda arrays: arrays.systems)[fleets].astype(int)
+        self._sizes = blocks.sizes[fleets]
         self._kept = np.full(len(blocks.arrays[0].covariate_sums), np.nan)
 
     @functools.cached_property
@@ -162,6 +162,26 @@ class FactorPosteriors(SystemPosteriors):
         met = [ratio[(path.start < b) & (path.stop > a)] for a, b in zip(low, high, strict=True)]
         means = [x.mean() if len(x) else 0 for x in met]
         return window_values(self._likelihood, linked, low, high, matrix)[0] * means
+
+    def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
+        """For constant+gamma, that which gives Table 8.3 of NUREG/CR-6823.
+
+        Its information has the counts at their expectations, but for the trigamma term, and so is
+        diagonal. Where it is not positive, the `observed` covariance stands in.
+        """
+        process, mixing = self._likelihood.process, self._likelihood.mixing
+        if not (process.steady and mixing and mixing.conjugate) or len(self._kept):
+            return observed
+        fleet, delta = np.repeat(np.arange(len(self._sizes)), self._sizes), self.delta[0]
+        n, expected = (x[0] for x in self.factor_terms[:2])
+        weight = np.bincount(fleet, expected / (1 + delta[fleet] * expected))
+        alpha = 1 / np.maximum(delta[fleet], 1e-8)
+        by_alpha = (
+            np.bincount(fleet, polygamma(1, alpha) - polygamma(1, alpha + n)) - delta**2 * weight
+        )
+        usable = (delta >= 1e-8) & (by_alpha > 0)
+        variances = np.array([1 / weight, delta**4 / np.where(usable, by_alpha, 1)])
+        return np.where(usable, np.eye(2)[..., None] * variances, observed)
 
     def factors(self, systems: np.ndarray) -> Mixture | None:
         if not self._likelihood.mixing:

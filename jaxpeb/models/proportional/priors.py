@@ -1,11 +1,10 @@
-"""Default priors for full Bayes, and the handbook's covariance for empirical Bayes."""
+"""Default priors for full Bayes."""
 
 from collections.abc import Sequence
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
 from jaxpeb.models.arrays import Scaling
 from jaxpeb.models.interface import DefaultPrior
 from jaxpeb.models.processes import Process
@@ -47,22 +46,3 @@ def _at_origin(process: Process, log_unit: Array) -> Array:
         lambda theta: process.baseline.rescale(theta, log_unit, zero), (zero,) * process.size
     )
     return jnp.stack([linked, jnp.einsum("iil->il", slopes)])
-
-
-def handbook_covariance(fleet: Fleet, linked: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """The covariance that gives Table 8.3 of NUREG/CR-6823, where the adjustment is standard.
-
-    Its information has the counts at their expectations, but for the trigamma term, and so is
-    diagonal. Where it is not positive, the `observed` covariance stands in.
-    """
-    from scipy.special import polygamma
-
-    log_rate, delta = linked
-    expected = np.exp(log_rate) * fleet.exposure
-    weight = (expected / (1 + delta * expected)).sum()
-    alpha = 1 / max(delta, 1e-8)
-    trigammas = (polygamma(1, alpha) - polygamma(1, alpha + fleet.failures)).sum()
-    by_alpha = trigammas - delta**2 * weight
-    if delta < 1e-8 or by_alpha <= 0:
-        return observed
-    return np.diag([1 / weight, delta**4 / by_alpha])

@@ -1,0 +1,44 @@
+"""eight kinds of study against the first release, with the share of time spent on the host"""
+
+import time
+
+import jax
+
+from benchmarks import jobs
+from benchmarks.release import side_by_side
+from jaxpeb.numerics import compiling
+
+
+def host_share(name: str) -> float:
+    """The share of a one-thread run that is spent outside compiled programs."""
+    inside, recall = 0.0, compiling.recall
+
+    def timed(key: compiling.ProgramKey) -> object:
+        program = recall(key)
+
+        def run(*arrays: object) -> object:
+            nonlocal inside
+            start = time.perf_counter()
+            result = jax.block_until_ready(program(*arrays))
+            inside += time.perf_counter() - start
+            return result
+
+        return run
+
+    jobs.study(name, threads=1)
+    compiling.recall, start = timed, time.perf_counter()
+    try:
+        jobs.study(name, threads=1)
+    finally:
+        compiling.recall = recall
+    return 1 - inside / (time.perf_counter() - start)
+
+
+def main() -> None:
+    """One line for each study of 20 systems."""
+    for name, old, new in side_by_side(jobs.STUDIES):
+        each = new / jobs.STUDIES[name][1] * 1e6
+        print(
+            f"{name:28}{each:6.2f} us{old / new:6.1f}x the release, host {host_share(name):4.0%}",
+            flush=True,
+        )

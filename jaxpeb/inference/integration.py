@@ -1,0 +1,177 @@
+"""The steps of integrating over the dispersion. Each runs on NumPy arrays and inside a kernel.
+
+u is the dispersion's working value. Arrays are shaped (..., nodes, fleets).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.scipy.special
+import numpy as np
+import scipy.special
+
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.models.interface import Dispersion
+from jaxpeb.numerics.elementary import total
+from jaxpeb.numerics.roots import rising_root
+from jaxpeb.numerics.types import Array, namespace
+
+NODES = 24  # With these, limits are within about 0.1% of those of a dense grid.
+_WIDTH = 12.0  # in standard errors, which a skewed posterior needs
+_LARGEST_SD = 20.0  # A flat likelihood has a huge one, but the prior's tail ends sooner.
+_ENDLESS = 280.0  # A likelihood that is still high at this u is taken to stay high.
+
+#: (u, fleets) -> a log-likelihood with the dispersion held there.
+Height = Callable[[Array, Array], Array]
+
+
+class Heights(NamedTuple):
+    """One log-likelihood of the dispersion: at the nodes `u`, at 0, and anywhere."""
+
+    u: Array
+    at_nodes: Array
+    at_zero: Array
+    at: Height
+    sd: Array
+
+
+def node_scale(solution: Solution, dispersion: Dispersion, i: int) -> Array:
+    """The scale on which the first grid is laid."""
+    return namespace(solution.linked).minimum(solution.working_sd(dispersion, i), _LARGEST_SD)
+
+
+def lay_nodes(dispersion: Dispersion, centre: Array, sd: Array, count: int) -> tuple[Array, Array]:
+    """Nodes u and the logarithms of their cells' widths, but for a constant.
+
+    Cells are even in asinh((u - centre) / sd): fine in the middle, with long tails.
+    """
+    xp, width = namespace(centre), _WIDTH * (count / NODES) ** 0.7
+    low, high = (xp.arcsinh(xp.clip((x - centre) / sd, -width, width)) for x in dispersion.span)
+    growth = xp.exp(low + (high - low) * ((np.arange(count)[:, None] + 0.5) / count))
+    return centre + sd * (growth - 1 / growth) / 2, xp.log(growth + 1 / growth)
+
+
+def normalised(log_weight: Array, valid: Array) -> Array:
+    """Weights that add up to 1 over the nodes. One without a fit has none."""
+    xp = namespace(log_weight)
+    log_weight = xp.where(valid & xp.isfinite(log_weight), log_weight, -1e300)
+    weight = xp.exp(log_weight - log_weight.max(axis=0))
+    return weight / _over_nodes(weight)
+
+
+def missed_bulk(weight: Array, u: Array, centre: Array, sd: Array) -> tuple[Array, Array, Array]:
+    """Whether a grid missed the bulk of the posterior, and the centre and scale of a better one."""
+    xp, mean = namespace(weight), _over_nodes(weight * u)
+    spread = xp.sqrt(_over_nodes(weight * (u - mean) ** 2))
+    missed = (spread < sd / 3) | (abs(mean - centre) > 2 * spread) | (spread > 2.5 * sd)
+    return missed, mean, xp.maximum(spread, sd / 6)
+
+
+def mixture_limits(weight: Array, value: Array, variance: Array, z: Array | float) -> Array:
+    """The (2, quantities, fleets) equal-tailed limits of mixtures of normals over the nodes."""
+    xp = namespace(weight)
+    special = scipy.special if xp is np else jax.scipy.special
+    value, sd = xp.where(weight > 0, value, 0), xp.sqrt(xp.where(variance > 0, variance, 1e-300))
+    mean = _over_nodes(xp.swapaxes(weight * value, 0, 1))
+    spread = xp.sqrt(
+        _over_nodes(xp.swapaxes(weight * (sd**2 + (value - mean[:, None]) ** 2), 0, 1))
+    )
+    certain = spread <= 1e-14 * xp.abs(mean) + 1e-100
+    aim = xp.stack([-z + 0 * mean, z + 0 * mean])
+    first = xp.where(certain, xp.nan, mean + aim * spread)
+    # By node, and then by side, quantity and fleet.
+    tables = [
+        xp.broadcast_to(
+            xp.swapaxes(x + 0 * value, 0, 1)[:, None], (len(weight), *aim.shape)
+        ).reshape(len(weight), -1)
+        for x in (weight, value, 1 / sd)
+    ]
+
+    def excess(x: Array, i: Array) -> Array:
+        w, centre, precision = (table[:, i] for table in tables)
+        below = _over_nodes(w * special.erfc((centre - x) * precision * 0.5**0.5)) / 2
+        return special.ndtri(xp.clip(below, 1e-300, 1 - 1e-16)) - aim.reshape(-1)[i]
+
+    roots = rising_root(excess, first.reshape(-1), (spread / 4 + 0 * aim).reshape(-1))
+    return xp.where(certain, mean, roots.reshape(aim.shape))
+
+
+def profile_range(heights: Heights, top: Array, z: float) -> Array:
+    """The (2, fleets) u at which the signed root of the deviance from `top` is z."""
+    return _crossings(heights, lambda height, i, _: signed_root(top[i] - height) - z)
+
+
+def integrated_range(heights: Heights, estimate: Array, null_sd: Array, cuts: Array) -> Array:
+    """The same for the likelihood with the other parameters integrated out, as REML does.
+
+    That removes the downward bias of delta. The cut is lower near 0, where half of the fleets that
+    would reject a value sit on the boundary instead (Feldman and Cousins 1998).
+    """
+    xp = namespace(estimate)
+    top = xp.fmax(_peak(heights.u, heights.at_nodes), heights.at_zero)
+
+    def excess(height: Array, i: Array, u: Array) -> Array:
+        # The table is even, so its row is computed and not searched for.
+        place = xp.clip(xp.nan_to_num(u / null_sd[i] / cuts[-1]), 0, 1) * (len(cuts) - 1)
+        row = xp.minimum(place.astype(int), len(cuts) - 2)
+        return signed_root(top[i] - height) - (
+            cuts[row] + (place - row) * (cuts[row + 1] - cuts[row])
+        )
+
+    lower, upper = _crossings(heights, excess)
+    return xp.stack([xp.minimum(lower, estimate), xp.maximum(upper, estimate)])
+
+
+def signed_root(drop: Array) -> Array:
+    """sqrt(2 drop), for a drop of the log-likelihood from its maximum."""
+    xp = namespace(drop)
+    return xp.sqrt(2 * xp.clip(drop, 0, 1e6))
+
+
+@functools.cache
+def boundary_cuts(level: float) -> Array:
+    """The cut on the signed root, for a normal mean from 0 to z standard errors above its bound."""
+    ndtr, z = scipy.special.ndtr, scipy.special.ndtri((1 + level) / 2)
+    distances = np.linspace(1e-9, z, 200)
+
+    def shortfall(cut: Array, i: Array) -> Array:
+        d = distances[i]
+        return ndtr(cut) - ndtr(-np.where(cut > d, (cut**2 + d**2) / (2 * d), cut)) - level
+
+    return rising_root(shortfall, distances * 0 + z, distances * 0 + 0.1, limits=(0, z))
+
+
+def _over_nodes(x: Array) -> Array:
+    return x.sum(axis=0) if isinstance(x, np.ndarray) else total(x)
+
+
+def _crossings(heights: Heights, excess: Callable[[Array, Array, Array], Array]) -> Array:
+    """Where `excess` passes 0, outwards from the last nodes inside, so as to enclose two maxima."""
+    xp, u, every = namespace(heights.u), heights.u, np.arange(heights.u.shape[1])
+    at_nodes = xp.nan_to_num(excess(heights.at_nodes, every, u), nan=np.inf)
+    inside = (at_nodes < 0) | (at_nodes == at_nodes.min(axis=0))
+    from_zero = excess(heights.at_zero, every, 0 * u[0]) < 0
+    lowest, highest = xp.where(inside, u, np.inf).min(axis=0), xp.where(inside, u, 0).max(axis=0)
+    sign, fleet = np.repeat([-1, 1], len(every)), np.tile(every, 2)
+
+    def rising(at: Array, i: Array) -> Array:
+        return sign[i] * excess(heights.at(at, fleet[i]), fleet[i], at)
+
+    start = xp.concatenate([xp.where(from_zero, np.nan, lowest), highest])
+    roots = rising_root(rising, start, heights.sd[fleet] / 4, limits=(0, _ENDLESS), tolerance=1e-6)
+    lower, upper = roots.reshape(2, -1)
+    return xp.stack([xp.where(from_zero, 0, lower), xp.where(upper >= _ENDLESS, np.inf, upper)])
+
+
+def _peak(u: Array, height: Array) -> Array:
+    """The top of the parabola through each fleet's highest node and its neighbours."""
+    xp = namespace(height)
+    height = xp.where(xp.isfinite(height), height, -1e100)
+    around = xp.clip(height.argmax(axis=0), 1, len(u) - 2) + np.array([[-1], [0], [1]])
+    x, y = xp.take_along_axis(u, around, axis=0), xp.take_along_axis(height, around, axis=0)
+    slopes = xp.diff(y, axis=0) / xp.diff(x, axis=0)
+    bend = xp.minimum((slopes[1] - slopes[0]) / (x[2] - x[0]), -1e-100)
+    best = xp.clip((x[0] + x[1] - slopes[0] / bend) / 2, x[0], x[2])
+    peak = y[0] + (best - x[0]) * (slopes[0] + bend * (best - x[1]))
+    return xp.clip(peak, height.max(axis=0), height.max(axis=0) + 0.5)

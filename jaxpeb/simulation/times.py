@@ -1,0 +1,144 @@
+"""Failure times for a whole block of replicates, drawn on the device.
+
+Failure number i of a replicate has its own exponential draw, and lies in the i-th place when its
+failures are listed by system and then by window.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.packing import Pooling
+from jaxpeb.models.processes import Process
+from jaxpeb.numerics.devices import on_cpu
+from jaxpeb.numerics.elementary import barrier, log, total
+from jaxpeb.numerics.types import Array
+from jaxpeb.simulation.sampling import Truth, failure_time, failure_wait
+
+Sum = TypeVar("Sum")
+
+
+class Batch(NamedTuple):
+    """Consecutive failures of each lane, shaped (failures, lanes)."""
+
+    number: Array  # (failures, 1)
+    time: Array  # scaled; 1 where the lane has no such failure
+    system: Array
+    real: Array
+
+
+class FailureTimes(NamedTuple):
+    """The failure times of some replicates, which agree with all that their arrays hold."""
+
+    process: Process
+    key: Array
+    replicates: Array
+    arrays: FleetArrays
+    truth: Truth
+
+    def pooled(self, pooling: Pooling, points: int) -> tuple[Array, Array]:
+        """The times and weights of `FleetArrays`. Unpooled ones get room for `points` in a lane."""
+        n, pinned = self.arrays.failures, self.truth.pinned
+        lane, last = jnp.arange(n.shape[1]), jnp.where(pinned > 0, pinned, 1)
+        if pooling == "none":
+
+            def write(times: jax.Array, batch: Batch) -> jax.Array:
+                return lax.dynamic_update_slice_in_dim(times, batch.time, batch.number[0, 0], 0)
+
+            times = self._fold(write, jnp.ones((points + _batch_size(), len(lane))))[:points]
+            random = total(total(self.truth.counts))
+            place = jnp.where(pinned > 0, random + jnp.cumsum(pinned > 0, axis=0) - 1, points)
+            times = times.at[place.astype(int), lane].set(last, mode="drop")
+            real = jnp.arange(points)[:, None] < total(n)
+            return jnp.where(
+                real, times, jnp.max(jnp.where(real, times, 0), axis=0) + ~real[0]
+            ), real * 1.0
+        if pooling == "system":
+            logs = self._fold(
+                lambda x, b: x.at[b.system, lane].add(log(b.time)), jnp.asarray(log(last))
+            )
+            return jnp.exp(logs / jnp.maximum(n, 1)), n
+        weights = total(n)[None]
+        if pooling == "arithmetic":
+            sums: Array = self._fold(
+                lambda x, b: x + total(jnp.where(b.real, b.time, 0)), total(pinned)
+            )
+            return sums / jnp.maximum(weights, 1), weights
+        summed: Array = self._fold(lambda x, b: x + total(log(b.time)), total(log(last)))
+        return jnp.exp(summed / jnp.maximum(weights, 1)), weights
+
+    def by_system(self, most: int) -> Array:
+        """The (systems, most, lanes) times in order and in the user's units, padded with NaN."""
+        counts, pinned = total(self.truth.counts), self.truth.pinned
+        before, lane = (
+            (jnp.cumsum(counts, axis=0) - counts).astype(int),
+            jnp.arange(counts.shape[1]),
+        )
+
+        def write(times: jax.Array, batch: Batch) -> jax.Array:
+            place = jnp.where(batch.real, batch.number - before[batch.system, lane], most)
+            return times.at[batch.system, place, lane].set(batch.time, mode="drop")
+
+        ends = (jnp.arange(most)[:, None] == counts[:, None]) & (pinned > 0)[:, None]
+        times = self._fold(write, jnp.where(ends, pinned[:, None], jnp.inf))
+        times = lax.sort(times, dimension=1, is_stable=False)
+        return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)
+
+    def _fold(self, add: Callable[[Sum, Batch], Sum], first: Sum) -> Sum:
+        truth, windows, size = self.truth, self.arrays.windows, _batch_size()
+        slots, _, lanes = truth.counts.shape
+
+        def by_cell(x: Array | float) -> Array:
+            return jnp.broadcast_to(x, truth.counts.shape).swapaxes(0, 1).reshape(-1, lanes)
+
+        ends = jnp.cumsum(by_cell(truth.counts).astype(jnp.int32), axis=0)
+        turns = -(-jnp.max(ends[-1]) // size)
+        given = (0.0 if windows.start is None else windows.start, windows.stop, *truth.params)
+        tables = [jnp.ravel(x) if jnp.size(x) == 1 else by_cell(x) for x in given]
+
+        def waits(i: Array) -> tuple[Array, Array, Array]:
+            number = i * size + jnp.arange(size, dtype=jnp.int32)[:, None]
+            return number, number < ends[-1], failure_wait(self.key, self.replicates, number)
+
+        def add_waits(i: Array, so_far: Array) -> Array:
+            _, real, wait = waits(i)
+            return so_far + total(jnp.where(real, wait, 0))
+
+        # Exponentials divided by their sum share out a depth that was already drawn.
+        depth = truth.depth
+        share = None if depth is None else depth / lax.fori_loop(0, turns, add_waits, 0 * depth)
+
+        def one_batch(i: Array, so_far: Sum) -> Sum:
+            number, real, wait = waits(i)
+            cell = _cell_of(ends, number)
+            start, stop, *params = (x if x.ndim == 1 else _pick(x, cell) for x in tables)
+            if share is None:
+                time = failure_time(self.process, tuple(params), start, stop, wait)
+            else:
+                time = stop * jnp.exp(-wait * share)
+            return add(
+                so_far, Batch(number, barrier(jnp.where(real, time, 1)), cell // slots, real)
+            )
+
+        return lax.fori_loop(jnp.int32(0), turns, one_batch, first)
+
+
+def _batch_size() -> int:
+    """The failures of each lane in one turn: within the cache, or so many that turns are few."""
+    return 32 if on_cpu() else 512
+
+
+def _pick(table: Array, cell: Array) -> Array:
+    return jnp.take_along_axis(table, cell, axis=0, mode="clip")
+
+
+def _cell_of(ends: Array, number: Array) -> Array:
+    """The first row of the rising `ends` that exceeds `number`, in each lane, by bisection."""
+    cell: Array = jnp.zeros((len(number), ends.shape[1]), jnp.int32)
+    for bit in reversed(range((len(ends) - 1).bit_length())):
+        cell = barrier(cell + jnp.where(_pick(ends, cell + (1 << bit) - 1) <= number, 1 << bit, 0))
+    return jnp.minimum(cell, len(ends) - 1)
