@@ -117,7 +117,7 @@ def test_a_batch_and_a_simulation_take_them(fit):
 
 
 def test_nuts_agrees_with_the_normal_approximation(fit):
-    posterior = peb.sample_posterior(fit.fleet, fit.model, covariates=COLUMNS, draws=500)
+    posterior = peb.sample_posterior(fit.fleet, fit.model, covariates=COLUMNS, draws=1200)
     for name in ("load", "site[S14]", "make[c]", "age"):
         assert abs(posterior.draws[name].mean() - fit.params[name]) < 0.2 * fit.se[name]
         assert posterior.draws[name].std() == pytest.approx(1.1 * fit.se[name], rel=0.12)

@@ -194,7 +194,7 @@ def test_chen_with_one_system_and_small_times():
 def test_conjugate_3_simulates_and_fits_time_truncated_fleets():
     truth = {"m": 5.0, "a": 4.0, "y_m": 2.0}
     fleets = peb.simulate("conjugate-3", truth, peb.Design(30, peb.Uniform(5, 15)), replicates=100)
-    beta = fleets._source.whole[0].truth.params[1]
+    beta = fleets._source.whole[0].truth.params[1][:30, :100]
     assert_uniform(stats.gamma(5, scale=1 / 4).cdf(beta).ravel())
     fits = peb.fit_batch(fleets, "conjugate-3")
     assert {k: np.median(x) for k, x in fits.params.items()} == pytest.approx(truth, rel=0.1)

@@ -63,9 +63,9 @@ def test_a_version_1_fit():
 def test_a_version_1_study_opens_rebuilds_its_fleets_and_extends():
     shutil.copytree(DATA / "v1/study", "study")
     result = peb.load_study("study")
-    pd.testing.assert_frame_equal(
-        result.summary().astype({"end": str}), pd.read_csv("study/summary.csv"), check_dtype=False
-    )
+    released = pd.read_csv("study/summary.csv")
+    summary = result.summary().astype({"end": str})[released.columns]
+    pd.testing.assert_frame_equal(summary, released, check_dtype=False)
     stored = result.replicates()
     for row in stored[stored["replicate"] == 3].itertuples():
         assert peb.fit(result.fleet(row.scenario, 3), row.model).loglik == pytest.approx(
