@@ -90,4 +90,4 @@ def main() -> None:
         agree(name, np.array(timing.result), exact[: len(timing.result)], 1e-3)
     ratio = times["Numba, hard-wired"].warm / times["jaxpeb"].warm
     target("throughput against Numba", ratio, least=1)
-    target("the same, as an aim", ratio, least=2)
+    target("the same, as an aim", ratio, least=3)

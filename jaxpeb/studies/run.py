@@ -26,8 +26,8 @@ from jaxpeb.studies.study import RESERVED, Study, cells_of
 Definition = dict[str, Any]
 
 # The expected failures of a fleet up to which `simulations/float32.py` finds every model's float32
-# estimates within 0.05 standard errors of float64's, and from which it finds errors of a whole one.
-FLOAT32_SAFE, FLOAT32_USELESS = 10_000, 100_000
+# estimates within 0.05 standard errors of float64's, and the most that it tries.
+FLOAT32_SAFE, FLOAT32_USELESS = 30_000, 1_000_000
 
 
 class Run:

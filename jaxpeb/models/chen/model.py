@@ -32,7 +32,7 @@ from jaxpeb.numerics.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.elementary import barrier, log, total
 from jaxpeb.numerics.elementwise import Elementwise
 from jaxpeb.numerics.samplers import RandomSource
-from jaxpeb.numerics.types import Array
+from jaxpeb.numerics.types import Array, namespace
 
 _MEAN_BETA = ParameterBlock(("a",), "shape", "log", max_travel=15.0)
 _ALIKE = 8.0  # Beyond this log m, the systems' betas differ by under 2%.
@@ -47,10 +47,10 @@ class PriorShape(Dispersion):
     system_nodes = 12  # Each spreads into up to nine more, for the other parameters.
 
     def linked(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
-        return np.asarray(working)
+        return namespace(working).asarray(working)
 
     def slope(self, linked: Array, mean_count: np.ndarray) -> np.ndarray:
-        return np.ones_like(linked)
+        return namespace(linked).ones_like(linked)
 
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         odds = working - np.log(mean_count)
