@@ -5,6 +5,20 @@ from benchmarks.study import MODEL, surpyval_fit
 from benchmarks.timing import agree, race, target
 
 
+def forecasts() -> None:
+    """Default forecasts for fleets with equal and with unequal ends, each from its data."""
+    truth = {"lambda": 0.158, "beta": 1.5, "delta": 0.4}
+    for systems in (20, 200):
+        designs = {"equal": 10.0, "unequal": peb.Uniform(5, 15)}
+        fleets = {
+            k: peb.simulate(MODEL, truth, peb.Design(systems, x))[0] for k, x in designs.items()
+        }
+        times = race({k: lambda x=x: peb.fit(x, MODEL).predict(10) for k, x in fleets.items()})
+        equal, unequal = (timing.warm for timing in times.values())
+        print(f"forecast for {systems} systems: {equal * 1e3:.1f} ms with equal ends")
+        target("with unequal ends, in those", unequal / equal, most=3)
+
+
 def main() -> None:
     """Each of our jobs starts from the data."""
     valves = peb.datasets.load("closing-valves")
@@ -30,3 +44,4 @@ def main() -> None:
     agree("surpyval", peer.result, fitted.result, 1e-3)
     target("fit, in surpyval fits", fitted.warm / peer.warm, most=1)
     target("bootstrap, in surpyval fits", bootstrap.warm / peer.warm, most=10)
+    forecasts()

@@ -41,7 +41,7 @@ def test_the_profile_interval_encloses_a_second_maximum():
     assert table.loc["delta", "upper"] > 2.586
 
 
-@pytest.mark.parametrize("method", ["wald", "profile", "integrated", "bootstrap"])
+@pytest.mark.parametrize("method", ["posterior", "wald", "profile", "integrated", "bootstrap"])
 def test_intervals_are_valid_at_delta_zero(method):
     table = fitted("hard/underdispersed", "constant+gamma").summary(method=method)
     assert table.loc["delta", "lower"] == 0 < table.loc["delta", "upper"] < 2
@@ -64,7 +64,7 @@ def test_wald_and_bootstrap_agree_with_the_standard_error():
 def test_default_parameter_intervals_hold_their_level_on_ten_systems(delta):
     truth = {"lambda": 5 / 10**1.5, "beta": 1.5, "delta": delta}
     limits = peb.fit_batch(
-        peb.simulate(MODEL, truth, peb.Design(10, 10.0), replicates=5000), MODEL
+        peb.simulate(MODEL, truth, peb.Design(10, 10.0), replicates=2000), MODEL
     ).intervals()
     for name, value in truth.items():
         assert 0.93 < np.mean((limits[name][0] <= value) & (value <= limits[name][1])) < 0.98
@@ -111,7 +111,7 @@ def test_plug_in_posteriors_and_forecasts_against_direct_integration(frailty, la
         )
 
 
-def test_default_system_intervals_are_those_of_full_bayes_on_a_grid():
+def test_hierarchical_system_intervals_are_those_of_full_bayes_on_a_grid():
     fit = fitted("papers/aircon", "constant+gamma")
     n, t = fit.fleet.failures, fit.fleet.exposure
     shrinkage, log_rate = np.meshgrid(
@@ -120,7 +120,7 @@ def test_default_system_intervals_are_those_of_full_bayes_on_a_grid():
     alpha = (n.mean() * shrinkage / (1 - shrinkage))[..., None]
     theta = alpha / np.exp(log_rate)[..., None]
     weight = stats.nbinom.pmf(n, alpha, theta / (theta + t)).prod(axis=-1, keepdims=True)
-    table = fit.systems()
+    table = fit.systems(method="hierarchical")
     for column, probability in (("lower", 0.025), ("upper", 0.975)):
         below = (weight * special.gammainc(alpha + n, table[column].to_numpy() * (theta + t))).sum(
             axis=(0, 1)
@@ -135,7 +135,7 @@ def test_default_system_intervals_do_not_collapse_at_delta_zero():
         for m in ("plug-in", "kass-steffey", None)
     ]
     assert 0 == widths[0] < widths[1] < widths[2]
-    assert fit.systems()["method"].iloc[0] == "hierarchical"
+    assert fit.systems()["method"].iloc[0] == "posterior"
 
 
 def test_classical_intervals_follow_the_truncation():

@@ -30,6 +30,7 @@ def system_rates(sample: Sample, level: float) -> Columns:
         "sd": rates.std(axis=0, ddof=1),
         "lower": lower,
         "upper": upper,
+        "median": np.median(rates, axis=0),
     }
 
 

@@ -50,7 +50,8 @@ def command(
     baselines = (
         ["constant"] if fleet.layout == "counts" else ["constant", "power-law", "log-linear"]
     )
-    usual = [baseline + frailty for baseline in baselines for frailty in ("", "+gamma")]
+    frailties = ["", "+gamma"] if len(fleet) > 1 or len(baselines) == 1 else [""]
+    usual = [baseline + frailty for baseline in baselines for frailty in frailties]
     choices, candidates = options.Choices(fix=fix, reference=reference), []
     levels = {spelling(fleet, name): level for name, level in choices.levels.items()}
     for text in model or usual:

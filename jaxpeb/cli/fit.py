@@ -26,7 +26,8 @@ def command(
     reference: options.References = None,
     level: options.Level = 0.95,
     intervals: Annotated[
-        str | None, typer.Option(help="integrated (the default), profile, wald or bootstrap.")
+        str | None,
+        typer.Option(help="posterior (the default), integrated, profile, wald or bootstrap."),
     ] = None,
     system_intervals: options.SystemIntervals = None,
     solver: Annotated[str, typer.Option(help="newton, em, lbfgs or lbfgsb.")] = "newton",
@@ -123,12 +124,19 @@ def _tests(result: "Fit") -> list[dict[str, Any]]:
 def _data(
     result: "Fit", summary: "Table", systems: "Table", checks: list[dict], level: float
 ) -> dict[str, Any]:
+    from jaxpeb.inference.typical import extrapolates, typical_values
+    from jaxpeb.results.fit import fitted_of
+    from jaxpeb.results.summary import notes, typical_table
     from jaxpeb.results.tables import as_rows
 
-    rows = {
-        row["parameter"]: {k: row[k] for k in ("estimate", "se", "lower", "upper")}
-        for row in as_rows(summary)
-    }
+    def by_name(table: "Table") -> dict[str, Any]:
+        fields = ("estimate", "se", "lower", "upper")
+        return {row["parameter"]: {k: row[k] for k in fields} for row in as_rows(table)}
+
+    fitted, rows, typical = fitted_of(result), by_name(summary), None
+    if extrapolates(fitted):
+        table = typical_table(fitted, level, summary["method"][0])
+        typical = {"covariates": typical_values(fitted), **by_name(table)}
     return {
         "model": result.model.name,
         "status": result.status,
@@ -140,6 +148,8 @@ def _data(
         "reference": result.reference,
         "params": {name: rows[name] for name in result.params},
         "derived": {name: rows[name] for name in result.derived},
+        "typical": typical,
+        "notes": notes(fitted, summary, level),
         "systems": as_rows({name: x for name, x in systems.items() if name != "method"}),
     } | ({"tests": checks} if checks else {})
 

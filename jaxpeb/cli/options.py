@@ -33,7 +33,8 @@ ModelName = Annotated[
     typer.Option(
         "--model",
         help="constant, power-law or log-linear, with +gamma, +lognormal or +inverse-gaussian; or "
-        "conjugate-2 or conjugate-3. By default power-law+gamma, or constant+gamma for totals.",
+        "conjugate-2 or conjugate-3. By default power-law+gamma, or constant+gamma for totals; "
+        "one system gets no frailty.",
     ),
 ]
 CovariateNames = Annotated[str | None, typer.Option("--covariates", help="Columns to use, as a,b.")]
@@ -51,7 +52,8 @@ Priors = Annotated[
     list[str] | None, typer.Option("--prior", help='As "lambda=gamma(25,500)". Repeat for each.')
 ]
 SystemIntervals = Annotated[
-    str | None, typer.Option(help="hierarchical (the default), kass-steffey, plug-in or normal.")
+    str | None,
+    typer.Option(help="posterior (the default), hierarchical, kass-steffey, plug-in or normal."),
 ]
 Values = Annotated[
     list[str] | None, typer.Option("--truth", help="Parameter values, as lambda=2,beta=1.5.")
@@ -126,7 +128,9 @@ def load(source: str, reading: Reading) -> "Fleet":
 
 def model_for(fleet: "Fleet", model: str | None) -> str:
     """`model`, or the default for this fleet."""
-    return model or ("constant+gamma" if fleet.layout == "counts" else "power-law+gamma")
+    from jaxpeb.models.registry import usual_model
+
+    return model or usual_model(fleet)
 
 
 class Choices(NamedTuple):

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.text import frame_to_csv
+from jaxpeb.data.text import counted, frame_to_csv
 from jaxpeb.errors import InputError
 from jaxpeb.files import write_atomically
 
@@ -93,8 +93,8 @@ class Fleet:
         )
         return (
             f"{self.layout} layout{f' ({self.origin})' if self.origin else ''}: "
-            f"{_counted(len(self), 'system')}, {_counted(self.failures.sum(), 'failure')}, "
-            f"{_counted((self.failures == 0).sum(), 'system')} without failures, "
+            f"{counted(len(self), 'system')}, {counted(self.failures.sum(), 'failure')}, "
+            f"{counted((self.failures == 0).sum(), 'system')} without failures, "
             f"exposure {self.exposure.sum():,.8g}, {truncation}"
         )
 
@@ -167,10 +167,6 @@ def spells(fleet: Fleet) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     empty_tail = (failed == 0) & (start == stop) & (fleet.counts[window] > 0)
     kept = ~empty_tail | (fleet.layout == "events")
     return window[kept], start[kept], stop[kept], failed[kept]
-
-
-def _counted(number: int | np.integer, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def check_fleet(fleet: object) -> Fleet:

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import re
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -20,6 +21,7 @@ from jaxpeb.data.tables import open_table
 from jaxpeb.data.text import restore, shown
 from jaxpeb.errors import InputError, JaxpebWarning, check_choice, check_positive
 
+_BAND = re.compile(r"\d+ ?(-|–|to) ?\d+|\d+ ?(\+|or more)|(>=?|≥) ?\d+")
 _READERS = {
     "events": layouts.read_events,
     "counts": layouts.read_counts,
@@ -173,7 +175,11 @@ def _covariate(
     values = to_numbers(cells, records.mark or decimal_mark([cells], records.table.separator))
     other = np.isnan(values)
     missing = is_missing(cells) if other.any() else other
-    if (other & ~missing).sum() > (~other).sum() or categorical:
+    if (
+        (other & ~missing).sum() > (~other).sum()
+        or categorical
+        or _are_bands(cells[other & ~missing])
+    ):
         labels, codes = factorise(cells)
         levels = np.array([restore(shown(label)) for label in labels], object)
         # Among words, "None" and "-" are levels like any other.
@@ -193,6 +199,11 @@ def _covariate(
         records.complain(values != first, problem, first, values)
     records.finish()
     return by_window
+
+
+def _are_bands(words: np.ndarray) -> bool:
+    """Whether the few words among a column's numbers are ranges, such as 1-2 and 3+."""
+    return len(words) > 0 and all(_BAND.fullmatch(str(word)) for word in set(words))
 
 
 def _differing_in_case(names: np.ndarray) -> str:

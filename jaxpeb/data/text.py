@@ -16,6 +16,11 @@ def shown(cell: Any) -> str:
     return str(cell)
 
 
+def counted(number: Any, noun: str) -> str:
+    """Such as "1 system" and "2,000 systems"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def printable(text: str) -> str:
     """`text` with control codes spelt out."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

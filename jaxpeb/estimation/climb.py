@@ -138,3 +138,12 @@ def climb_block(
         return climb(Objective(model, part, values), begin, Stopping(*settings[1:])).stack()
 
     return by_slices(one_slice, width, lanes, settings[0])
+
+
+@Kernel
+def working_covariance(
+    model: FleetModel, arrays: FleetArrays, linked: Array, covariance: Array
+) -> Array:
+    """The (p, p, lanes) covariance of theta, from that of the linked parameters."""
+    at = arrays.vector(linked)
+    return transform(lambda x: model.to_working(x, arrays.scaling), at, covariance)[1]

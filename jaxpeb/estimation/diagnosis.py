@@ -80,7 +80,7 @@ def _check_terms(spec: Specification, matrix: DesignMatrix, counts: np.ndarray) 
         )
 
 
-def check_solved(solution: Solution, spec: Specification, solver: str) -> None:
+def check_solved(solution: Solution, fleet: Fleet, spec: Specification, solver: str) -> None:
     """Raise a `NoEstimateError` unless the one fleet of `solution` has an estimate."""
     status, theta, parameters = solution.status[0], solution.theta[:, 0], spec.parameters
     if status == Status.NOT_CONVERGED:
@@ -101,12 +101,38 @@ def check_solved(solution: Solution, spec: Specification, solver: str) -> None:
     # The level follows whichever other parameter runs away.
     suspects = [k for k in parameters.free if k not in parameters.named("level")] or parameters.free
     farthest = max(suspects, key=lambda name: abs(theta[parameters.position[name]]))
-    raise NoEstimateError(
-        f"The likelihood of {spec.model.name} has no maximum: {farthest} runs to infinity or to "
-        "its limit, or cannot be identified (the search stopped at "
-        f"{_listed([f'{name} = {x:.3g}' for name, x in ends.items()])}). This happens when, for "
-        "one, every failure comes at the very end. Fit a simpler model, such as constant."
+    rising = theta[parameters.position[farthest]] > 0
+    limit = (
+        "infinity" if rising else "0" if parameters.links[farthest] == "log" else "minus infinity"
     )
+    cause = "Leave it out, or fix it."
+    if farthest in parameters.named("shape"):
+        cause = _runaway_shape(fleet, spec, rising=bool(rising))
+    raise NoEstimateError(
+        f"The likelihood of {spec.model.name} has no maximum: {farthest} runs to {limit}, or "
+        "cannot be identified (the search stopped at "
+        f"{_listed([f'{name} = {x:.3g}' for name, x in ends.items()])}). {cause}"
+    )
+
+
+def _runaway_shape(fleet: Fleet, spec: Specification, *, rising: bool) -> str:
+    """What in the data explains it, where that can be checked, and the model to try."""
+    failed, simpler = fleet.counts > 0, "Fit a simpler model, such as constant."
+    latest = fleet.stop[failed] if fleet.times is None else fleet.times
+    earliest = fleet.start[failed] if fleet.times is None else fleet.times
+    if (
+        rising
+        and (
+            latest
+            == fleet.end[np.repeat(fleet.owner, failed if fleet.times is None else fleet.counts)]
+        ).all()
+    ):
+        return f"Every failure comes at the very end of its system's observation. {simpler}"
+    if not rising and (earliest == fleet.start.min()).all():
+        return f"Every failure comes at the very start of the observation. {simpler}"
+    if not rising and spec.model.process.power_law and fleet.start.any():
+        return "After late entry, the rate falls faster than any power law can. Fit log-linear."
+    return simpler
 
 
 def _listed(names: list[str]) -> str:

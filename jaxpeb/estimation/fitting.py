@@ -24,7 +24,8 @@ _ALWAYS_SEARCH_UP_TO = 256  # fleets, for which the search takes only millisecon
 def single_blocks(fleet: Fleet, spec: Specification) -> FleetBlocks:
     """One checked fleet, ready for kernels."""
     arrays = spec.pack(fleet)
-    return FleetBlocks([arrays], 1, min(lanes_for(arrays, spec.model.memory), _FEW_LANES))
+    lanes = min(lanes_for(arrays, spec.model.memory), _FEW_LANES)
+    return FleetBlocks([arrays], 1, lanes, fleet.failure_truncated.mean())
 
 
 def fit_one(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fitted:
@@ -32,7 +33,7 @@ def fit_one(fleet: Fleet, spec: Specification, solver: SolverName = "newton") ->
     problem = Problem(spec, single_blocks(fleet, spec), solver=choose_solver(solver, spec))
     check_identified(fleet, spec)
     fitted = problem.solve(thorough=True)
-    check_solved(fitted.solution, spec, solver)
+    check_solved(fitted.solution, fleet, spec, solver)
     return replace(fitted, fleet=fleet)
 
 
@@ -62,7 +63,8 @@ def fit_many(
         few, lanes = len(packed) <= _ALWAYS_SEARCH_UP_TO, lanes_for(packed[0], spec.model.memory)
         lanes = min(lanes, _FEW_LANES) if few else lanes
         stacks = [_stack(packed[i : i + lanes], lanes) for i in range(0, len(packed), lanes)]
-        problem = Problem(spec, FleetBlocks(stacks, len(packed), lanes), solver=chosen)
+        stopped = np.array([fleets[i].failure_truncated.mean() for i in positions])
+        problem = Problem(spec, FleetBlocks(stacks, len(packed), lanes, stopped), solver=chosen)
         fits.append((np.array(positions), problem.solve(thorough=few)))
     return fits
 

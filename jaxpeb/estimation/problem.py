@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.estimation.batch import BatchPlan, solve_all, solve_separable, stalled
-from jaxpeb.estimation.climb import Precision, Start, climb_block
+from jaxpeb.estimation.climb import Precision, Start, climb_block, working_covariance
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective, Penalty
 from jaxpeb.estimation.search import STARTS, higher, search, unsure
@@ -113,6 +114,16 @@ class Problem:
         rows = self.blocks.map(lambda x, at, used: self._run(x, at, used, stopping), fleets, whole)
         return Solution.unstack(rows, len(start))
 
+    def working_covariance(
+        self, fleets: np.ndarray, linked: np.ndarray, covariance: np.ndarray
+    ) -> np.ndarray:
+        """For each entry of `fleets`, the covariance of theta, from that of `linked`."""
+        return self.blocks.map(
+            lambda x, at, _: working_covariance(self.spec.model, x, *at),
+            fleets,
+            (linked, covariance),
+        )
+
     def _by_solver(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
         if self.solver is None:
             return self.climb(fleets, start)
@@ -187,6 +198,11 @@ class Fitted:
     def valid(self) -> np.ndarray:
         """Whether each fleet has an estimate."""
         return self.solution.valid
+
+    @cached_property
+    def kept(self) -> dict[str, Any]:
+        """What inference has worked out and may need again, by name."""
+        return {}
 
     @property
     def records(self) -> Fleet:

@@ -12,7 +12,7 @@ from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_many, fit_one
 from jaxpeb.estimation.problem import Fitted, Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
-from jaxpeb.inference import hypotheses
+from jaxpeb.inference import hypotheses, trends
 from jaxpeb.inference.goodness import goodness_of_fit
 from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
 from jaxpeb.inference.prediction import Request, Tables, forecast
@@ -80,8 +80,7 @@ class Batch:
 
     def forecast(self, request: Request) -> Tables:
         """Each system's, a new system's and each fleet's failures."""
-        singly = not self.spec.model.gamma_posteriors
-        parts = self._in_rounds(lambda fitted, fleets, _: forecast(fitted, fleets, request), singly)
+        parts = self._in_rounds(lambda fitted, fleets, _: forecast(fitted, fleets, request))
         real, one = ~np.isnan(self._table("failures", "failures")), np.ones(self.count, bool)
         names = ("expected", "lower", "upper", "p_none", "spares")
         new = [(positions, x.new_system) for positions, x in parts if x.new_system]
@@ -112,7 +111,7 @@ class Batch:
             freedom = len(full.parameters) - len(null.parameters)
             statistic, p = hypotheses.likelihood_ratio(heights[0], heights[1], freedom)
         elif isinstance(self.source, list) or not self.source.plain:
-            return self.one_by_one(lambda x: hypotheses.conditional_trend(x, self.spec, method))
+            return self.one_by_one(lambda x: hypotheses.without_a_fit(x, self.spec, method))
         else:
             statistic, p = _plain_trend(self.source, method)
         return Hypothesis(method, statistic, p, p)  # type: ignore[arg-type]
@@ -158,12 +157,12 @@ class Batch:
         return table
 
     def _in_rounds(
-        self, work: Callable[[Fitted, np.ndarray, np.ndarray], Result], singly: bool = False
+        self, work: Callable[[Fitted, np.ndarray, np.ndarray], Result]
     ) -> list[tuple[np.ndarray, Result]]:
         jobs = [
             (fitted, fleets, positions[fleets])
             for positions, fitted in self.groups
-            for fleets in rounds(fitted, singly=singly)
+            for fleets in rounds(fitted)
         ]
         return list(in_parallel(lambda job: (job[2], work(*job)), jobs))
 
@@ -183,9 +182,8 @@ class Batch:
 
 def _plain_trend(source: FleetSource, method: TrendMethod) -> tuple[np.ndarray, np.ndarray]:
     """With one window from age 0, each test needs only a mean of the times that a model pools."""
-    pooled_as = "log-linear" if method == "laplace" else "power-law"
     try:
-        blocks = source.blocks(Specification(resolve(pooled_as)))
+        blocks = source.blocks(Specification(resolve(trends.ALTERNATIVE[method])))
     except InputError as error:
         raise InputError(f"The {method} test cannot be made. {error}") from error
     mean = blocks.collect(lambda x: x.times)[0] * np.exp(
@@ -195,6 +193,6 @@ def _plain_trend(source: FleetSource, method: TrendMethod) -> tuple[np.ndarray, 
     free = np.where((n - source.stopped).any(axis=1, keepdims=True), n - source.stopped, np.nan)
     if method == "laplace":
         centred = n.sum(axis=1) * mean - ((n - free / 2) * end).sum(axis=1)
-        return hypotheses.laplace(centred, (free * end**2).sum(axis=1))
+        return trends.laplace(centred, (free * end**2).sum(axis=1))
     depth = (n * np.log(np.where(n > 0, end, 1))).sum(axis=1) - n.sum(axis=1) * np.log(mean)
-    return hypotheses.military(depth, free.sum(axis=1))
+    return trends.military(depth, free.sum(axis=1))

@@ -68,7 +68,7 @@ def integrated_limits(
         centre = jnp.where(solution.valid, solution.theta[i], jnp.nan)
         sd = integration.node_scale(solution, dispersion, i)
         u, log_width = map(
-            barrier, integration.lay_nodes(dispersion, centre, sd, integration.NODES)
+            barrier, integration.lay_nodes(dispersion.span, centre, sd, integration.NODES)
         )
 
         def next_node(theta: jax.Array, at: Array) -> tuple[jax.Array, _Held]:

@@ -6,13 +6,15 @@ import itertools
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.special import gammaincinv, stdtrit
 
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows, join_windows
-from jaxpeb.errors import InputError
-from jaxpeb.inference.intervals import normal_quantile
+from jaxpeb.errors import InputError, check_probability
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_FEW = 30  # With fewer systems or failures, the robust variance is often far too small.
 
 
 def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
@@ -20,8 +22,9 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
 
     M(t) sums d(s) / r(s), failures over systems at risk, up to t. Its robust variance (Lawless and
     Nadeau 1995) is the sum over systems of [sum over s <= t of (d_j(s) - d(s) / r(s)) / r(s)]^2,
-    taken while j is at risk. The limits are normal in log M. A grouped count is shared out evenly
-    over its interval.
+    taken while j is at risk. The limits are Student's t in log M. With fewer than 30 systems or
+    failures, they are widened to hold the Poisson limits (Fay and Feuer 1997), which are all that
+    one system has. A grouped count is shared out evenly over its interval.
 
     Example:
         >>> import jaxpeb as peb
@@ -30,7 +33,7 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
     """
     import pandas as pd
 
-    z = normal_quantile(level)
+    tail = (1 - check_probability("level", level)) / 2
     if check_fleet(fleet).layout == "counts":
         raise InputError(
             "Totals do not say when failures came, so they have no cumulative function."
@@ -38,9 +41,28 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
     time, at_risk, failures, variance = (_grouped if fleet.times is None else _exact)(fleet)
     mcf, se = np.cumsum(failures / at_risk), np.sqrt(np.maximum(variance, 0))
     se = np.where(se > 1e-7 * mcf, se, 0)
-    factor = np.exp(z * se / np.where(mcf > 0, mcf, 1))
+    lower, upper = _limits(mcf, se, failures, at_risk, tail)
     columns = {"time": time, "at_risk": at_risk, "failures": failures, "mcf": mcf, "se": se}
-    return pd.DataFrame(columns | {"lower": mcf / factor, "upper": mcf * factor})
+    return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+
+
+def _limits(
+    mcf: np.ndarray, se: np.ndarray, failures: np.ndarray, at_risk: np.ndarray, tail: float
+) -> tuple[np.ndarray, np.ndarray]:
+    seen, step = mcf > 0, np.maximum.accumulate(1 / at_risk)
+    mean, poisson = np.where(seen, mcf, 1), np.where(seen, np.cumsum(failures / at_risk**2), 1)
+    systems = mean / poisson  # The harmonic mean of those at risk, as the estimate weighs them.
+    freedom, place = np.unique(np.maximum(systems - 1, 1).round(1), return_inverse=True)
+    factor = np.exp((stdtrit(freedom, 1 - tail) * np.sqrt(1 + 1 / freedom))[place] * se / mean)
+    lower, upper, few = mcf / factor, mcf * factor, np.minimum(systems, mean * systems) < _FEW
+    lower[few] = np.fmin(lower[few], _gamma_quantile(mean[few], poisson[few], tail))
+    one_more = (mcf + step)[few], (poisson * seen + step**2)[few]
+    upper[few] = np.fmax(upper[few], _gamma_quantile(*one_more, 1 - tail))
+    return lower, upper
+
+
+def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, probability: float) -> np.ndarray:
+    return gammaincinv(mean**2 / variance, probability) * variance / mean
 
 
 def _exact(fleet: Fleet) -> tuple[np.ndarray, ...]:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpeb.estimation.climb import working_covariance
 from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel
-from jaxpeb.numerics.autodiff import transform
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
@@ -49,21 +49,14 @@ def effect_limits(fitted: Fitted, fleets: np.ndarray, z: float, wanted: np.ndarr
 def _of_fleet(fitted: Fitted, fleet: int, effect: np.ndarray, z: np.ndarray) -> np.ndarray:
     model, arrays = fitted.model, fitted.problem.blocks.arrays[fleet]
     solution, fixed = fitted.solution.take(np.array([fleet])), fitted.parameters.fixed_linked
-    covariance = _working_covariance(model, arrays, solution.linked, solution.linked_cov)
-    peak = Peak(solution.theta, covariance, solution.loglik)
+    covariance = working_covariance(model, arrays, solution.linked, solution.linked_cov)
+    peak = Peak(solution.theta, np.asarray(covariance)[..., 0], solution.loglik)
 
     def run(first: int) -> np.ndarray:
         chosen = np.minimum(first + np.arange(_LANES), len(effect) - 1)
         return np.asarray(_limits(model, arrays, fixed, peak, effect[chosen], z[chosen]))
 
     return np.concatenate(list(in_parallel(run, range(0, len(effect), _LANES))))[: len(effect)]
-
-
-@Kernel
-def _working_covariance(
-    model: FleetModel, arrays: FleetArrays, linked: Array, covariance: Array
-) -> Array:
-    return transform(lambda x: model.to_working(x, arrays.scaling), linked, covariance)[1][..., 0]
 
 
 @Kernel

@@ -3,18 +3,18 @@
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, ndtr
+from scipy.special import chdtrc
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.errors import NoEstimateError, check_choice, check_whole
+from jaxpeb.errors import check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
-from jaxpeb.inference.exact import free_failures
 from jaxpeb.inference.hyperposterior import dispersion_of, held_at
+from jaxpeb.inference.trends import ConditionalMethod, conditional_trend
 from jaxpeb.models.specification import Specification
 
-TrendMethod = Literal["likelihood-ratio", "laplace", "mil-hdbk-189"]
+TrendMethod = Literal["likelihood-ratio", ConditionalMethod]
 
 
 class Hypothesis(NamedTuple):
@@ -88,7 +88,7 @@ def trend(fitted: Fitted, method: TrendMethod) -> Hypothesis:
     """A two-sided test of a constant rate. Each holds however much the systems differ, but for
     the likelihood ratio of a model without frailty."""
     if check_choice("trend test", method, get_args(TrendMethod)) != "likelihood-ratio":
-        return conditional_trend(fitted.records, fitted.spec, method)
+        return without_a_fit(fitted.records, fitted.spec, method)
     full, null = (refit(fitted, spec) for spec in trend_pair(fitted.spec, fitted.records))
     freedom = len(full.parameters) - len(null.parameters)
     statistic, p = likelihood_ratio(full.solution.loglik[0], null.solution.loglik[0], freedom)
@@ -103,27 +103,7 @@ def likelihood_ratio(
     return statistic, chdtrc(freedom, statistic)
 
 
-def conditional_trend(fleet: Fleet, spec: Specification, method: TrendMethod) -> Hypothesis:
-    """Laplace's or MIL-HDBK-189's test, which take the counts as given."""
-    free = free_failures(fleet, spec.coding.columns)
-    if not len(free.time):
-        raise NoEstimateError("Every failure ends its system's observation, so none shows a trend.")
-    start = free.fleet.start[free.window]
-    length, since = free.fleet.stop[free.window] - start, free.time - start
-    if method == "laplace":
-        statistic, p = laplace((since - length / 2).sum(), (length**2).sum())
-    else:
-        with np.errstate(divide="ignore"):
-            statistic, p = military(np.log(length / since).sum(), np.array(len(since)))
-    return Hypothesis(method, float(statistic), float(p), float(p))
-
-
-def laplace(centred: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Laplace's z and its p-value, from the sums of t - T / 2 and of T^2 over the free failures."""
-    statistic = centred / np.sqrt(squares / 12)
-    return statistic, 2 * ndtr(-abs(statistic))
-
-
-def military(depth: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """MIL-HDBK-189's chi-square and its p-value, from `count` failures' sum of log(T / t)."""
-    return 2 * depth, 2 * np.minimum(chdtr(2 * count, 2 * depth), chdtrc(2 * count, 2 * depth))
+def without_a_fit(fleet: Fleet, spec: Specification, method: TrendMethod) -> Hypothesis:
+    """Laplace's or MIL-HDBK-189's test of trend."""
+    statistic, p = conditional_trend(fleet, spec, method)
+    return Hypothesis(method, statistic, p, p)

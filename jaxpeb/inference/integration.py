@@ -41,15 +41,22 @@ def node_scale(solution: Solution, dispersion: Dispersion, i: int) -> Array:
     return namespace(solution.linked).minimum(solution.working_sd(dispersion, i), _LARGEST_SD)
 
 
-def lay_nodes(dispersion: Dispersion, centre: Array, sd: Array, count: int) -> tuple[Array, Array]:
-    """Nodes u and the logarithms of their cells' widths, but for a constant.
+def lay_nodes(
+    span: tuple[Array | float, Array | float],
+    centre: Array,
+    sd: Array,
+    count: int,
+    stagger: np.ndarray | float = 0.5,
+) -> tuple[Array, Array]:
+    """Nodes within `span`, each `stagger` of the way through its cell, and the cells' log-widths.
 
     Cells are even in asinh((u - centre) / sd): fine in the middle, with long tails.
     """
     xp, width = namespace(centre), _WIDTH * (count / NODES) ** 0.7
-    low, high = (xp.arcsinh(xp.clip((x - centre) / sd, -width, width)) for x in dispersion.span)
-    growth = xp.exp(low + (high - low) * ((np.arange(count)[:, None] + 0.5) / count))
-    return centre + sd * (growth - 1 / growth) / 2, xp.log(growth + 1 / growth)
+    low, high = (xp.arcsinh(xp.clip((x - centre) / sd, -width, width)) for x in span)
+    step = (high - low) / count
+    growth = xp.exp(low + step * (np.arange(count)[:, None] + stagger))
+    return centre + sd * (growth - 1 / growth) / 2, xp.log(sd * step * (growth + 1 / growth) / 2)
 
 
 def normalised(log_weight: Array, valid: Array) -> Array:

@@ -11,18 +11,28 @@ from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference import integration
 from jaxpeb.inference.bootstrap import check_usable, refits
-from jaxpeb.inference.hyperposterior import dispersion_of, heights_of, hyperposterior
+from jaxpeb.inference.credible import credible_limits
+from jaxpeb.inference.hyperposterior import (
+    Hyperposterior,
+    dispersion_of,
+    dispersion_profile,
+    heights_of,
+    hyperposterior,
+)
+from jaxpeb.inference.joint import joint, layout_of
 from jaxpeb.inference.profile import profile_limits
-from jaxpeb.inference.quantities import quantities
+from jaxpeb.inference.quantities import Quantities, quantities
 from jaxpeb.models.interface import Dispersion, Limits
 from jaxpeb.models.parameters import Parameters, unlink
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.types import namespace
 
-BatchMethod = Literal["wald", "profile", "integrated"]
+BatchMethod = Literal["posterior", "wald", "profile", "integrated"]
 IntervalMethod = Literal[BatchMethod, "bootstrap"]
 
 _CELLS_AT_ONCE = 2**21  # the entries of the covariances at the nodes of one round
+# Of z, for delta. At its bound the whole profile interval would cover over 98%.
+_PROFILE_SHARE = 0.7
 
 
 def choose_method(
@@ -30,9 +40,10 @@ def choose_method(
     method: str | None,
     valid: Iterable[IntervalMethod] = get_args(IntervalMethod),
 ) -> IntervalMethod:
-    """`method`, or the default: integrated where there is a delta to integrate over."""
-    chosen = "integrated" if method is None else check_choice("interval method", method, valid)
-    return "profile" if chosen == "integrated" and not _may_be_zero(spec) else chosen
+    """`method` or the default, or else the profile where the model does not allow that."""
+    chosen = "posterior" if method is None else check_choice("interval method", method, valid)
+    allowed = {"posterior": spec.model.common_shape, "integrated": _may_be_zero(spec)}
+    return chosen if allowed.get(chosen, True) else "profile"
 
 
 def normal_quantile(level: float) -> float:
@@ -60,7 +71,9 @@ def limits_of(fitted: Fitted, level: float, method: IntervalMethod) -> Limits:
     """The limits of every reported quantity; NaN for fleets without an estimate."""
     spec, valid = fitted.spec, np.flatnonzero(fitted.valid)
     linked = np.full((2, len(spec.links), len(fitted.valid)), np.nan)
-    size = max(_CELLS_AT_ONCE // (integration.NODES * len(spec.parameters) ** 2), 1)
+    layout = layout_of(fitted, valid) if method == "posterior" and len(valid) else None
+    nodes = max(integration.NODES, layout.rows * layout.points if layout else 0)
+    size = max(_CELLS_AT_ONCE // (nodes * len(spec.parameters) ** 2), 1)
     for first in range(0, len(valid), size):
         fleets = valid[first : first + size]
         linked[..., fleets] = linked_limits(fitted, fleets, level, method)
@@ -97,23 +110,63 @@ def linked_limits(
             solution, spec.parameters, spec.dispersion, z
         )
         return limits
+    if method == "posterior":
+        return _posterior_limits(fitted, fleets, at, level)
     wanted = np.ones((len(at.value), 1), bool)
     if not _may_be_zero(spec):
         return np.where(at.variance == 0, at.value, profile_limits(fitted, fleets, at, z, wanted))
     (dispersion, i), grid = dispersion_of(fitted), hyperposterior(fitted, fleets)
-    heights, wanted[i] = heights_of(fitted, fleets, grid, integrated=method != "profile"), False
+    wanted[i] = False
     if method == "profile":
         limits = np.where(at.variance == 0, at.value, profile_limits(fitted, fleets, at, z, wanted))
-        working = integration.profile_range(heights, solution.loglik, z)
+        working = dispersion_profile(fitted, fleets, grid, z)
     else:
         value, variance = (x[wanted[:, 0]] for x in quantities(spec, grid.linked, grid.covariance))
         limits = np.array([at.value, at.value])
         limits[:, wanted[:, 0]] = integration.mixture_limits(grid.weight, value, variance, z)
         limits = np.array([np.minimum(limits[0], at.value), np.maximum(limits[1], at.value)])
-        cuts = integration.boundary_cuts(level)
-        working = integration.integrated_range(heights, solution.theta[i], solution.null_sd, cuts)
+        working = _integrated_range(fitted, fleets, grid, level)
     limits[:, i] = dispersion.linked(working, solution.mean_count)
     return limits
+
+
+def _posterior_limits(
+    fitted: Fitted, fleets: np.ndarray, at: Quantities, level: float
+) -> np.ndarray:
+    """The posterior's limits, widened to hold the profile's.
+
+    So no prior excludes a value that the likelihood allows, or bounds what the data do not.
+    """
+    spec, solution, z = fitted.spec, fitted.solution.take(fleets), normal_quantile(level)
+    settled, wanted = layout_of(fitted, fleets).settled, np.ones((len(at.value), 1), bool)
+    found = [credible_limits(fitted, fleets, z), np.array([at.value, at.value])]
+    if spec.dispersion:
+        dispersion, i = dispersion_of(fitted)
+        wanted[i] = False
+        grid = joint(fitted, fleets) if settled else hyperposterior(fitted, fleets)
+        ends = [_integrated_range(fitted, fleets, grid, level)]
+        if not settled:
+            ends.append(dispersion_profile(fitted, fleets, grid, _PROFILE_SHARE * z))
+        found[0][:, i] = dispersion.linked(_hull(ends), solution.mean_count)
+    if not (settled and spec.dispersion):
+        found.append(profile_limits(fitted, fleets, at, z, wanted))
+    return _hull(found)
+
+
+def _integrated_range(
+    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, level: float
+) -> np.ndarray:
+    heights, solution = (
+        heights_of(fitted, fleets, grid, integrated=True),
+        fitted.solution.take(fleets),
+    )
+    estimate, cuts = solution.theta[dispersion_of(fitted)[1]], integration.boundary_cuts(level)
+    return np.asarray(integration.integrated_range(heights, estimate, solution.null_sd, cuts))
+
+
+def _hull(intervals: list[np.ndarray]) -> np.ndarray:
+    every = np.array(intervals)
+    return np.array([np.fmin.reduce(every[:, 0]), np.fmax.reduce(every[:, 1])])
 
 
 def _natural(spec: Specification, linked: np.ndarray) -> Limits:

@@ -28,13 +28,23 @@ def quantities(spec: Specification, linked: np.ndarray, cov: np.ndarray | None) 
     variance = np.zeros_like(linked) if cov is None else np.einsum("ii...->i...", cov)
     if not spec.model.derived_links:
         return Quantities(linked, variance)
-    core = np.flatnonzero(~spec.parameters.mask(*spec.coding.terms))
+    core = core_positions(spec)
     rows = _derived(spec.model, *linked[core])
     value, slopes, derived = rows[:, 0], rows[:, 1:], np.zeros_like(rows[:, 0])
     if cov is not None:
         with np.errstate(invalid="ignore", over="ignore"):
             derived = np.einsum("qi...,ij...,qj...->q...", slopes, cov[np.ix_(core, core)], slopes)
     return Quantities(np.concatenate([linked, value]), np.concatenate([variance, derived]))
+
+
+def core_positions(spec: Specification) -> list[int]:
+    """Where the parameters other than the effects sit. Derived quantities depend on no others."""
+    return np.flatnonzero(~spec.parameters.mask(*spec.coding.terms)).tolist()
+
+
+def derived_values(spec: Specification, core: np.ndarray) -> np.ndarray:
+    """The linked derived quantities, at the linked values of those parameters."""
+    return _derived(spec.model, *core)[:, 0] if spec.model.derived_links else core[:0]
 
 
 @Elementwise

@@ -9,32 +9,37 @@ from jaxpeb.errors import check_choice, check_probability
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.hyperposterior import FEW_NODES, LARGE_FLEET, hyperposterior
 from jaxpeb.inference.intervals import normal_quantile
+from jaxpeb.inference.joint import joint
 from jaxpeb.models.posterior import Columns, Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.mixture import Mixture
 from jaxpeb.numerics.threads import in_parallel
 
-PosteriorMethod = Literal["hierarchical", "kass-steffey", "plug-in"]
+PosteriorMethod = Literal["posterior", "hierarchical", "kass-steffey", "plug-in"]
 SystemMethod = Literal[PosteriorMethod, "normal"]
 
 ONE = np.array([0])
 PLUG_IN: SystemMethod = "plug-in"
 _MOST_ZEROS = 500
-_SYSTEMS_AT_ONCE = 2**13  # With all their nodes, these take some tens of megabytes.
+_SYSTEMS_AT_ONCE = 2**11  # With all their nodes, these take some tens of megabytes.
 
 
 def choose_method(
     spec: Specification, method: str | None, valid: Iterable[SystemMethod] = get_args(SystemMethod)
 ) -> SystemMethod:
-    """`method`, or the default. With no dispersion to estimate, that is Kass and Steffey's."""
+    """`method` or the default, or else the nearest that the model allows."""
     kind = "method for per-system intervals"
-    chosen = "hierarchical" if method is None else check_choice(kind, method, valid)
+    chosen = "posterior" if method is None else check_choice(kind, method, valid)
+    if chosen == "posterior" and not spec.model.common_shape:
+        chosen = "hierarchical"
     return "kass-steffey" if chosen == "hierarchical" and not spec.dispersion else chosen
 
 
 def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> SystemPosteriors:
     """The posteriors of these fleets' systems, by this method."""
     blocks, dispersion = fitted.problem.blocks, fitted.spec.dispersion
+    if method == "posterior":
+        return fitted.model.posteriors(blocks, fleets, joint(fitted, fleets).nodes)
     if method == "hierarchical" and dispersion:
         count = dispersion.system_nodes if blocks.sizes.max() <= LARGE_FLEET else FEW_NODES
         return fitted.model.posteriors(blocks, fleets, hyperposterior(fitted, fleets, count).nodes)
@@ -57,13 +62,13 @@ def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -
     )
 
 
-def rounds(fitted: Fitted, *, singly: bool = False) -> list[np.ndarray]:
+def rounds(fitted: Fitted) -> list[np.ndarray]:
     """The fleets that have an estimate, in groups whose posteriors fit in memory."""
     valid, each = (
         np.flatnonzero(fitted.valid),
         fitted.problem.blocks.sizes.max() + len(fitted.parameters) ** 2,
     )
-    size = 1 if singly or not fitted.model.common_shape else max(_SYSTEMS_AT_ONCE // each, 1)
+    size = max(_SYSTEMS_AT_ONCE // each, 1) if fitted.model.common_shape else 1
     return [valid[first : first + size] for first in range(0, len(valid), size)]
 
 
@@ -85,6 +90,8 @@ def system_columns(
     plain, wide = (posteriors(fitted, each, fleets) for each in (PLUG_IN, method))
     sd, lower, upper = np.concatenate(list(in_parallel(summarise, wide.rates())), axis=1)
     estimate = np.concatenate([mixture.moments()[0] for mixture in plain.rates()])
+    if method == "posterior":  # The mean of a very skewed posterior can lie in its tail.
+        lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
     columns = {"estimate": estimate, "sd": sd, "lower": lower, "upper": upper}
     return columns | wide.details(plain, stopped, tail)
 

@@ -6,6 +6,7 @@ The last axis of every array runs over lanes, or has length 1 where all lanes sh
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxpeb.models.effects import Regressors
 from jaxpeb.numerics.autodiff import Vector
@@ -40,6 +41,14 @@ class Ends(NamedTuple):
 
     age: Array  # (systems, lanes)
     weight: Array  # like the windows: how much each one's covariates count from then on
+
+
+class Watch(NamedTuple):
+    """For each fleet, what the prior of the baseline's shape may know of its design."""
+
+    first: np.ndarray  # the least scaled age at which a system was watched
+    last: np.ndarray
+    stopped: np.ndarray  # the share of systems that were watched until a failure
 
 
 class FleetArrays(NamedTuple):

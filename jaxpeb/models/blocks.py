@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.arrays import FleetArrays, Watch
 from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.numerics.threads import core_count, in_parallel
 
@@ -25,21 +26,50 @@ class FleetBlocks:
     """`count` fleets in `arrays` of one width; spare lanes are ignored.
 
     A call of `map` runs up to `lanes` jobs. Those of a single fleet share its one lane.
+    `stopped` is the share of systems that were watched until a failure, in each fleet or in all.
     """
 
     arrays: Sequence[FleetArrays]
     count: int
     lanes: int
+    stopped: np.ndarray | float = 0.0
 
     @property
     def width(self) -> int:
         """The lanes of each block."""
         return self.arrays[0].failures.shape[-1]
 
-    @property
+    @cached_property
     def sizes(self) -> np.ndarray:
         """The number of systems in each fleet."""
         return self.collect(lambda arrays: arrays.systems).astype(int)
+
+    @cached_property
+    def failures(self) -> np.ndarray:
+        """The number of failures in each fleet."""
+        return self.collect(lambda arrays: np.asarray(arrays.failures).sum(axis=0))
+
+    @cached_property
+    def log_unit(self) -> np.ndarray:
+        """The logarithm of each fleet's unit of scaled time."""
+        return self.collect(lambda arrays: arrays.scaling.log_unit)
+
+    @cached_property
+    def watch(self) -> Watch:
+        """How each fleet was watched."""
+
+        def span(arrays: FleetArrays) -> list[np.ndarray]:
+            start, stop, active = arrays.windows[:3]
+            start, stop, active = np.broadcast_arrays(
+                0 if start is None else start, stop, True if active is None else active
+            )
+            return [
+                np.where(active, start, np.inf).min(axis=(0, 1)),
+                (active * stop).max(axis=(0, 1)),
+            ]
+
+        first, last = self.collect(span)
+        return Watch(first, last, np.broadcast_to(self.stopped, self.count))
 
     def collect(self, part: Callable[[FleetArrays], object]) -> np.ndarray:
         """One array of each block, as one (..., fleets) array."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays, Scaling
+from jaxpeb.models.arrays import FleetArrays, Scaling, Watch
 from jaxpeb.models.effects import Regressors
 from jaxpeb.models.packing import Needs
 from jaxpeb.models.parameters import Link, ParameterBlock, Parameters
@@ -88,7 +88,11 @@ class Dispersion(abc.ABC):
 
     @abc.abstractmethod
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
-        """The log-density of the working value that the default intervals assume."""
+        """The log-density of the working value that "integrated" and "hierarchical" assume."""
+
+    def reference_log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
+        """The same for the default method."""
+        return self.log_prior(working, mean_count)
 
 
 class Shortcuts:
@@ -275,6 +279,10 @@ class FleetModel(abc.ABC):
     @abc.abstractmethod
     def default_priors(self, terms: Sequence[str], scaling: Scaling) -> dict[str, DefaultPrior]:
         """Proper and weak priors, which no change of units affects."""
+
+    def shape_log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        """The default method's log-density of the working shapes."""
+        return np.zeros(theta.shape[1:])
 
     def expected(
         self, linked: np.ndarray, start: np.ndarray, stop: np.ndarray, matrix: DesignMatrix

@@ -23,6 +23,8 @@ from jaxpeb.numerics.quadrature import NODES
 from jaxpeb.numerics.special import first_factors, log_rising_jet
 from jaxpeb.numerics.types import Array, namespace
 
+_TAIL = 4.0  # the variance from which the default prior falls off; chosen by measured coverage
+
 
 @dataclass(frozen=True)
 class Mixing(Dispersion):
@@ -68,6 +70,16 @@ class Mixing(Dispersion):
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
         xp = namespace(working)
         return working + xp.log(slope) - 1.5 * xp.log1p(mean_count * variance)
+
+    def reference_log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
+        """Uniform on the logarithm of the shrinkage factor, with a tail that makes it proper.
+
+        That is close to Jeffreys's prior, which gives a few systems the width of Student's t.
+        """
+        variance, slope = self.shrinking_variance(self.linked(working, mean_count))
+        return (
+            working + np.log(slope) - np.log1p(mean_count * variance) - np.log1p(variance / _TAIL)
+        )
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.arrays import FleetArrays, Watch
 from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw, log_linear_between
 from jaxpeb.models.frozen import FrozenBaseline, inherits
 from jaxpeb.models.packing import Needs, Pooling
@@ -111,6 +111,10 @@ class Process:
         """The logarithms of the quantities in `derived_names`."""
         return ()
 
+    def log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        """The log-density of its working shapes."""
+        return np.zeros(theta.shape[1:])
+
     def flat_values(self, log_rate: float) -> dict[str, float]:
         """The natural parameters of this constant rate, where they are known."""
         return {}
@@ -179,6 +183,17 @@ class PowerLawProcess(Process):
     def derived(self, linked: Vector) -> Params:
         return (-linked[0] * jnp.exp(-linked[1]),)
 
+    def log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        """From age 0, that which gives beta its exact limits: flat in log beta, or with every
+        system stopped at a failure, 1 / beta times that.
+
+        After late entry the likelihood levels off as beta falls, and those would pile up at 0. So
+        below 1 / log(last / first) it turns flat in beta, as the log-linear prior does in log t.
+        """
+        with np.errstate(divide="ignore", over="ignore"):
+            floor = np.log(12) - 2 * np.log(np.log(watch.last / watch.first))
+        return theta[1] - (1 + watch.stopped) * np.logaddexp(2 * theta[1], floor) / 2
+
     def flat_values(self, log_rate: float) -> dict[str, float]:
         return {"lambda": float(np.exp(log_rate)), "beta": 1.0}
 
@@ -204,6 +219,10 @@ class LogLinearProcess(Process):
 
     def between(self, start: Array | None, stop: Array) -> Callable[[Params], Array]:
         return lambda params: log_linear_between(params, 0.0 if start is None else start, stop)
+
+    def log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        """Close to Jeffreys's prior for the place of a failure in one window."""
+        return -np.log(12 + (theta[1] * (watch.last - watch.first)) ** 2) / 2
 
     def flat_values(self, log_rate: float) -> dict[str, float]:
         return {"intercept": log_rate, "slope": 0.0}

@@ -1,5 +1,6 @@
 """Models by name."""
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import unknown
 from jaxpeb.models.baselines import Constant, LogLinear, PowerLaw
 from jaxpeb.models.chen.model import Conjugate2, Conjugate3
@@ -32,3 +33,8 @@ def resolve(model: ModelLike) -> FleetModel:
     if name not in MODELS:
         raise unknown("model", model, MODELS)
     return MODELS[name]
+
+
+def usual_model(fleet: Fleet) -> str:
+    """The default: a power law unless there are only totals, with gamma frailty for a fleet."""
+    return ("constant" if fleet.layout == "counts" else "power-law") + "+gamma" * (len(fleet) > 1)

@@ -93,11 +93,13 @@ def _advance(
 def first_whole(reached: Rising, guess: np.ndarray) -> np.ndarray:
     """The least whole k of 0 or more at which `reached(k, entries)` turns true, for each entry."""
     below, above = np.full(guess.shape, -1.0), np.full(guess.shape, np.inf)
-    probe = np.ceil(np.clip(np.nan_to_num(guess), 0, 2.0**50))
-    live = np.arange(len(guess))
+    probe = np.floor(np.clip(np.nan_to_num(guess), 0, 2.0**50))
+    live, stride = np.arange(len(guess)), np.ceil(probe / 500 + 0.5)  # A guess is usually close.
     while len(live):
         true = np.asarray(reached(probe[live], live))
         above[live[true]], below[live[~true]] = probe[live[true]], probe[live[~true]]
-        probe = np.where(np.isinf(above), 2 * below + 2, np.floor((below + above) / 2))
-        live = np.flatnonzero((above - below > 1) & (probe < 2.0**52))
+        middle = np.floor((below + above) / 2)
+        probe = np.where(np.isinf(above), below + stride, np.maximum(above - stride, middle))
+        probe = np.where(np.isfinite(above) & (below >= 0), middle, probe)
+        live, stride = np.flatnonzero((above - below > 1) & (probe < 2.0**52)), stride * 3
     return above

@@ -9,6 +9,7 @@ import numpy as np
 from jaxpeb.numerics.types import Array
 
 _POINTS = 129  # With cubic interpolation, enough for quantiles to about five digits.
+_BINS = 320  # Pooling then moves a probability by about 1e-4.
 _DEPTH = 22.0  # The grid ends where the density has fallen by exp(-22).
 
 
@@ -41,6 +42,30 @@ class DensityGrid(NamedTuple):
         return np.clip(
             p0 + (p1 - p0) * s * s * (3 - 2 * s) + s * (1 - s) * (m0 * (1 - s) - m1 * s), 0, 1
         )
+
+
+def pooled(grid: DensityGrid, weight: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mixtures of (nodes, 1, systems) densities in (bins, systems): masses, places and widths.
+
+    Each point is shared between its two nearest bins, which are finest in the middle.
+    """
+    x = np.clip(np.nan_to_num(grid.points()), -200, 200).reshape(-1, weight.shape[-1])
+    mass = np.nan_to_num(grid.mass * weight).reshape(x.shape)
+    centre = (mass * x).sum(axis=0)
+    scale = np.clip(np.sqrt((mass * (x - centre) ** 2).sum(axis=0)), 1e-9, 1)
+    t = np.arcsinh((x - centre) / scale)
+    low, high = (
+        f(np.where(mass > 1e-13, t, sign), axis=0) for f, sign in ((np.min, -1), (np.max, 1))
+    )
+    step = (high - low) / (_BINS - 1)
+    place = np.clip((t - low) / step, 0, _BINS - 1.000001)
+    cell, share = place.astype(int) * len(step) + np.arange(len(step)), place % 1
+    masses = sum(
+        np.bincount((cell + k * len(step)).ravel(), (mass * part).ravel(), _BINS * len(step))
+        for k, part in enumerate((1 - share, share))
+    )
+    t = low + step * np.arange(_BINS)[:, None]
+    return np.reshape(masses, t.shape), centre + scale * np.sinh(t), scale * step * np.cosh(t)
 
 
 def tabulate(log_density: Callable[[Array], Array], width: Array) -> Array:

@@ -5,10 +5,12 @@ from collections.abc import Callable
 from functools import partial
 from typing import get_args
 
+import numpy as np
 import pandas as pd
 
 from jaxpeb.errors import JaxpebError
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
+from jaxpeb.inference.cautions import rejects_too_often
+from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod, trend
 from jaxpeb.results.fit import Fit, fit, fitted_of
 from jaxpeb.results.tables import number
 
@@ -25,7 +27,7 @@ def run_tests(result: Fit) -> dict[str, Hypothesis]:
         result = fit(result.fleet, model.stand_in)
     fleet, small = result.fleet, len(result.fleet) <= _BOOTSTRAP_UP_TO
     tests: dict[str, Callable[[], Hypothesis]] = {
-        f"trend: {m}": partial(result.test_trend, m) for m in get_args(TrendMethod)
+        f"trend: {m}": partial(trend, fitted_of(result), m) for m in get_args(TrendMethod)
     }
     if fleet.layout == "counts" and model.process.steady:
         tests.clear()  # A total's exposure need not be an age.
@@ -45,7 +47,11 @@ def findings(
 ) -> list[Finding]:
     """A headline and its evidence for each question."""
     cut = 1 - level
-    answers = [_trend(result, tests, cut), _differences(result, tests, cut), _worst(systems, level)]
+    answers = [
+        _trend(result, tests, cut),
+        _differences(result, tests, cut),
+        _worst(result, systems, level),
+    ]
     if test := tests.get("fit"):
         what = "timing of failures" if test.method == "cramer-von-mises" else "counts"
         headline = f"Nothing in the {what} shows the model to be wrong."
@@ -64,6 +70,8 @@ def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
     shapes = [(k, x) for k, x in parameters.nulls.items() if k in parameters.named("shape")]
     shape, flat = next(iter(shapes), ("", 0.0))
     ratio, laplace = tests.get("trend: likelihood-ratio"), tests.get("trend: laplace")
+    if ratio and laplace and rejects_too_often(fitted_of(result), ratio.p_value):
+        ratio = None
     if ratio and shape in result.params:
         test, rising = ratio, result.params[shape] > flat
         evidence = (
@@ -120,7 +128,29 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
     return f"The systems differ{beyond}.", f"{size} ({_p(test)})."
 
 
-def _worst(systems: pd.DataFrame, level: float) -> Finding:
+def _at_one_age(result: Fit, systems: pd.DataFrame) -> pd.DataFrame:
+    """The rates over the baseline's at each system's own end, so that age alone ranks none."""
+    model = fitted_of(result).model
+    fitted = fitted_of(result if model.common_shape else fit(result.fleet, model.stand_in))
+    end, matrix = result.fleet.end, fitted.spec.coding.matrix(result.fleet)
+    baseline = fitted.model.expected(
+        fitted.linked, 0 * end, end, matrix.take(np.zeros(len(end), int))
+    )[1]
+    kept = np.isfinite(baseline) & (baseline > 0)
+    return systems.loc[kept, ["estimate", "lower", "upper"]].div(baseline[kept], axis=0)
+
+
+def _worst(result: Fit, table: pd.DataFrame, level: float) -> Finding:
+    if len(table) == 1:
+        row = table.iloc[0]
+        return (
+            f"The system now fails at a rate of {number(row['estimate'], 3)}.",
+            f"The {level * 100:g}% interval is {number(row['lower'], 3)} to "
+            f"{number(row['upper'], 3)}.",
+        )
+    systems = _at_one_age(result, table)
+    aged = not fitted_of(result).model.process.steady and np.ptp(result.fleet.end) > 0
+    at_one_age = " at the same age" * bool(aged)
     ranked, mean = (
         systems.sort_values("estimate", ascending=False, kind="stable"),
         systems["estimate"].mean(),
@@ -133,13 +163,17 @@ def _worst(systems: pd.DataFrame, level: float) -> Finding:
         return (
             f"{lead} {', '.join(clear.index[:5])}{more}.",
             f"{'Their' if len(clear) > 1 else 'Its'} whole {level * 100:g}% interval lies above "
-            f"the fleet's mean rate; system {clear.index[0]} fails "
+            f"the fleet's mean rate{at_one_age}; system {clear.index[0]} fails "
             f"{clear['estimate'].iloc[0] / mean:.1f} times as often as that mean.",
         )
     if rates.iloc[0] <= rates.iloc[-1] * (1 + 1e-9):
-        return "No system stands out as worst.", "The model gives them all the same rate."
+        only_age = " Their rates in the table differ only because their ages do." * bool(aged)
+        return (
+            "No system stands out as worst.",
+            f"The model gives them all the same rate{at_one_age}.{only_age}",
+        )
     return (
         "No system stands out as worst.",
-        f"The highest estimates are for {', '.join(ranked.index[:3])}, but no interval clears the "
-        "fleet's mean.",
+        f"The highest estimates{at_one_age} are for {', '.join(ranked.index[:3])}, but no "
+        "interval clears the fleet's mean.",
     )

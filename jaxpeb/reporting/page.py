@@ -25,6 +25,7 @@ from jaxpeb.results.tables import Table, as_rows, from_frame, from_rows, number
 _FIRST_ROWS = 12
 _MOST_ROWS = 2000
 _METHODS = {
+    "posterior": "allow for the uncertainty of all the fleet's parameters",
     "integrated": "average over the uncertain spread between systems",
     "hierarchical": "allow for the uncertainty of the fleet's parameters",
     "kass-steffey": "allow to first order for the uncertainty of the fleet's parameters",
@@ -83,7 +84,7 @@ def write_report(
         f"<h1>{escape(title)}</h1>",
         _note(f"{headline(fitted)}."),
         f'<ul class="findings">{answers}</ul>',
-        "<h2>Systems, worst first</h2>",
+        "<h2>Systems, highest rate first</h2>",
         _note(
             "The estimate is each system's failure rate at the end of its observation, in failures "
             f"per unit of time, borrowing strength from the fleet. {method(systems)}"
@@ -108,7 +109,7 @@ def write_report(
             method(summary)
             + " delta is the variance of the systems' rates over their squared mean."
             * ("delta" in fit.params)
-            + "".join(f" {note}" for note in notes(fitted))
+            + "".join(f" {note}" for note in notes(fitted, from_frame(summary), level))
         ),
     ]
     if fleet.layout != "counts":
@@ -122,9 +123,15 @@ def write_report(
     if "delta" in fitted.parameters.free:
         body.append(
             _figure(
-                lambda ax: plots.profile(fit, "delta", ax, level=level),
+                lambda ax: plots.profile(
+                    fit,
+                    "delta",
+                    ax,
+                    level=level,
+                    interval=summary.loc["delta", ["lower", "upper"]].tolist(),
+                ),
                 3,
-                "Values of delta above the cut agree with the data; 0 means identical systems.",
+                "The band is delta's interval in the table; 0 means identical systems.",
             )
         )
     if fit.params.get("delta"):

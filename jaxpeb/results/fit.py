@@ -19,10 +19,11 @@ from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES
-from jaxpeb.inference import exact, goodness, hypotheses, prediction
+from jaxpeb.inference import cautions, exact, goodness, hypotheses, prediction
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
 from jaxpeb.inference.systems import ONE, PosteriorMethod, SystemMethod, system_table
+from jaxpeb.inference.typical import typical_values
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
@@ -30,7 +31,7 @@ from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
 from jaxpeb.results import saving
 from jaxpeb.results.forecast import Forecast
-from jaxpeb.results.summary import headline, notes, summary_table, summary_text
+from jaxpeb.results.summary import headline, notes, summary_table, summary_text, typical_table
 from jaxpeb.results.tables import as_frame
 
 if TYPE_CHECKING:
@@ -184,18 +185,36 @@ class Fit:
     ) -> pd.DataFrame:
         """Estimate, standard error and interval of each parameter and derived quantity.
 
-        `method` is "integrated" (the default with a frailty), "profile" (the default without),
-        "wald" or "bootstrap". `replicates` and `seed` are for the last.
+        `method` is "posterior" (the default), "integrated", "profile", "wald" or "bootstrap".
+        `replicates` and `seed` are for the last. A limit that the data do not bound is 0 or inf.
         """
-        return as_frame(summary_table(self._fitted, level, method, replicates, seed), "parameter")
+        table = summary_table(self._fitted, level, method, replicates, seed)
+        cautions.warn(cautions.too_short(self._fitted) * (table["method"][0] == "posterior"))
+        return as_frame(table, "parameter")
+
+    def typical(self, level: float = 0.95, method: IntervalMethod | None = None) -> pd.DataFrame:
+        """The level and what derives from it, with each numeric covariate at its mean instead of 0.
+
+        Factors stay at their reference levels. `attrs["covariates"]` has the means.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> bearings = peb.datasets.load("bearings-simulated")
+            >>> list(peb.fit(bearings, "constant", covariates=["actions"]).typical().index)
+            ['lambda', 'mtbf']
+        """
+        frame = as_frame(typical_table(self._fitted, level, method), "parameter")
+        frame.attrs["covariates"] = typical_values(self._fitted)
+        return frame
 
     def systems(self, level: float = 0.95, method: SystemMethod | None = None) -> pd.DataFrame:
         """Each system's failure rate at its end: posterior mean, SD and interval.
 
-        `method` is "hierarchical" (the default: it averages over the uncertain delta),
-        "kass-steffey", "plug-in", or "normal" (the plug-in mean plus and minus z SD). `classical`
-        is the system's own n / W with its exact interval, on the same scale, and `shrinkage` is
-        the fleet's weight 1 / (1 + delta W). Chen's models give beta and eta in place of those.
+        `method` is "posterior" (the default: it averages over all the uncertain parameters),
+        "hierarchical", "kass-steffey", "plug-in", or "normal" (the plug-in mean plus and minus z
+        SD). `classical` is the system's own n / W with its exact interval, on the same scale, and
+        `shrinkage` is the fleet's weight 1 / (1 + delta W). Chen's models give beta and eta in
+        place of those.
         """
         return as_frame(system_table(self._fitted, level, method), "system")
 
@@ -218,6 +237,8 @@ class Fit:
         """
         request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
         systems, newcomer, fleet = prediction.forecast(self._fitted, ONE, request)
+        if newcomer and request.method == "posterior":
+            cautions.warn(cautions.too_short(self._fitted, new_system=True))
         named = {"system": self.fleet.names} | systems
         return Forecast(horizon, level, spares, request.method, named, newcomer, fleet)
 
@@ -232,6 +253,27 @@ class Fit:
             )
         return exact.exact_beta(self.fleet, self._coding.columns, level)
 
+    def exact_mtbf(self, level: float = 0.95) -> exact.ExactMtbf:
+        """Crow's exact bounds on the power law's current MTBF, 1 / (lambda beta T^(beta - 1)).
+
+        They hold for one system, and for systems that are alike and all end at the same T.
+
+        Example:
+            >>> import io, jaxpeb as peb
+            >>> log = io.StringIO("system,time,event\\nA,2,1\\nA,9,1\\nA,30,1\\nA,70,1\\nA,100,0")
+            >>> round(peb.fit(peb.read_fleet(log), "power-law").exact_mtbf().estimate, 1)
+            49.3
+        """
+        spec = self._spec
+        if not (spec.model.process.power_law and spec.model.common_shape) or spec.fixed:
+            raise InputError(f"Exact bounds are for the free power law; {spec.label} has none.")
+        if spec.coding.terms or (spec.dispersion and len(self.fleet) > 1):
+            raise InputError(
+                f"The systems of {spec.label} differ, so no one MTBF has exact bounds. Use the "
+                "rates of fit.systems(), or fit power-law alone."
+            )
+        return exact.exact_mtbf(self.fleet, level)
+
     def test_heterogeneity(self, replicates: int = 2000, seed: int = 0) -> hypotheses.Hypothesis:
         """The likelihood-ratio test of delta = 0; its p-value is by bootstrap, if any runs."""
         return hypotheses.heterogeneity(self._fitted, replicates, seed)
@@ -240,7 +282,10 @@ class Fit:
         self, method: hypotheses.TrendMethod = "likelihood-ratio"
     ) -> hypotheses.Hypothesis:
         """A two-sided test of a constant rate: "likelihood-ratio", "laplace" or "mil-hdbk-189"."""
-        return hypotheses.trend(self._fitted, method)
+        test = hypotheses.trend(self._fitted, method)
+        if method == "likelihood-ratio":
+            cautions.warn(cautions.rejects_too_often(self._fitted, test.p_value))
+        return test
 
     def test_fit(
         self, method: goodness.FitMethod | None = None, replicates: int = 500, seed: int = 0
@@ -271,8 +316,9 @@ class Fit:
         return summary_text(self._fitted, summary_table(self._fitted))
 
     def _repr_html_(self) -> str:
-        table = self.summary().to_html(float_format="{:.4g}".format, na_rep="-")
-        words = html.escape(" ".join(notes(self._fitted)))
+        summary = summary_table(self._fitted)
+        table = as_frame(summary, "parameter").to_html(float_format="{:.4g}".format, na_rep="-")
+        words = html.escape(" ".join(notes(self._fitted, summary)))
         return f"<p>{html.escape(headline(self._fitted))}; 95% intervals</p>{table}<p>{words}</p>"
 
     @property

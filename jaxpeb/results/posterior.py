@@ -21,7 +21,7 @@ from jaxpeb.data.text import printable
 from jaxpeb.errors import JaxpebWarning, check_choice, check_finite, check_probability
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
-from jaxpeb.results.tables import Table, as_frame, as_text, from_rows
+from jaxpeb.results.tables import Table, as_frame, as_rows, as_text, from_rows
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -65,6 +65,8 @@ def sample_posterior(
     posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
         warnings.warn(_warning(posterior), JaxpebWarning, stacklevel=2)
+    for message in misleading_means(summary_table(posterior, 0.95)):
+        warnings.warn(message, JaxpebWarning, stacklevel=2)
     return posterior
 
 
@@ -126,7 +128,7 @@ class Posterior:
         return float(np.mean(draws > check_finite("above", above)))
 
     def summary(self, level: float = 0.95) -> DataFrame:
-        """Each parameter's mean, SD, equal-tailed credible interval, R-hat and bulk ESS."""
+        """Each parameter's mean, SD, equal-tailed credible interval, R-hat, bulk ESS and median."""
         return as_frame(summary_table(self, level), "parameter")
 
     def systems(self, level: float = 0.95) -> DataFrame:
@@ -172,28 +174,45 @@ def summary_table(posterior: Posterior, level: float) -> Table:
     """The columns of `Posterior.summary`."""
     sample, ends = (
         sample_of(posterior),
-        np.array([1 - check_probability("level", level), 1 + level]) / 2,
+        np.array([1 - check_probability("level", level), 1 + level, 1]) / 2,
     )
-    labels, rows = ("parameter", "mean", "sd", "lower", "upper", "rhat", "ess"), []
+    labels, rows = ("parameter", "mean", "sd", "lower", "upper", "rhat", "ess", "median"), []
     for name, draws in posterior.draws.items():
         values = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, ends)]
         if exact := sample.closed_form:
             moments = exact.alpha, exact.alpha**0.5, *gammaincinv(exact.alpha, ends)
             values = [x / exact.theta for x in moments]
-        rows.append(dict(zip(labels, (name, *values, *sample.diagnostics[name]), strict=True)))
+        rows.append(
+            dict(
+                zip(
+                    labels, (name, *values[:-1], *sample.diagnostics[name], values[-1]), strict=True
+                )
+            )
+        )
     return from_rows(rows)
+
+
+def misleading_means(summary: Table) -> list[str]:
+    """A sentence for each parameter whose mean lies outside its own interval."""
+    return [
+        f"The posterior of {row['parameter']} has so long a tail that its mean lies outside its "
+        f"interval. Use the median, {row['median']:.4g}."
+        for row in as_rows(summary)
+        if not row["lower"] <= row["mean"] <= row["upper"]
+    ]
 
 
 def summary_text(posterior: Posterior, level: float) -> str:
     """The summary, criteria and priors, for people."""
     sample, scores = sample_of(posterior), posterior
-    chains, draws = sample.chains.divergent.shape
+    (chains, draws), table = sample.chains.divergent.shape, summary_table(posterior, level)
     how = f"NUTS, {chains} chains of {draws:,} draws, {posterior.divergences} divergences"
     lines = [
         f"{sample.spec.model.name}: {'closed form' if sample.closed_form else how}",
         "",
-        as_text(summary_table(posterior, level)),
+        as_text({name: table[name] for name in ("parameter", "median", *table)}),
         f"{level * 100:g}% credible intervals.",
+        *map(printable, misleading_means(table)),
         *(printable(f"{note}.") for note in sample.spec.notes),
         *(printable(f"P({event}) = {p:.4f}") for event, p in posterior.probabilities.items()),
         f"Dbar {scores.dbar:.2f}, pD {scores.pd:.2f}, DIC {scores.dic:.2f}, WAIC {scores.waic:.2f}",

@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from jaxpeb.data.text import printable
+from jaxpeb.data.text import counted, printable
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
-from jaxpeb.inference import intervals
+from jaxpeb.inference import cautions, intervals
 from jaxpeb.inference.quantities import estimates
-from jaxpeb.results.tables import Table, as_text, from_rows
+from jaxpeb.inference.typical import at_typical, extrapolates, typical_values
+from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number
 
 
 def summary_table(
@@ -33,30 +34,77 @@ def headline(fitted: Fitted) -> str:
     """What was fitted to what, and how that ended."""
     fleet, solution = fitted.records, fitted.solution
     return (
-        f"{fitted.model.name} on {len(fleet):,} systems with {fleet.failures.sum():,} failures: "
+        f"{fitted.model.name} on {counted(len(fleet), 'system')} with "
+        f"{counted(fleet.failures.sum(), 'failure')}: "
         f"{STATUS_NAMES[int(solution.status[0])]}, log-likelihood {solution.loglik[0]:.3f}"
     )
 
 
-def notes(fitted: Fitted) -> list[str]:
-    """Sentences that a reader of the estimates needs."""
+def typical_table(fitted: Fitted, level: float, method: str | None) -> Table:
+    """The columns of `Fit.typical`."""
+    shown = {*fitted.parameters.named("level"), *fitted.model.derived_links}
+    rows = as_rows(summary_table(at_typical(fitted), level, method))
+    return from_rows([row for row in rows if row["parameter"] in shown])
+
+
+def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
+    """Sentences that a reader of this `summary` needs."""
     values, dispersion = fitted.parameters.natural(fitted.linked), fitted.spec.dispersion
     found = [f"{note}." for note in fitted.spec.notes]
-    if dispersion and values[dispersion.name] == 0:
+    if dispersion and dispersion.bounded and len(fitted.records) == 1:
+        found.append(
+            f"One system cannot show how systems differ, so {dispersion.name} is unknown, and with "
+            "it the fleet's level. Fit the model without a frailty."
+        )
+    elif dispersion and values[dispersion.name] == 0:
         found.append(
             f"{dispersion.name} is exactly 0: the systems differ no more than chance explains."
         )
-    for name in fitted.parameters.named("level"):
-        if fitted.parameters.links[name] == "log" and values[name] in (0, np.inf):
-            found.append(
-                f"{name} is beyond floating point in these units; the rest is unaffected. Change "
-                "the unit of time, or centre the covariates, to see it."
-            )
-    return found
+    lost = [k for k, x in values.items() if fitted.spec.links[k] == "log" and x in (0, np.inf)]
+    if extrapolates(fitted):
+        found.append(_typical_note(fitted, level, summary["method"][0]))
+    for name in lost:
+        found.append(
+            f"{name} is beyond floating point in these units; the rest is unaffected."
+            + " Change the unit of time to see it." * (not extrapolates(fitted))
+        )
+    if summary["method"][0] == "posterior":
+        found += filter(None, [cautions.too_short(fitted) or cautions.too_long(fitted)])
+    return found + ([] if lost else _unbounded(fitted, summary))
+
+
+def _typical_note(fitted: Fitted, level: float, method: str) -> str:
+    means = ", ".join(f"{name} = {x:.6g}" for name, x in list(typical_values(fitted).items())[:6])
+    rows = as_rows(typical_table(fitted, level, method))
+    found = ", ".join(
+        f"{row['parameter']} is {row['estimate']:.6g} "
+        f"({number(row['lower'])} to {number(row['upper'])})"
+        for row in rows
+    )
+    return (
+        f"{rows[0]['parameter']} refers to covariates of 0, which no system has. For a typical "
+        f"system ({means}), {found}."
+    )
+
+
+def _unbounded(fitted: Fitted, summary: Table) -> list[str]:
+    links, sides = fitted.spec.links, {"below": [], "above": []}  # type: ignore[var-annotated]
+    for row in as_rows(summary):
+        name = row["parameter"]
+        if name in links and np.isfinite(row["estimate"]):
+            sides["below"] += [name] * (row["lower"] == (0 if links[name] == "log" else -np.inf))
+            sides["above"] += [name] * (row["upper"] == np.inf)
+    return [
+        f"The data do not bound {', '.join(names)} from {side}."
+        for side, names in sides.items()
+        if names
+    ]
 
 
 def summary_text(fitted: Fitted, summary: Table, level: float = 0.95) -> str:
     """`summary` between its headline and its notes."""
     table = as_text({name: column for name, column in summary.items() if name != "method"})
     method = f"{level * 100:g}% intervals: {summary['method'][0]}."
-    return "\n".join([headline(fitted), "", table, method, *map(printable, notes(fitted))])
+    return "\n".join(
+        [headline(fitted), "", table, method, *map(printable, notes(fitted, summary, level))]
+    )

@@ -136,7 +136,8 @@ class GivenFleets(FleetSource):
         arrays = list(
             in_parallel(lambda first: self._pack(spec, first, width, rows, points), firsts)
         )
-        return FleetBlocks(arrays, self.count, lanes_for(arrays[0], spec.model.memory))
+        stopped = self.stopped.mean(axis=1) if self.plain else 0.0
+        return FleetBlocks(arrays, self.count, lanes_for(arrays[0], spec.model.memory), stopped)
 
     def _pack(
         self, spec: Specification, first: int, width: int, rows: int, points: int

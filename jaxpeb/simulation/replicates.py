@@ -108,7 +108,11 @@ class Replicates(FleetSource):
         if how not in self._adapted:
             self._adapted[how] = self._adapt(how)
         arrays = self._adapted[how]
-        return FleetBlocks(arrays, self.count, lanes_for(arrays[0], spec.model.memory))
+        stops = self.scenario.design.schedule.failures
+        stopped = (
+            0.0 if stops is None else float(np.mean(stops[: self.scenario.design.systems] > 0))
+        )
+        return FleetBlocks(arrays, self.count, lanes_for(arrays[0], spec.model.memory), stopped)
 
     @cached_property
     def _fetched(self) -> list[Draw]:

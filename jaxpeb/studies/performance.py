@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.hypotheses import TrendMethod
-from jaxpeb.inference.prediction import fleet_totals
+from jaxpeb.inference.prediction import newcomers
 from jaxpeb.inference.systems import PosteriorMethod, choose_method, posteriors, rounds
+from jaxpeb.inference.totals import fleet_totals
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.posterior import Future
@@ -94,9 +95,9 @@ class Performance:
             (1 - self.level) / 2,
             Future(self.horizon or 0.0, fit.spec.coding.given_terms({})),
         )
-        singly = self.horizon is not None and not fitted.model.gamma_posteriors
-        for fleets in rounds(fitted, singly=singly):
-            each = posteriors(fitted, choose_method(fit.spec, method), fleets)
+        for fleets in rounds(fitted):
+            chosen = choose_method(fit.spec, method)
+            each = posteriors(fitted, chosen, fleets)
             rate, count, new = (x[:, fleets].T for x in truths)
             found = {}
             if self.rates:
@@ -106,12 +107,16 @@ class Performance:
                 found = dict(zip(_RATES, (~low & ~high, low, high), strict=True))
             if self.horizon is not None:
                 outlook, together = each.counts(future), count.sum(axis=1, keepdims=True)
-                whole = [fleet_totals(outlook, np.full(len(fleets), count.shape[1]))]
+                whole = [
+                    fleet_totals(outlook, np.full(len(fleets), count.shape[1]), draw.first + fleets)
+                ]
                 found["count_coverage"] = _covers(list(outlook.mixtures), count, tail)
                 found["fleet_count_coverage"] = _covers(whole, together, tail)
                 found["spares_suffice"] = _at(whole, together - 1, counts=True) < self.level
                 if each.has_new_system and not scenario.design.coding.terms:
-                    newcomer = list(each.counts(future._replace(new=True)).mixtures)
+                    newcomer = newcomers(
+                        fitted, fleets, each.counts(future._replace(new=True)), chosen
+                    )
                     found["new_count_coverage"] = _covers(newcomer, new[:, :1], tail)
             for name, hits in found.items():
                 columns[name][fleets] = hits.mean(axis=1)

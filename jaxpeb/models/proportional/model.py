@@ -13,7 +13,7 @@ import numpy as np
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet, spells
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays, Scaling
+from jaxpeb.models.arrays import FleetArrays, Scaling, Watch
 from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw
 from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.effects import Regressors
@@ -205,6 +205,9 @@ class Proportional(FleetModel):
 
     def default_priors(self, terms: Sequence[str], scaling: Scaling) -> dict[str, DefaultPrior]:
         return default_priors(self.core, terms, scaling)
+
+    def shape_log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        return self.process.log_prior(theta, watch)
 
     def expected(
         self, linked: np.ndarray, start: np.ndarray, stop: np.ndarray, matrix: DesignMatrix

@@ -33,6 +33,7 @@ from jaxpeb.numerics.types import Array
 
 # The nodes times systems of one run: a few megabytes of gammas, or of tabulated densities.
 _RUN_CELLS = {True: 2**16, False: 2**13}
+_LARGEST = 1e80  # Its cube is finite.
 
 
 class Target(NamedTuple):
@@ -215,7 +216,10 @@ class FactorPosteriors(SystemPosteriors):
         )
         rows = rows.reshape(*rows.shape[:2], len(weight), count).transpose(0, 2, 3, 1)
         real = np.arange(rows.shape[-1]) < (1 if future.new else self._sizes[:, None])
-        return SystemTerms(*rows[..., np.broadcast_to(real, rows.shape[2:])])
+        terms = SystemTerms(*rows[..., np.broadcast_to(real, rows.shape[2:])])
+        # At a node far out in the tail, the future may overflow.
+        added, shared = (np.where(np.isfinite(x), np.maximum(x, 0), 0) for x in terms[-2:])
+        return terms._replace(target=np.fmin(terms.target, _LARGEST), added=added, shared=shared)
 
     def _mixtures(self, terms: SystemTerms, sizes: np.ndarray) -> Iterator[Mixture]:
         mixing, fleet = self._likelihood.mixing, np.repeat(np.arange(len(sizes)), sizes)

@@ -61,17 +61,8 @@ def cumulative(source: Fit | Fleet, ax: Axes | None = None, *, level: float = 0.
         for k in ("mcf", "lower", "upper")
     )
     step = None if fleet.times is None else "post"
-    if len(fleet) > 1:
-        ax.fill_between(
-            time,
-            lower,
-            upper,
-            step=step,
-            color=BLUE,
-            alpha=0.15,
-            linewidth=0,
-            label=f"{level * 100:g}% band",
-        )
+    band = f"{level * 100:g}% band"
+    ax.fill_between(time, lower, upper, step=step, color=BLUE, alpha=0.15, linewidth=0, label=band)
     ax.plot(time, mcf, drawstyle="steps-post" if step else "default", color=BLUE, label="Observed")
     if isinstance(source, Fit):
         ax.plot(
@@ -164,9 +155,17 @@ def prior_and_posteriors(
 
 
 def profile(
-    fit: Fit, parameter: str | None = None, ax: Axes | None = None, *, level: float = 0.95
+    fit: Fit,
+    parameter: str | None = None,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    interval: Sequence[float] | None = None,
 ) -> Axes:
     """The profile log-likelihood of a parameter (the last by default), with the cut for `level`.
+
+    Only the method "profile" has its limits on that cut. Give another method's `interval` to shade
+    it instead.
 
     Example:
         >>> import jaxpeb as peb
@@ -177,7 +176,16 @@ def profile(
     ax.plot(value, drop, color=BLUE)
     ax.plot(fit.params[name], 0, "o", color=BLUE, clip_on=False)
     cut = -(normal_quantile(level) ** 2) / 2
-    ax.axhline(cut, color=ORANGE, linewidth=1, linestyle="--", label=f"{level * 100:g}% cut")
+    if interval is None:
+        ax.axhline(cut, color=ORANGE, linewidth=1, linestyle="--", label=f"{level * 100:g}% cut")
+    else:
+        low, high = (
+            x if np.isfinite(x) else end
+            for x, end in zip(interval, (value.min(), value.max()), strict=True)
+        )
+        ax.axvspan(
+            low, high, color=ORANGE, alpha=0.15, linewidth=0, label=f"{level * 100:g}% interval"
+        )
     ax.set(
         xlabel=label(name),
         ylabel="Log-likelihood, less its maximum",

@@ -1,0 +1,48 @@
+"""The regimes in which `simulations/atlas` finds a default off its level, each as a sentence."""
+
+import warnings
+
+from jaxpeb.errors import JaxpebWarning
+from jaxpeb.estimation.problem import Fitted
+
+_MANY_FAILURES = 20  # for each system. Then only the number of systems limits what is known.
+_FEW_FAILURES = 15  # in the fleet
+
+
+def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
+    """For the intervals of the parameters, or of a new system's failures; "" where they hold."""
+    fleet, fewest = fitted.records, 6 if new_system else 4
+    estimated = fitted.spec.dispersion and fitted.model.common_shape
+    if not (estimated and 1 < len(fleet) < fewest and fleet.failures.mean() > _MANY_FAILURES):
+        return ""
+    what = "a new system's failures" if new_system else "the fleet's level and delta"
+    return (
+        f"{len(fleet)} systems say little about how systems differ, so 95% intervals for {what} "
+        "may cover only 90%."
+    )
+
+
+def too_long(fitted: Fitted) -> str:
+    """Where the intervals of the parameters may cover more than 98%."""
+    fleet = fitted.records
+    late = fleet.start.min() > 0 and not fitted.model.process.steady
+    scant = 1 < len(fleet) < 10 or fleet.failures.sum() < _FEW_FAILURES
+    if not (fitted.spec.dispersion and len(fleet) > 1 and (scant or late)):
+        return ""
+    cause = "With so few systems or failures" if scant else "After late entry"
+    return f"{cause}, these intervals may be wider than their level needs."
+
+
+def rejects_too_often(fitted: Fitted, p: float) -> str:
+    """For the likelihood ratio of trend, where its p-value is near enough to a cut to matter."""
+    count = fitted.records.failures.sum()
+    return (
+        f"With {count} failures, the likelihood ratio finds a trend too often: up to 17% at a "
+        'nominal 5%. The tests "laplace" and "mil-hdbk-189" hold their size.'
+    ) * bool(count < _FEW_FAILURES and 0.001 < p < 0.1)
+
+
+def warn(caution: str) -> None:
+    """Warn the caller of a public method, if there is a caution."""
+    if caution:
+        warnings.warn(caution, JaxpebWarning, stacklevel=3)
