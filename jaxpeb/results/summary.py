@@ -69,7 +69,13 @@ def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
             + " Change the unit of time to see it." * (not extrapolates(fitted))
         )
     if summary["method"][0] == "posterior":
-        found += filter(None, [cautions.too_short(fitted) or cautions.too_long(fitted)])
+        found += filter(
+            None,
+            [
+                cautions.too_short(fitted) or cautions.too_long(fitted),
+                cautions.rates_too_short(fitted),
+            ],
+        )
     return found + ([] if lost else _unbounded(fitted, summary))
 
 
