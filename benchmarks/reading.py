@@ -26,6 +26,46 @@ def write_log(path: Path, systems: int) -> None:
     pd.DataFrame(rows).sample(frac=1, random_state=0).to_csv(path, index=False)
 
 
+def write_orders(folder: Path, systems: int) -> None:
+    """Ten work orders for each system, with a register of them all."""
+    generator, count = np.random.default_rng(0), 10 * systems
+    names = np.char.add("P-", np.arange(systems).astype(str))
+    installed = np.datetime64("2015-01-01") + generator.integers(1500, size=systems)
+    owner = generator.integers(systems, size=count)
+    days = (np.datetime64("2022-12-31") - installed[owner]).astype(int)
+    minutes = (days * 1440 * generator.random(count)).astype("timedelta64[m]")
+    orders = {
+        "WONUM": np.arange(count),
+        "ASSETNUM": names[owner],
+        "WORKTYPE": generator.choice(["CM", "EM", "PM"], count),
+        "STATUS": generator.choice(["CLOSE", "COMP"], count),
+        "REPORTDATE": installed[owner] + minutes,
+        "PROBLEMCODE": generator.choice(["LEAK", "NOISE", "TRIP"], count),
+        "ACTTOTALCOST": generator.lognormal(6, 1, count).round(2),
+        "DOWNTIME": generator.exponential(5, count).round(1),
+    }
+    pd.DataFrame(orders).to_csv(folder / "orders.csv", index=False, date_format="%d/%m/%Y %H:%M")
+    register = {"ASSETNUM": names, "INSTALLDATE": installed, "SITEID": np.arange(systems) % 7}
+    pd.DataFrame(register).to_csv(folder / "register.csv", index=False)
+
+
+def work_orders() -> None:
+    """`jaxpeb read`, which fits nothing."""
+    runs = []
+    with tempfile.TemporaryDirectory() as folder:
+        for systems in (10_000, 100_000):
+            write_orders(Path(folder), systems)
+            options = (
+                f"--register={folder}/register.csv",
+                "--failure-codes=CM,EM",
+                "--end=2022-12-31",
+            )
+            runs.append(run_process([*JAXPEB, "read", f"{folder}/orders.csv", *options]))
+            print(f"{10 * systems:10,} work orders{runs[-1][0]:6.1f} s{runs[-1][1]:6.0f} MB")
+    target("ratio of times", runs[1][0] / runs[0][0], most=12)
+    target("peak MB", runs[1][1], most=2000)
+
+
 def main() -> None:
     """Whole commands on a warm cache."""
     runs = []
@@ -41,3 +81,4 @@ def main() -> None:
             )
     target("ratio of times", runs[1][0] / runs[0][0], most=12)
     target("peak MB", runs[1][1], most=2000)
+    work_orders()

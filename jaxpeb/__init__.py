@@ -15,9 +15,7 @@ from jaxpeb.errors import InputError, JaxpebError, JaxpebWarning, NoEstimateErro
 
 if TYPE_CHECKING:
     from jaxpeb import kernels
-    from jaxpeb.data import datasets
     from jaxpeb.data.fleet import Fleet
-    from jaxpeb.data.reading import read_fleet
     from jaxpeb.inference.cumulative import mean_cumulative
     from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw
     from jaxpeb.models.chen.density import prior_density
@@ -33,6 +31,8 @@ if TYPE_CHECKING:
     from jaxpeb.planning.assessment import plan_design
     from jaxpeb.planning.demonstration import plan_test
     from jaxpeb.planning.prior import GammaPrior
+    from jaxpeb.reading import datasets
+    from jaxpeb.reading.stages import read_fleet
     from jaxpeb.reporting import plots
     from jaxpeb.reporting.page import write_report
     from jaxpeb.results.batch import BatchFit, fit_batch
@@ -50,13 +50,13 @@ if TYPE_CHECKING:
 
 _MODULES = {
     "bolis": "planning.bolis",
-    "datasets": "data.datasets",
+    "datasets": "reading.datasets",
     "kernels": "kernels",
     "plots": "reporting.plots",
 }
 _HOMES = {
     "data.fleet": "Fleet",
-    "data.reading": "read_fleet",
+    "reading.stages": "read_fleet",
     "models.chen.density": "prior_density",
     "inference.cumulative": "mean_cumulative",
     "models.baselines": "Baseline Constant LogLinear PowerLaw",

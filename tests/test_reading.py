@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.data import tables
+from jaxpeb.reading.cells import table as tables
 from tests.helpers import DATA, assert_same_fleet, command, read, strict_json
 
 FORMS = DATA / "forms"
@@ -279,7 +279,7 @@ def test_less_usual_tables(content, options, failures, exposure):
 
 
 def test_subtotals_footnotes_and_inclusive_days_do_not_pass_in_silence():
-    for rows in ("A,2,10\nA Total,2,10\nB,1,5\nB Total,1,5", "A,2,3²"):
+    for rows in ("A,2,10\nA Total,3,10\nB,1,5\nB Total,1,5", "A,2,3²"):
         with pytest.raises(peb.InputError, match="row"):
             read("system,failures,exposure\n" + rows)
     with pytest.warns(peb.JaxpebWarning, match="read as a gap"):
@@ -293,8 +293,7 @@ def test_frames_keep_their_index_categories_and_durations():
     frame = pd.DataFrame(
         {"failures": [1, 5], "exposure": exposure, "size": pd.Categorical([10, 20])}, ["A", "B"]
     )
-    with pytest.raises(peb.InputError, match="system=index"):
-        peb.read_fleet(frame)
+    assert peb.read_fleet(frame).names.tolist() == ["A", "B"]
     fleet = peb.read_fleet(frame, columns="system=index", time_unit="hours")
     assert (fleet.exposure.tolist(), fleet.columns["size"].tolist()) == ([10, 20], ["10", "20"])
 

@@ -14,8 +14,8 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """List the bundled data sets with their citations."""
-    from jaxpeb.data import datasets
     from jaxpeb.data.text import frame_to_csv
+    from jaxpeb.reading import datasets
     from jaxpeb.results.tables import as_rows, from_frame
 
     if name:

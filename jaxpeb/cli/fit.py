@@ -59,7 +59,9 @@ def command(
     check_probability("--level", level)
     saved = options.is_saved_fit(source)
     options.check_outputs([report, systems_csv], [source])
-    options.check_outputs([report, systems_csv, save], [None if saved else source, update])
+    options.check_outputs(
+        [report, systems_csv, save], [None if saved else source, update, reading["register"]]
+    )
     try:
         result = options.fitted(
             source,

@@ -16,6 +16,7 @@ from jaxpeb.cli import (
     fit,
     plan,
     predict,
+    read,
     reproduce,
     simulate,
     study,
@@ -29,7 +30,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for module in (fit, predict, plan, compare, bayes, study, simulate, reproduce, datasets, devices):
+for module in (
+    read,
+    fit,
+    predict,
+    plan,
+    compare,
+    bayes,
+    study,
+    simulate,
+    reproduce,
+    datasets,
+    devices,
+):
     app.command(module.__name__.rpartition(".")[2], short_help=module.command.__doc__)(
         module.command
     )

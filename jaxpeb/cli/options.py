@@ -60,18 +60,28 @@ Values = Annotated[
 ]
 Systems = Annotated[int | None, typer.Option(help="The number of systems in the design.")]
 
-Reading = dict[str, str | None]
+Reading = dict[str, Any]
 _READING = {
-    "end": "For systems without an end row: the age T that they all reached, or last-failure.",
-    "layout": "events, counts, intervals, start-stop, gaps or wide.",
-    "columns": "Roles for headers, as system=Unit,time=Age,event=Flag.",
-    "end_code": "The event value that marks an end; every other value is one failure.",
-    "time_unit": "For dates: seconds, minutes, hours, days (the default), weeks, months or years.",
+    "end": "For systems without an end: the age T that they all reached, the date up to which the "
+    "records are complete, last-row or last-failure.",
+    "register": "A file with one row per system: in-service and retirement dates, and covariates.",
+    "failure_codes": "The codes of failures, as CM,EM. Other codes are passed over and counted.",
+    "maintenance_codes": "The codes of preventive actions, as PM.",
+    "end_code": (
+        "A code that marks an end; repeat for each. Without --failure-codes, any other is a "
+        "failure."
+    ),
+    "records_from": "The date before which failures were not recorded.",
+    "layout": "events, counts, intervals, start-stop, gaps, wide or columns.",
+    "columns": "Roles for headers, as system=Site+Unit,time=Age,event=Flag. It may be repeated.",
+    "time_unit": "The unit of the times, such as hours. Dates become ages in it; by default, days.",
     "dates": "day-first, month-first or year-first.",
     "decimal": "The decimal mark: . or ,",
     "sheet": "The sheet of a workbook.",
+    "register_sheet": "The same for the register.",
     "encoding": "The encoding of a text file.",
 }
+_REPEATED = ("end_code", "columns", "failure_codes", "maintenance_codes")
 
 
 def reads_data(command: Callable[..., None]) -> Callable[..., None]:
@@ -79,7 +89,10 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def wrapped(**arguments: Any) -> None:
-        command(reading={name: arguments.pop(name) for name in _READING}, **arguments)
+        reading: Reading = {name: arguments.pop(name) or None for name in _READING}
+        for name in _REPEATED[1:]:
+            reading[name] = reading[name] and ",".join(reading[name])
+        command(reading=reading, **arguments)
 
     parameters = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
     parameters += [
@@ -87,7 +100,9 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
             name,
             inspect.Parameter.KEYWORD_ONLY,
             default=None,
-            annotation=Annotated[str | None, typer.Option(help=text)],
+            annotation=Annotated[
+                list[str] | None if name in _REPEATED else str | None, typer.Option(help=text)
+            ],
         )
         for name, text in _READING.items()
     ]
@@ -107,23 +122,28 @@ def is_saved_fit(source: str) -> bool:
 
 def load(source: str, reading: Reading) -> "Fleet":
     """The fleet that `source` holds or names, after saying what was read."""
-    from jaxpeb.data import datasets
-    from jaxpeb.data.reading import read_fleet
+    from jaxpeb.reading import datasets, stages
 
     if is_saved_fit(source):
         return _saved_fit(source, reading).fleet
-    if source == "-" or os.path.exists(source):  # noqa: PTH110 (Path raises on a very long name)
-        fleet = read_fleet(source, **reading)
-    elif source in datasets.DESCRIPTIONS:
-        fleet = datasets.load(source)
-        if any(reading.values()):
-            fleet = read_fleet(datasets.FOLDER / f"{source}.csv", **reading)
-    else:
-        raise InputError(
-            f"There is no file {source}. {unknown('data set', source, datasets.DESCRIPTIONS)}"
-        )
+    path = data_path(source)
+    plain = path != source and not any(reading.values())
+    fleet = datasets.load(source) if plain else stages.read_fleet(path, **reading)
     say(f"Read {fleet.describe()}")
     return fleet
+
+
+def data_path(source: str) -> str | Path:
+    """The file that `source` is, or that holds the data set of that name."""
+    from jaxpeb.reading import datasets
+
+    if source == "-" or os.path.exists(source):  # noqa: PTH110 (Path raises on a very long name)
+        return source
+    if source in datasets.DESCRIPTIONS:
+        return datasets.FOLDER / f"{source}.csv"
+    raise InputError(
+        f"There is no file {source}. {unknown('data set', source, datasets.DESCRIPTIONS)}"
+    )
 
 
 def model_for(fleet: "Fleet", model: str | None) -> str:

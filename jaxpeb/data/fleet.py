@@ -6,7 +6,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,18 @@ if TYPE_CHECKING:
     import pandas as pd
 
 SPARE = " spare"
+
+
+class Actions(NamedTuple):
+    """Preventive actions, by system and then by age. `system` is a position in `Fleet.names`."""
+
+    system: np.ndarray
+    time: np.ndarray
+
+    @classmethod
+    def none(cls) -> Actions:
+        """No action at all."""
+        return cls(np.zeros(0, np.int64), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,6 +48,11 @@ class Fleet:
         columns: Other columns, one value a window. They are covariates only when named.
         faults: For each column that cannot serve as a covariate as it stands, the reason.
         origin: How the input was read, for `describe`.
+        time_unit: Such as "hours", or "" where the records do not say.
+        retired: Whether each system has left service.
+        failure_columns: The log's other columns, such as mode and cost, with a value for each of
+            `times`. A missing one is NaN or "".
+        actions: The preventive actions.
 
     Example:
         >>> import jaxpeb as peb
@@ -54,6 +71,14 @@ class Fleet:
     columns: dict[str, np.ndarray] = field(default_factory=dict)
     faults: dict[str, str] = field(default_factory=dict)
     origin: str = ""
+    time_unit: str = ""
+    retired: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    failure_columns: dict[str, np.ndarray] = field(default_factory=dict)
+    actions: Actions = field(default_factory=Actions.none)
+
+    def __post_init__(self) -> None:
+        if not len(self.retired):
+            object.__setattr__(self, "retired", np.zeros(len(self), bool))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -95,7 +120,9 @@ class Fleet:
             f"{self.layout} layout{f' ({self.origin})' if self.origin else ''}: "
             f"{counted(len(self), 'system')}, {counted(self.failures.sum(), 'failure')}, "
             f"{counted((self.failures == 0).sum(), 'system')} without failures, "
-            f"exposure {self.exposure.sum():,.8g}, {truncation}"
+            f"exposure {self.exposure.sum():,.8g}{f' {self.time_unit}'.rstrip()}, {truncation}"
+            + f", {self.retired.sum():,} retired"
+            * bool(self.retired.any())
         )
 
     def to_frame(self) -> pd.DataFrame:
@@ -133,6 +160,37 @@ def last_windows(fleet: Fleet) -> np.ndarray:
 def failure_windows(fleet: Fleet) -> np.ndarray:
     """The position of the window that holds each of `fleet.times`."""
     return np.repeat(np.arange(len(fleet.counts)), fleet.counts)
+
+
+def windows_at(fleet: Fleet, system: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The position of each system's first window that lasts until this time."""
+    return np.searchsorted(fleet.owner + 1j * fleet.stop, system + 1j * time)
+
+
+def select_systems(fleet: Fleet, chosen: np.ndarray) -> Fleet:
+    """The fleet of the systems at these positions, in this order."""
+
+    def entries(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The positions in a sorted `owner` that are of those systems, and their new owners."""
+        first, last = (np.searchsorted(owner, chosen, side) for side in ("left", "right"))  # type: ignore[call-overload]
+        new = np.repeat(np.arange(len(chosen)), last - first)
+        return np.arange(len(new)) - np.searchsorted(new, new) + first[new], new
+
+    (windows, owner), (acted, actor) = entries(fleet.owner), entries(fleet.actions.system)
+    failures = entries(np.repeat(fleet.owner, fleet.counts * (fleet.times is not None)))[0]
+    return replace(
+        fleet,
+        names=fleet.names[chosen],
+        owner=owner,
+        start=fleet.start[windows],
+        stop=fleet.stop[windows],
+        counts=fleet.counts[windows],
+        times=None if fleet.times is None else fleet.times[failures],
+        columns={name: column[windows] for name, column in fleet.columns.items()},
+        retired=fleet.retired[chosen],
+        failure_columns={name: column[failures] for name, column in fleet.failure_columns.items()},
+        actions=Actions(actor, fleet.actions.time[acted]),
+    )
 
 
 def join_windows(fleet: Fleet, columns: Sequence[str] = ()) -> Fleet:

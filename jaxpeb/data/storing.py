@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Actions, Fleet
 from jaxpeb.errors import InputError, check_choice
 
 
 def fleet_to_json(fleet: Fleet) -> dict[str, Any]:
-    """Every field of `fleet`."""
+    """The fields of `fleet` that decide a likelihood, and so identify the design of a study."""
     arrays = ("names", "owner", "start", "stop", "counts")
     return {
         "layout": fleet.layout,
@@ -21,8 +21,22 @@ def fleet_to_json(fleet: Fleet) -> dict[str, Any]:
     }
 
 
+def facts_to_json(fleet: Fleet) -> dict[str, Any]:
+    """Its other fields. A missing number is null."""
+    return {
+        "time_unit": fleet.time_unit,
+        "retired": np.flatnonzero(fleet.retired).tolist(),
+        "failure_columns": {
+            name: [None if x != x else x for x in column.tolist()]
+            for name, column in fleet.failure_columns.items()
+        },
+        "actions": {name: x.tolist() for name, x in fleet.actions._asdict().items()},
+    }
+
+
 def fleet_from_json(stored: dict[str, Any]) -> Fleet:
-    """The fleet that `fleet_to_json` stored."""
+    """The fleet that `fleet_to_json` stored, with what `facts_to_json` did if that is there."""
+    actions = stored.get("actions", {"system": [], "time": []})
     fleet = Fleet(
         names=np.array([str(name) for name in stored["names"]], object),
         layout=check_choice(
@@ -33,12 +47,13 @@ def fleet_from_json(stored: dict[str, Any]) -> Fleet:
         stop=np.array(stored["stop"], float),
         counts=np.array(stored["counts"], np.int64),
         times=None if stored["times"] is None else np.array(stored["times"], float),
-        columns={
-            name: np.array(column, object if isinstance(column[0], str) else float)
-            for name, column in stored["columns"].items()
-        },
+        columns=_columns(stored["columns"]),
         faults=dict(stored["faults"]),
         origin=str(stored["origin"]),
+        time_unit=str(stored.get("time_unit", "")),
+        retired=np.isin(np.arange(len(stored["names"])), stored.get("retired", [])),
+        failure_columns=_columns(stored.get("failure_columns", {})),
+        actions=Actions(np.array(actions["system"], np.int64), np.array(actions["time"], float)),
     )
     by_window = (fleet.start, fleet.stop, fleet.counts, *fleet.columns.values())
     consistent = (
@@ -47,7 +62,16 @@ def fleet_from_json(stored: dict[str, Any]) -> Fleet:
         and (np.diff(fleet.owner) >= 0).all()
         and ((fleet.start >= 0) & (fleet.stop >= fleet.start) & (fleet.counts >= 0)).all()
         and (fleet.times is None or len(fleet.times) == fleet.counts.sum())
+        and all(len(x) == fleet.counts.sum() for x in fleet.failure_columns.values())
+        and fleet.actions.system.shape == fleet.actions.time.shape
+        and np.isin(fleet.actions.system, fleet.owner).all()
     )
     if not consistent:
         raise InputError("Its records are damaged: their arrays do not agree.")
     return fleet
+
+
+def _columns(stored: dict[str, list]) -> dict[str, np.ndarray]:
+    return {
+        k: np.array(x, object if x and isinstance(x[0], str) else float) for k, x in stored.items()
+    }

@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
-from jaxpeb.data.merging import merge
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
@@ -29,6 +28,7 @@ from jaxpeb.models.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
+from jaxpeb.reading.merging import merge
 from jaxpeb.results import saving
 from jaxpeb.results.forecast import Forecast
 from jaxpeb.results.summary import headline, notes, summary_table, summary_text, typical_table

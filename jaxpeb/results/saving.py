@@ -10,7 +10,7 @@ import numpy as np
 from jaxpeb._version import __version__
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.data.storing import fleet_from_json, fleet_to_json
+from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice, check_finite
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.files import read_versioned, write_atomically
@@ -18,7 +18,7 @@ from jaxpeb.models.registry import MODELS, ModelLike, resolve
 from jaxpeb.models.signature import same_signature, signature
 from jaxpeb.models.specification import Specification
 
-FORMAT, VERSION = "jaxpeb-fit", 2
+FORMAT, VERSION = "jaxpeb-fit", 3
 
 
 class Stored(NamedTuple):
@@ -54,7 +54,7 @@ def write(path: str | os.PathLike[str], fit: Stored) -> None:
             for (name, link), value in zip(links.items(), fit.linked.tolist(), strict=True)
         ],
         "covariance": fit.covariance.tolist(),
-        "fleet": fleet_to_json(fit.fleet),
+        "fleet": fleet_to_json(fit.fleet) | facts_to_json(fit.fleet),
     }
     write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxpeb.data import datasets
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.data.reading import read_fleet
 from jaxpeb.data.storing import fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice
+from jaxpeb.reading import datasets
+from jaxpeb.reading.stages import read_fleet
 from jaxpeb.simulation.design import Design, observation_of
 from jaxpeb.simulation.distributions import DISTRIBUTIONS, Distribution
 

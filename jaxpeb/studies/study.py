@@ -22,6 +22,7 @@ from jaxpeb.estimation.climb import Precision
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.systems import PosteriorMethod
 from jaxpeb.models.registry import ModelLike
+from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.simulation.design import Design
 from jaxpeb.simulation.scenario import MOST_REPLICATES, Sampling
 from jaxpeb.studies.grid import Cell, build_cells, check_limit
@@ -158,7 +159,7 @@ def as_study(source: Study | str | os.PathLike[str]) -> Study:
             f"{unknown('study', str(source), BUILT_IN)} Or give the path of a TOML file."
         )
     try:
-        content = tomllib.loads(path.read_text("utf-8-sig"))
+        content = tomllib.loads(decode(path.read_bytes(), None)[0])
         keys = [
             entry.name for entry in fields(Study) if entry.name not in (*_PYTHON_ONLY, "_folder")
         ]

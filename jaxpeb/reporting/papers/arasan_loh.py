@@ -1,6 +1,6 @@
 """Arasan and Loh's (2013) comparison of four models, on simulated data."""
 
-from jaxpeb.data import datasets
+from jaxpeb.reading import datasets
 from jaxpeb.reporting.papers.section import Section
 from jaxpeb.results.posterior import sample_posterior
 from jaxpeb.results.tables import as_text, from_rows

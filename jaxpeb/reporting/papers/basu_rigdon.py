@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammaincinv
 
-from jaxpeb.data import datasets
+from jaxpeb.reading import datasets
 from jaxpeb.reporting.papers.section import Section, beside
 from jaxpeb.results.fit import fit
 from jaxpeb.results.tables import as_text, from_rows

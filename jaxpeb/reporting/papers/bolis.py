@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from jaxpeb.data import datasets
 from jaxpeb.planning.bolis import condition, expected_covariance, w_function
 from jaxpeb.planning.prior import GammaPrior
+from jaxpeb.reading import datasets
 from jaxpeb.reporting.papers.section import Section, beside
 from jaxpeb.results.fit import fit
 

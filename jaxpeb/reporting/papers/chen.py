@@ -1,6 +1,6 @@
 """Chen's (2010) models, on Proschan's data."""
 
-from jaxpeb.data import datasets
+from jaxpeb.reading import datasets
 from jaxpeb.reporting.papers.section import Section, beside
 from jaxpeb.results.fit import fit
 

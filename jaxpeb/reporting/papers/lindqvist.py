@@ -1,6 +1,6 @@
 """Lindqvist's slides on Asfaw and Lindqvist (2015)."""
 
-from jaxpeb.data import datasets
+from jaxpeb.reading import datasets
 from jaxpeb.reporting.papers.section import Section, beside
 from jaxpeb.reporting.papers.study_table import study_sections
 from jaxpeb.results.fit import Fit, fit

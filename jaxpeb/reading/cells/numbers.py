@@ -8,6 +8,7 @@ from decimal import Decimal
 import numpy as np
 
 from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.table import first_filled
 
 _GROUPING = r" '’\u00a0\u202f\u2009"
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
@@ -82,3 +83,9 @@ def to_numbers(column: np.ndarray, mark: str | None) -> np.ndarray:
 
     values = np.fromiter(map(convert, column), float, len(column))
     return np.where(np.isfinite(values), values, np.nan)
+
+
+def is_numeric(cells: np.ndarray) -> bool:
+    """Whether most of the first filled cells are numbers, in either mark."""
+    sample = np.array(first_filled(cells, 200) or [""], object)
+    return any(np.isfinite(to_numbers(sample, mark)).mean() > 0.5 for mark in ".,")

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.data.reading import read_fleet
 from jaxpeb.errors import check_choice
+from jaxpeb.reading.stages import read_fleet
 
 if TYPE_CHECKING:
     import pandas as pd

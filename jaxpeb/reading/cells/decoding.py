@@ -62,7 +62,7 @@ def _undeclared(content: bytes) -> tuple[str, str]:
             f"The file does not say its encoding, and {page} was inferred. If names look wrong, "
             "set --encoding."
         )
-        warnings.warn(message, JaxpebWarning, stacklevel=5)
+        warnings.warn(message, JaxpebWarning, stacklevel=7)
     return content.decode(page), page
 
 

@@ -1,15 +1,15 @@
 """Refuse a table in which a column that was not used suggests another reading."""
 
 import re
-import warnings
 
 import numpy as np
 
-from jaxpeb.data.flags import holds_flags
-from jaxpeb.data.headers import plain
-from jaxpeb.data.numbers import to_numbers
-from jaxpeb.data.records import Records, factorise
-from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.numbers import is_numeric
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.roles.content import ROW_NUMBER
+from jaxpeb.reading.roles.headers import is_place, plain
+from jaxpeb.reading.roles.words import holds_flags
 
 _TIME_WORDS = re.compile("time|hour|hrs|day|cycle|mile|zeit|temps")
 _FLAG_WORDS = re.compile("cens|event|fail|stat|delta")
@@ -27,42 +27,27 @@ def check_reading(records: Records, layout: str) -> None:
 def check_nothing_ignored(records: Records, layout: str) -> None:
     """Raise an `InputError` for an option or a limit of observation that the layout passed over."""
     roles, options = records.roles, records.options
-    if options.end is not None and layout not in ("events", "gaps", "wide"):
-        raise InputError(
-            f"--end is for failure times without ends; the {layout} layout has its own."
-        )
-    if options.time_unit is not None and not records.used_dates:
-        raise InputError("--time-unit is for dates, and these times are numbers. Leave it out.")
+    if (options.failure_codes or options.maintenance_codes) and layout in (
+        "counts",
+        "intervals",
+        "wide",
+    ):
+        raise InputError(f"Codes are for one row per event, and this is the {layout} layout.")
     if layout == "counts" and roles.has("start") and "exposure" not in roles.used:
         raise InputError(
             f"The column {roles.header('start')!r} would be ignored. Give --layout intervals if "
             "the counts run from it to the time, or --columns start= if the time is the exposure."
         )
-    if options.end is not None and roles.has("exposure") and "exposure" not in roles.used:
+    if options.supplies_ends and roles.has("exposure") and "exposure" not in roles.used:
         raise InputError(
             f"The column {roles.header('exposure')!r} would be ignored for --end. Give --columns "
             f"stop={roles.header('exposure')} if it is each system's end, or exposure= if not."
         )
 
 
-def warn_of_inclusive_days(records: Records, gaps: np.ndarray) -> None:
-    """Warn where every dated window starts a day after the last one stops."""
-    days = gaps * records.days_in_unit
-    if records.used_dates and len(days) and np.allclose(days, 1):
-        message = (
-            "Every window starts one day after the last one stops, and that day is read as a gap. "
-            "If the stop dates are included, move each to the next day."
-        )
-        warnings.warn(message, JaxpebWarning, stacklevel=4)
-
-
-def _unknown_columns(records: Records) -> list[tuple[str, np.ndarray]]:
+def _unknown_columns(records: Records) -> list[tuple[int, str, np.ndarray]]:
     table = records.table
-    return [(table.headers[i], table.columns[i]) for i in records.roles.unknown()]
-
-
-def _is_numeric(cells: np.ndarray) -> bool:
-    return any(np.isfinite(to_numbers(cells[:200], mark)).mean() > 0.5 for mark in ".,")
+    return [(i, table.headers[i], table.columns[i]) for i in records.roles.unknown()]
 
 
 def _check_one_system(records: Records, layout: str) -> None:
@@ -75,36 +60,47 @@ def _check_one_system(records: Records, layout: str) -> None:
     self_checking = (
         roles.has("start") if layout in ("intervals", "start-stop") else layout != "counts"
     )
-    self_checking &= records.options.end is None
-    for header, cells in _unknown_columns(records):
-        varies = len(factorise(cells)[0]) > 1
-        leads = header == records.table.headers[0] and not _is_numeric(cells)
-        if varies and (leads or not self_checking):
+    self_checking &= not records.options.supplies_ends
+    for i, header, cells in _unknown_columns(records):
+        varies = len(records.table.distinct(i)[0]) > 1
+        leads = header == records.table.headers[0] and not is_numeric(cells)
+        if (
+            varies
+            and (leads or not self_checking)
+            and not (roles.has("system") and is_place(header))
+        ):
             raise InputError(
                 f"All rows would be one system. If {header!r} names the systems, give --columns "
                 f"system={header}; if they are one system, give --columns system="
             )
+    if layout == "counts" and not roles.has("system") and roles.has("exposure", "time"):
+        records.account.doubts.append(
+            "No column holds the system, so the rows are added up as one. If each is a system, "
+            f"give --columns system={ROW_NUMBER}; system= confirms that they are one."
+        )
 
 
 def _check_one_clock(records: Records, layout: str) -> None:
     """A loosely named time, such as `age` or `x`, must have no rival."""
     roles = records.roles
     wanted = ("exposure", "time") if layout == "counts" else ("time", "date")
+    if layout == "counts" and not roles.has(*wanted):
+        return
     role = roles.first(*wanted)
     if roles.is_own(role) or roles.declared & set(wanted):
         return
     header = roles.header(role)
     rivals = [roles.header(other) for other in wanted if other != role and roles.has(other)]
-    if layout == "events" and not roles.has("in_service"):
+    if layout == "events" and records.holder("in_service") is None:
         rivals = []
     if plain(header) in ("age", "t", "x"):
         lone_x = plain(header) == "x" and "i" not in map(plain, roles.headers)
-        numeric = (name for name, cells in _unknown_columns(records) if _is_numeric(cells))
+        numeric = (name for _, name, cells in _unknown_columns(records) if is_numeric(cells))
         rivals += [name for name in numeric if lone_x or _TIME_WORDS.search(name.casefold())]
     if rivals:
         raise InputError(
             f"The columns {header!r} and {rivals[0]!r} could each measure the time. Choose with "
-            f"--columns {wanted[0]}=HEADER."
+            f"--columns {wanted[0]}=HEADER" + ", or date=HEADER for dates" * roles.has("date") + "."
         )
 
 
@@ -112,11 +108,9 @@ def _check_no_flag(records: Records) -> None:
     """Without an event column every row is a failure, so none may look like one."""
     if records.roles.declared & {"event", "censored"}:
         return
-    for header, cells in _unknown_columns(records):
-        if holds_flags(cells):
-            by_system = not records.varies(factorise(cells)[1]) and len(records.names) < len(
-                records
-            )
+    for i, header, _ in _unknown_columns(records):
+        if holds_flags(records.table.distinct(i)[0]):
+            by_system = records.has_repeats and not records.changes(i).any()
             if _FLAG_WORDS.search(header.casefold()) or not by_system:
                 raise InputError(
                     f"The column {header!r} looks like an event flag. Give --columns "

@@ -2,13 +2,15 @@
 
 import contextlib
 import datetime as dt
+import functools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.table import factorise, first_filled
 
 DATE_ORDERS = ("day-first", "month-first", "year-first")
 DAYS_IN = {
@@ -22,6 +24,8 @@ DAYS_IN = {
 }
 
 _EPOCH = dt.datetime(1899, 12, 30)  # Spreadsheets count days from here.
+# Records lie in the past, so a two-digit year more than ten years ahead is of the last century.
+_LAST_SHORT_YEAR = dt.date.today().year % 100 + 10
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"[ T,:]+?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
 _PARTS = re.compile(
@@ -30,13 +34,30 @@ _PARTS = re.compile(
 
 
 def looks_like_dates(column: np.ndarray) -> bool:
-    """Whether the first filled cells are dates, and not numbers."""
-    cells = [cell for cell in column[:20] if cell != ""] if column.dtype == object else []
-    return bool(cells) and all(
-        not re.fullmatch(r"\d+([.,]\d*)?", str(cell))
-        and not np.isnan([_days(cell, order) for order in DATE_ORDERS]).all()
-        for cell in cells
-    )
+    """Whether most of the first filled cells are dates, and not numbers."""
+    cells = first_filled(column) if column.dtype == object else []
+    return 2 * sum(map(is_date, cells)) > len(cells)
+
+
+def is_date(cell: Any) -> bool:
+    """Whether a cell is a date in some order, and no plain number."""
+    plain = re.fullmatch(r"\d+([.,]\d*)?", str(cell))
+    return not plain and not np.isnan([_days(cell, order) for order in DATE_ORDERS]).all()
+
+
+def day_of(moment: dt.datetime) -> float:
+    """The days since the epoch."""
+    return (moment - _EPOCH) / dt.timedelta(days=1)
+
+
+def today() -> float:
+    """The present, in days since the epoch."""
+    return day_of(dt.datetime.now())
+
+
+def date_of(day: float) -> str:
+    """The ISO date of a day since the epoch."""
+    return (_EPOCH + dt.timedelta(days=int(day))).date().isoformat()
 
 
 def looks_like_clock(column: np.ndarray) -> bool:
@@ -44,21 +65,26 @@ def looks_like_clock(column: np.ndarray) -> bool:
     return all(_CLOCK.fullmatch(f" {cell}") for cell in column[:20])
 
 
-def to_days(columns: Sequence[np.ndarray], order: str | None) -> list[np.ndarray]:
+def to_days(
+    columns: Sequence[np.ndarray],
+    order: str | None,
+    sensible: Callable[[list[np.ndarray]], bool] = lambda _: True,
+) -> list[np.ndarray]:
     """Each column in days since one epoch, with NaN for what is no date. One order serves all.
 
-    The first column holds the in-service dates.
+    Nearly any 18/02/21 can be read year first, so that counts only if the result is `sensible`.
     """
-    cells = list(
-        dict.fromkeys(cell for column in columns for cell in column.tolist() if cell == cell)
-    )
+    labels, codes = factorise(np.concatenate([x.astype(object) for x in columns]))
+    # Timestamps are nearly all distinct, but their dates and their times of day are few.
+    parts = [_split(cell) for cell in labels]
+    cells, day = factorise(np.fromiter((date for date, _ in parts), object, len(parts)))
+    clock = np.array([fraction for _, fraction in parts])
     readings = {name: np.array([_days(cell, name) for cell in cells]) for name in DATE_ORDERS}
 
     def read(name: str) -> list[np.ndarray]:
-        days = dict(zip(cells, readings[name], strict=True))
-        return [
-            np.array([days.get(cell, np.nan) for cell in column.tolist()]) for column in columns
-        ]
+        return np.split(
+            (readings[name][day] + clock)[codes], np.cumsum([len(x) for x in columns])[:-1]
+        )
 
     if order is not None:
         return read(order)
@@ -71,9 +97,7 @@ def to_days(columns: Sequence[np.ndarray], order: str | None) -> list[np.ndarray
         raise InputError(
             f"The dates mix orders, as {first!r} and {second!r} do. Write them all alike."
         )
-    # Nearly any 18/02/21 can be read year first, so that counts only if it puts no date too early.
-    origin, *later = read("year-first")
-    if len(possible) > 1 and any((days < origin).any() for days in later):
+    if len(possible) > 1 and not sensible(read("year-first")):
         possible = [name for name in possible if name != "year-first"]
     for other in possible[1:]:
         for i in np.flatnonzero(abs(readings[other] - readings[possible[0]]) > 0)[:1]:
@@ -84,6 +108,21 @@ def to_days(columns: Sequence[np.ndarray], order: str | None) -> list[np.ndarray
     return read(possible[0])
 
 
+def _split(cell: Any) -> tuple[Any, float]:
+    """A timestamp's date, and the fraction of its day; any other cell as it is."""
+    if isinstance(cell, str) and (cut := max(cell.rfind(" "), cell.rfind("T"))) > 5:
+        fraction = _fraction(cell[cut + 1 :])
+        if fraction is not None:
+            return cell[:cut].rstrip(", "), fraction
+    return cell, 0.0
+
+
+@functools.lru_cache(2**17)
+def _fraction(clock: str) -> float | None:
+    found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", clock)
+    return found and (int(found[1]) * 3600 + int(found[2]) * 60 + int(found[3] or 0)) / 86400  # type: ignore[return-value]
+
+
 def _days(cell: Any, order: str) -> float:
     with contextlib.suppress(ValueError, OverflowError):
         moment = cell if isinstance(cell, dt.date) else _parse(cell, order)
@@ -91,7 +130,7 @@ def _days(cell: Any, order: str) -> float:
             moment = dt.datetime(moment.year, moment.month, moment.day)
         if moment.tzinfo:
             moment = moment.astimezone(dt.UTC).replace(tzinfo=None)
-        return (moment - _EPOCH) / dt.timedelta(days=1)
+        return day_of(moment)
     return np.nan
 
 
@@ -122,5 +161,5 @@ def _parse(cell: Any, order: str) -> dt.datetime:
     names = [
         i for i, name in enumerate(_MONTHS.split(), 1) if len(month) > 2 and name.startswith(month)
     ]
-    century = 0 if len(year) == 4 else 2000 if int(year) < 69 else 1900
+    century = 0 if len(year) == 4 else 2000 if int(year) <= _LAST_SHORT_YEAR else 1900
     return dt.datetime(century + int(year), names[0] if names else int(month), int(day)) + clock

@@ -1,0 +1,190 @@
+"""The last stage: windows and the columns that played no role, as a `Fleet`."""
+
+import contextlib
+import re
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeb.data.fleet import Fleet, select_systems
+from jaxpeb.data.text import restore, shown
+from jaxpeb.errors import InputError
+from jaxpeb.reading.account import ColumnUse
+from jaxpeb.reading.cells.dates import looks_like_dates
+from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
+from jaxpeb.reading.cells.table import is_missing
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.windows import Windows
+from jaxpeb.reading.roles.headers import plain
+from jaxpeb.reading.roles.words import FAILURE, RETIREMENTS, YES_NO, word_of
+
+_BAND = re.compile(r"\d+ ?(-|–|to) ?\d+|\d+ ?(\+|or more)|(>=?|≥) ?\d+")
+
+
+class _Typed(NamedTuple):
+    """A column's distinct cells as numbers or as levels, and which are missing or no number."""
+
+    values: np.ndarray
+    missing: np.ndarray
+    bad: np.ndarray
+
+
+def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
+    """The fleet, whose `origin` is the account."""
+    columns, faults, of_failures = dict[str, np.ndarray](), dict[str, str](), {}
+    for source in (records, records.register):
+        for i in [] if source is None else source.roles.unused():
+            assert source is not None
+            if name := restore(source.table.headers[i]):
+                for earlier in (columns, faults):  # The register's comes last, and wins.
+                    earlier.pop(name, None)
+                column, fault, typed = _covariate(source, i, windows, source is not records)
+                columns |= {} if column is None else {name: column}
+                faults |= {name: fault} if fault else {}
+                if source is records and windows.times is not None and typed is not None:
+                    of_failures[name] = _by_failure(records, i, typed, windows)
+    for role in ("event", "kind") if windows.times is not None else ():
+        for i in records.roles.used.get(role, []):  # Codes or costs may tell failures apart.
+            if len(np.unique(records.table.distinct(i)[1][windows.failure_row])) > 1:
+                of_failures[records.table.headers[i]] = _by_failure(
+                    records, i, _typed(records, i, False), windows
+                )
+    _account_for_columns(records)
+    fleet = Fleet(
+        names=records.names,
+        layout=windows.layout,
+        owner=windows.owner,
+        start=windows.start,
+        stop=windows.stop,
+        counts=windows.counts,
+        times=windows.times,
+        columns=columns,
+        faults=faults,
+        origin=records.account.line(),
+        time_unit=unit,
+        retired=windows.retired | _flagged_as_retired(records, windows),
+        failure_columns=of_failures,
+        actions=windows.actions,
+    )
+    return fleet if windows.copies is None else _multiplied(fleet, windows.copies)
+
+
+def differing_in_case(names: np.ndarray) -> str:
+    """The first two of `names` that differ only in letter case, in words; or ""."""
+    seen: dict[str, str] = {}
+    for name in names:
+        if seen.setdefault(name.casefold(), name) != name:
+            return f"{seen[name.casefold()]!r} and {name!r}"
+    return ""
+
+
+def _account_for_columns(records: Records) -> None:
+    for source, table in ((records, "log"), (records.register, "register")):
+        if source is not None:
+            role_at = {i: role for role, found in source.roles.used.items() for i in found}
+            records.account.columns += [
+                ColumnUse(header or f"(column {i + 1})", role_at.get(i, "unused"), table)
+                for i, header in enumerate(source.table.headers)
+                if header or any(source.table.distinct(i)[0] != "")
+            ]
+
+
+def _covariate(
+    records: Records, i: int, windows: Windows, of_systems: bool
+) -> tuple[np.ndarray | None, str, _Typed | None]:
+    """Column i by window if that can be had, why it is no covariate as it stands, and its cells."""
+    table, typed = records.table, None
+    name = restore(table.headers[i])
+    try:
+        if table.headers.count(table.headers[i]) > 1:
+            raise InputError("Two columns have this header.")
+        typed = _typed(records, i, table.headers[i] in table.categorical)
+        return _by_window(records, i, typed, windows, of_systems), "", typed
+    except InputError as error:
+        fault = f"The column {name!r} cannot be a covariate. {error}"
+    if table.headers.count(table.headers[i]) == 1 and (typed is None or typed.bad.any()):
+        typed = _typed(records, i, True)
+        with contextlib.suppress(InputError):  # Numbers among words can still be levels.
+            column = _by_window(records, i, typed, windows, of_systems)
+            advice = f"--reference {name}=LEVEL (reference={{{name!r}: LEVEL}})"
+            return column, f"{fault} To take its values as levels, give {advice}.", typed
+    return None, fault, typed
+
+
+def _typed(records: Records, i: int, categorical: bool) -> _Typed:
+    labels, codes = records.table.distinct(i)
+    if not categorical:
+        mark = records.mark or decimal_mark([labels], records.table.separator)
+        values = to_numbers(labels, mark)
+        missing = np.isnan(values)
+        missing[missing] = is_missing(labels[missing])
+        bad, rows = np.isnan(values) & ~missing, np.bincount(codes)
+        bands = bad.any() and all(_BAND.fullmatch(str(word)) for word in labels[bad])
+        if rows[bad].sum() <= rows[~np.isnan(values)].sum() and not bands:
+            return _Typed(values, missing, bad)
+    levels = np.array([restore(shown(label)) for label in labels], object)
+    missing = is_missing(labels)
+    # Among words, "None" and "-" are levels like any other.
+    missing[missing] = [level.casefold() not in ("none", "-") for level in levels[missing]]
+    return _Typed(levels, missing, np.zeros(len(levels), bool))
+
+
+def _by_window(
+    records: Records, i: int, typed: _Typed, windows: Windows, of_systems: bool
+) -> np.ndarray:
+    codes, cells = records.table.distinct(i)[1], records.table.columns[i]
+    records.spared = np.zeros(len(records), bool)
+    records.complain(typed.bad[codes], "'{}' is not a number, as its other values are", cells)
+    records.complain(typed.missing[codes], "the value is missing")
+    records.finish()
+    values, row = typed.values[codes], windows.row
+    if of_systems or row is None:
+        first = np.full(len(records.names), -1)
+        first[records.system[::-1]] = np.arange(len(records))[::-1]
+        usual, row = values[first[records.system]], first[windows.owner]
+        problem = "it changes from {} to {}; give changing covariates with start, stop and status"
+        records.complain(values != usual, problem, usual, values)
+        records.finish()
+    if (row < 0).any():
+        name = records.names[windows.owner[np.argmax(row < 0)]]
+        raise InputError(f"System {name} has no row in the log. Put the column in the register.")
+    if typed.values.dtype == object and (clash := differing_in_case(typed.values)):
+        raise InputError(f"Its values {clash} differ only in letter case.")
+    return values[row]
+
+
+def _by_failure(records: Records, i: int, typed: _Typed, windows: Windows) -> np.ndarray:
+    blank = "" if typed.values.dtype == object else np.nan
+    values = np.where(typed.missing, blank, typed.values).astype(typed.values.dtype)
+    return values[records.table.distinct(i)[1][windows.failure_row]]
+
+
+def _flagged_as_retired(records: Records, windows: Windows) -> np.ndarray:
+    """Which systems a yes under Retired calls so, or a retirement date that set no end."""
+    retired = np.zeros(len(records.names), bool)
+    for source in (x for x in (records, records.register) if x is not None):
+        for i, header in enumerate(source.table.headers):
+            dates = (
+                i in source.roles.candidates("retired") and "retired" not in windows.clock.values
+            )
+            if dates and looks_like_dates(source.table.columns[i]):
+                labels, codes = source.table.distinct(i)
+                past = ~is_missing(labels) & [not re.search("9999|2999", str(x)) for x in labels]
+                retired[source.system[past[codes]]] = True
+            elif plain(header) in RETIREMENTS and i in source.roles.unused():
+                labels, codes = source.table.distinct(i)
+                yes = np.array([YES_NO.get(word_of(label)) == FAILURE for label in labels])
+                retired[source.system[yes[codes]]] = True
+    return retired
+
+
+def _multiplied(fleet: Fleet, copies: np.ndarray) -> Fleet:
+    """`fleet` with each system as often as it stands for, under numbered names."""
+    chosen = np.repeat(np.arange(len(fleet)), copies)
+    number = np.arange(len(chosen)) - np.searchsorted(chosen, chosen) + 1
+    names = [
+        f"{name} #{k}" if copies[i] > 1 else name
+        for i, name, k in zip(chosen, fleet.names[chosen], number, strict=True)
+    ]
+    return replace(select_systems(fleet, chosen), names=np.array(names, object))

@@ -1,0 +1,157 @@
+"""Open a file, standard input or a frame as a table of cells with a header."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import sys
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+from jaxpeb.errors import InputError, unknown
+from jaxpeb.reading.cells.decoding import decode
+from jaxpeb.reading.cells.delimited import Score, from_rows, from_text
+from jaxpeb.reading.cells.frames import as_frame, from_frame
+from jaxpeb.reading.cells.table import MOST_BYTES, Table, check_bytes, check_rows
+
+_ZIP = b"PK\x03\x04"
+_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml"}
+
+
+def open_table(
+    source: Any, score: Score, sheet: str | None, encoding: str | None, flag: str = "--sheet"
+) -> Table:
+    """The table in `source`. `score` finds the header, and `flag` is the option of the sheet."""
+    if (frame := as_frame(source)) is not None:
+        return from_frame(frame)
+    content = _unpacked(_read_bytes(source))
+    if content[:4] == b"PAR1":
+        return _from_parquet(content)
+    if content[:4] in (_ZIP, b"\xd0\xcf\x11\xe0"):
+        return _from_workbook(content, score, sheet, flag)
+    if sheet is not None:
+        raise InputError(f"{flag} is for workbooks, and this file is not one.")
+    text, note = decode(content, encoding)
+    del content
+    table = from_text(text, score)
+    table.notes += note
+    return table
+
+
+def _read_bytes(source: Any) -> bytes:
+    stream = sys.stdin.buffer if isinstance(source, str) and source == "-" else source
+    try:
+        if hasattr(stream, "read"):
+            content = stream.read(MOST_BYTES + 1)
+        elif isinstance(source, str | os.PathLike):
+            check_bytes(Path(source).expanduser().stat().st_size)
+            with Path(source).expanduser().open("rb") as file:
+                content = file.read(MOST_BYTES + 1)
+        else:
+            raise InputError(
+                "read_fleet takes a path, a DataFrame or a dict of columns, not "
+                f"{type(source).__name__}."
+            )
+    except (OSError, UnicodeError) as error:
+        raise InputError(f"Cannot read {source}: {getattr(error, 'strerror', error)}.") from error
+    check_bytes(len(content))
+    return content.encode() if isinstance(content, str) else content
+
+
+def _unpacked(content: bytes) -> bytes:
+    """The content of a gzip, bzip2, xz, Zstandard or zip file; any other as it is."""
+    packed: Any = io.BytesIO(content)
+    try:
+        if content.startswith(b"\x1f\x8b"):
+            packed = gzip.GzipFile(fileobj=packed)
+        elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
+            packed = bz2.BZ2File(packed)
+        elif content.startswith(b"\xfd7zXZ"):
+            packed = lzma.LZMAFile(packed)  # noqa: SIM115 (it is in memory)
+        elif content.startswith(b"\x28\xb5\x2f\xfd"):
+            import pyarrow as pa
+
+            packed = io.BufferedReader(pa.CompressedInputStream(pa.BufferReader(content), "zstd"))
+        elif content.startswith(_ZIP) and zipfile.is_zipfile(packed):
+            packed = _only_member(zipfile.ZipFile(packed))
+        else:
+            return content
+        content = packed.read(MOST_BYTES + 1) if packed else content
+    except (
+        OSError,
+        EOFError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+        UnicodeError,
+    ) as error:
+        raise InputError(f"The compressed file is damaged or locked: {error}.") from error
+    check_bytes(len(content))
+    return content
+
+
+def _only_member(archive: zipfile.ZipFile) -> Any:
+    """The one file in `archive`, or None for a workbook, which is a zip file too."""
+    names = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
+    if _WORKBOOK_PARTS & set(names):
+        return None
+    if len(names) != 1:
+        raise InputError(f"The zip file holds {len(names)} files. Unpack it, and name one.")
+    return archive.open(names[0])
+
+
+def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -> Table:
+    from python_calamine import CalamineWorkbook
+
+    try:
+        if content[:2] == b"PK":
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                check_bytes(sum(part.file_size for part in archive.infolist()))
+        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
+        if sheet is not None and sheet not in book.sheet_names:
+            raise unknown("sheet", sheet, book.sheet_names)
+        grids = {}
+        for name in book.sheet_names if sheet is None else [sheet]:
+            page = book.get_sheet_by_name(name)
+            check_rows(page.height * page.width // 10)
+            grids[name] = page.to_python(skip_empty_area=False)
+    except InputError:
+        raise
+    except BaseException as error:  # The Rust parser reports some damage as a panic.
+        if isinstance(error, KeyboardInterrupt | SystemExit):
+            raise
+        raise InputError(f"The workbook is damaged, or is no workbook: {error}.") from error
+    scores = {
+        name: max((score([str(cell) for cell in row]) for row in grid[:200]), default=0)
+        for name, grid in grids.items()
+    }
+    likely = [name for name in grids if scores[name] >= 2]
+    if len(likely) > 1:
+        raise InputError(
+            f"The sheets {', '.join(likely)} all hold records. Choose one with {flag}."
+        )
+    if not grids:
+        raise InputError("The workbook has no sheets.")
+    chosen = max(grids, key=scores.__getitem__)
+    table = from_rows(enumerate(grids[chosen], 1), score)
+    table.notes += [f"sheet {chosen}"] * (len(grids) > 1)
+    return table
+
+
+def _from_parquet(content: bytes) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(io.BytesIO(content))
+        check_rows(file.metadata.num_rows)
+        frame = file.read().to_pandas(integer_object_nulls=True)
+    except InputError:
+        raise
+    except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"The Parquet file is damaged: {error}.") from error
+    return from_frame(frame)

@@ -1,0 +1,83 @@
+"""Cells by column."""
+
+import itertools
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxpeb.errors import InputError
+
+MOST_BYTES = 500_000_000
+MOST_ROWS = 10_000_000
+MISSING = {"", "na", "n/a", "nan", "null", "none", "-", ".", "*", "?", "#n/a"}
+
+#: The distinct cells in order of appearance, and each cell's position among them.
+Distinct = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass
+class Table:
+    """A column is a float array, or an object array with "" for blanks."""
+
+    headers: list[str]
+    columns: list[np.ndarray]
+    rows: np.ndarray  # each row's number in the source, for messages
+    separator: str = ""
+    notes: list[str] = field(default_factory=list)
+    categorical: tuple[str, ...] = ()  # the headers that a DataFrame marks as factors
+    units: dict[int, str] = field(default_factory=dict)  # from a row under the header
+    _distinct: dict[int, Distinct] = field(default_factory=dict)
+
+    def keep(self, chosen: np.ndarray) -> None:
+        """Drop every row but the `chosen` ones."""
+        self.columns, self.rows = [column[chosen] for column in self.columns], self.rows[chosen]
+        self._distinct.clear()
+
+    def distinct(self, i: int) -> Distinct:
+        """`factorise` of column i."""
+        if i not in self._distinct:
+            self._distinct[i] = factorise(self.columns[i])
+        return self._distinct[i]
+
+
+def factorise(cells: np.ndarray) -> Distinct:
+    """The distinct cells in order of appearance, and each cell's position among them."""
+    if cells.dtype != object:
+        cells = np.where(np.isnan(cells), "", cells.astype(object))
+    listed = cells.tolist()
+    places = dict(zip(dict.fromkeys(listed), itertools.count()))
+    codes = np.fromiter(map(places.__getitem__, listed), np.int32, len(listed))
+    return np.fromiter(places, object, len(places)), codes
+
+
+def is_blank(column: np.ndarray) -> np.ndarray:
+    """Which cells hold nothing."""
+    return column == "" if column.dtype == object else np.isnan(column)
+
+
+def is_missing(cells: np.ndarray) -> np.ndarray:
+    """Which cells are blank, or say that the value is missing."""
+    labels, codes = factorise(cells)
+    return np.array([str(label).casefold() in MISSING for label in labels], bool)[codes]
+
+
+def first_filled(column: np.ndarray, count: int = 20) -> list[object]:
+    """The first cells that are not missing."""
+    filled = (cell for cell in column[~is_blank(column)] if str(cell).casefold() not in MISSING)
+    return list(itertools.islice(filled, count))
+
+
+def check_bytes(size: int) -> None:
+    """Refuse an input that is too large."""
+    if size > MOST_BYTES:
+        raise InputError(
+            f"The input exceeds the limit of {MOST_BYTES // 10**6} MB. Give it as counts."
+        )
+
+
+def check_rows(rows: int) -> None:
+    """Refuse a table that is too long."""
+    if rows > MOST_ROWS:
+        raise InputError(
+            f"The input has {rows:,} rows; the limit is {MOST_ROWS:,}. Give it as counts."
+        )

@@ -1,0 +1,225 @@
+"""Could a column that played no role be the system, the kind of event, or the end?"""
+
+import re
+
+import numpy as np
+
+from jaxpeb.data.text import shown
+from jaxpeb.reading.account import choose, listed
+from jaxpeb.reading.cells.dates import DATE_ORDERS, looks_like_dates, to_days
+from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.windows import Windows
+from jaxpeb.reading.roles.headers import is_place, plain, role_of, unit_of
+from jaxpeb.reading.roles.words import END, PLANNED, RETIREMENTS, WORDS, word_of
+
+
+def _words(pattern: str) -> re.Pattern[str]:
+    return re.compile(pattern, re.IGNORECASE)
+
+
+# Headers of columns that describe a failure or a system, and so select no rows.
+_DESCRIPTIVE = _words(
+    "cause|mode|part|component|problem|symptom|remedy|descr|comment|note|remark|text|severity"
+    "|priority|crew|technician|shift|make|manufactur|model|supplier|vendor|cost|downtime"
+)
+_KIND = _words("type|kind|class|categ|activity|order|job|work|art$")
+_PERIOD = _words(r"year|month|quarter|week|period|season|^q[1-4]\b|^(19|20)\d\d")
+_ORDER_NUMBER = _words(
+    r"^(wo|(work|maintenance|service)?order|ticket|notification)(id|no|nr|num|number)?$"
+)
+_NOT_AN_END = _words("clos|complet|finish|warrant|next|last|modif|creat|updat|due|built|manufactur")
+_CANCELLED = _words(r"^(can|cancell?ed|void|rejected|duplicate)$")
+_MOST_KINDS, _MOST_NUMBERED_KINDS, _MOST_SEARCHED = 30, 6, 2000
+
+
+def doubt_unused_columns(records: Records, windows: Windows, layout: str) -> None:
+    """Note each doubt in the account, with the options that settle it either way."""
+    for source in (x for x in (records, records.register) if x is not None):
+        checks = (_system, _kind, _repeated_orders, _end) if source is records else (_end, _status)
+        for i in source.spare():
+            doubts = (check(source, i, windows, layout) for check in checks)
+            if doubt := next(filter(None, doubts), None):
+                header = source.table.headers[i]
+                records.account.doubts.append(
+                    f"{doubt} {choose('other', header)} confirms the reading."
+                )
+
+
+def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
+    """Rows that no end row or window tells apart may be of several systems."""
+    roles, table, header = records.roles, records.table, records.table.headers[i]
+    if (
+        not roles.has("system")
+        or layout not in ("counts", "events", "gaps")
+        or records.register is not None
+    ):
+        return ""
+    (labels, codes), own = table.distinct(i), roles.header("system")
+    changes, text = records.changes(i), not is_numeric(labels) and not looks_like_dates(labels)
+    if not changes.any() or _PERIOD.search(header) or _PERIOD.search(str(labels[0])):
+        return ""
+    both = f"{header}+{own}" if is_place(header) else f"{own}+{header}"
+    if is_place(header) and (text or len(labels) <= _MOST_KINDS):
+        name = records.names[np.argmax(changes)]
+        return (
+            f"The rows of system {name} have different values of {header!r}. If ids repeat between "
+            f"places, give {choose('system', both)}."
+        )
+    if "system" in roles.declared or _DESCRIPTIVE.search(header) or _KIND.search(header):
+        return ""
+    thing = role_of(header) == "system" or re.search(
+        r"(\b|_)(id|no|nr|tag)$", header, re.IGNORECASE
+    )
+    nested = len(np.unique(codes * np.int64(len(records.names)) + records.system)) == len(labels)
+    repeated = len(labels) < 0.7 * len(records)
+    if layout == "counts":
+        likely = (text or thing) and (nested or not roles.is_own("system"))
+    else:
+        likely = (
+            (text or thing) and repeated and (is_place(own) or (nested and len(records.names) > 2))
+        )
+    if not likely or _ORDER_NUMBER.search(plain(header)):
+        return ""
+    return (
+        f"Rows with different values of {header!r} are read as one system, by {own!r}. If it "
+        f"names the systems, give {choose('system', header if nested else both)}."
+    )
+
+
+def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
+    """Rows that count as failures may be planned work, or cancelled."""
+    roles, header, (labels, codes) = (
+        records.roles,
+        records.table.headers[i],
+        records.table.distinct(i),
+    )
+    rows = windows.failure_row if windows.times is not None else windows.row[(windows.counts > 0)]  # type: ignore[index]
+    texts = [shown(label) for label in labels[np.unique(codes[rows])[:_MOST_SEARCHED]]]
+    flagged = bool({"event", "censored"} & set(roles.used))
+    if cancelled := list(filter(_CANCELLED.search, texts)) if "stat" in plain(header) else []:
+        return (
+            f"Orders whose {header!r} is {cancelled[0]} count as failures. If none took place, "
+            "remove those rows."
+        )
+    if records.options.failure_codes or not len(rows) or layout == "wide":
+        return _other_ends(records, i) if layout == "events" else ""
+    changes = records.changes(i).any()
+    planned = [] if "am" in map(str.casefold, texts) else list(filter(PLANNED.search, texts))
+    if planned and (changes or not records.has_repeats or _KIND.search(header)):
+        remedy = (
+            "list the codes of failures with --failure-codes"
+            if windows.times is not None
+            else "remove them"
+        )
+        sure = changes or _KIND.search(header) or not flagged
+        if sure and not (_DESCRIPTIVE.search(header) and flagged):
+            return (
+                f"Rows whose {header!r} is {planned[0]!r} count as failures. If they are none, "
+                f"{remedy}."
+            )
+    if flagged or windows.times is None or roles.declared & {"event", "censored"} or len(texts) < 2:
+        return ""
+    if (
+        _DESCRIPTIVE.search(header)
+        or is_place(header)
+        or looks_like_dates(labels)
+        or _ORDER_NUMBER.search(plain(header))
+    ):
+        return ""
+    few = len(texts) <= _MOST_KINDS
+    if is_numeric(labels):
+        few = len(texts) <= min(_MOST_NUMBERED_KINDS, len(rows) - 1) and all(
+            map(str.isdigit, texts)
+        )
+    if few and (changes or _KIND.search(header) or not records.has_repeats):
+        return (
+            f"Every row counts as a failure, whatever its {header!r} ({listed(texts, 6)}). If "
+            f"that is the kind of work, give {choose('event', header)} and the --failure-codes."
+        )
+    return ""
+
+
+def _other_ends(records: Records, i: int) -> str:
+    labels, header = records.table.distinct(i)[0], records.table.headers[i]
+    ends = [x for x in labels[:_MOST_KINDS] if len(word_of(x)) > 2 and WORDS.get(word_of(x)) == END]
+    if not ends or role_of(header) != "event" or records.register is not None:
+        return ""
+    return (
+        f"The rows whose {header!r} is {ends[0]} are no ends. If they are, give "
+        f"{choose('event', header)}."
+    )
+
+
+def _repeated_orders(records: Records, i: int, windows: Windows, layout: str) -> str:
+    """An export may have a row for each part or hour of one work order."""
+    header, (labels, codes) = records.table.headers[i], records.table.distinct(i)
+    if windows.times is None or not _ORDER_NUMBER.search(plain(header)):
+        return ""
+    rows = np.unique(windows.failure_row)
+    rows = rows[(labels != "")[codes[rows]]]
+    orders, lines = np.unique(
+        codes[rows] * np.int64(len(records.names)) + records.system[rows], return_counts=True
+    )
+    if not (lines > 1).any():
+        return ""
+    first = shown(labels[orders[lines > 1][0] // len(records.names)])
+    return (
+        f"The {header!r} {first} has several rows, and each counts as a failure. If they are one, "
+        "keep one row for each order."
+    )
+
+
+def _end(records: Records, i: int, windows: Windows, layout: str) -> str:
+    """Where --end supplied the ends, a value after each system's last failure may be its end."""
+    options, header, cells = records.options, records.table.headers[i], records.table.columns[i]
+    if not options.supplies_ends or _NOT_AN_END.search(header) or records.changes(i).any():
+        return ""
+    size, clock = len(records.names), windows.clock
+    last, stop, value = np.zeros(size), np.zeros(size), np.full(size, np.nan)
+    if windows.times is not None:
+        np.maximum.at(last, windows.failure_system, windows.times)
+    np.maximum.at(stop, windows.owner, windows.stop)
+    if clock.dated and looks_like_dates(cells):
+        last, stop = (clock.day(np.arange(size), age) for age in (last, stop))
+        for order in [options.dates] if options.dates else DATE_ORDERS[:2]:
+            value[:] = np.nan
+            np.fmax.at(value, records.system, to_days([cells], order)[0])
+            # The day on which the work was closed follows its failure within weeks.
+            apart = np.isnan(value).any() or np.median(value - last) > 60
+            if apart and not (value < np.floor(last)).any() and (value < stop - 1).any():
+                return (
+                    f"The dates of {header!r} follow their systems' failures. If they are "
+                    f"retirements, give {choose('retired', header)}."
+                )
+    elif not clock.dated and is_numeric(cells) and not _DESCRIPTIVE.search(header):
+        np.fmax.at(value, records.system, to_numbers(cells, records.mark))
+        named = unit_of(header) or re.search(
+            "time|end|age|life|until|observ", header, re.IGNORECASE
+        )
+        within = size > 3 and isinstance(options.end, float) and not (value > options.end).any()
+        if (
+            (named or within)
+            and last.any()
+            and not (value < last).any()
+            and (abs(value - stop) > 0).any()
+        ):
+            return (
+                f"No {header!r} is below its system's last failure. If it is the end, give "
+                f"{choose('stop', header)}."
+            )
+    return ""
+
+
+def _status(register: Records, i: int, windows: Windows, layout: str) -> str:
+    """The register may call a system retired without saying when."""
+    (labels, codes), header = register.table.distinct(i), register.table.headers[i]
+    gone = np.array([len(labels) <= _MOST_KINDS and word_of(x) in RETIREMENTS for x in labels])
+    undated = gone[codes] & ~np.asarray(windows.retired)
+    if not undated.any() or not register.options.supplies_ends:
+        return ""
+    return (
+        f"The {header!r} of {register.names[np.argmax(undated)]} is "
+        f"{labels[codes[np.argmax(undated)]]}, yet it is watched up to --end. If it left service "
+        "before, give its retirement date."
+    )

@@ -1,0 +1,266 @@
+"""Do the times agree with one another and with the dates, and is the exposure believable?"""
+
+import datetime as dt
+import re
+
+import numpy as np
+
+from jaxpeb.data.text import shown
+from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.dates import (
+    DATE_ORDERS,
+    DAYS_IN,
+    date_of,
+    day_of,
+    looks_like_dates,
+    to_days,
+    today,
+)
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.windows import Windows
+from jaxpeb.reading.roles.headers import plain, unit_of
+
+_TIMES = ("time", "start", "stop", "gap", "exposure", "failure time")
+_UNIT_HEADERS = ("unit", "units", "timeunit", "uom", "unitoftime", "unitofmeasure")
+_PLACEHOLDERS = [day_of(dt.datetime(*x)) for x in ((1899, 12, 30), (1900, 1, 1), (1970, 1, 1))]
+_OUTAGE_SHARE = 0.1  # of the time between windows; above it, short windows may be real
+# A silence is doubted if wear with this beta would leave it in under 1% of fleets.
+_BELIEVABLE_WEAR, _EARLY_FAILURES = 2.5, 30
+
+
+def unit_of_time(records: Records) -> str:
+    """The unit that the options, headers or a column of units give, if they agree; or ""."""
+    found = {records.unit: "dates"} if records.unit else {}
+    for source in (x for x in (records, records.register) if x is not None):
+        table = source.table
+        for i in (i for role in _TIMES for i in source.roles.used.get(role, [])):
+            if not looks_like_dates(table.columns[i]):
+                unit = unit_of(table.headers[i]) or unit_of(
+                    f"({table.units.get(i, '').strip('()[] ')})"
+                )
+                found.setdefault(unit, repr(table.headers[i]))
+        for i in (i for i in source.spare() if plain(table.headers[i]) in _UNIT_HEADERS):
+            units = [unit_of(f"({label})") for label in table.distinct(i)[0][:10] if label != ""]
+            if units and all(units) and not records.unit:
+                source.roles.used["unit"] = [i]
+                found = dict.fromkeys(units, f"a row of {table.headers[i]!r}") | found
+    found.setdefault(records.options.time_unit or "", "--time-unit")
+    found.pop("", None)
+    if len(found) > 1 and "dates" not in found.values():
+        (one, first), (other, second) = list(found.items())[:2]
+        raise InputError(
+            f"The units differ: {first} is in {one}, and {second} in {other}. Convert them to one."
+        )
+    return next(iter(found), "")
+
+
+def check_windows(records: Records, windows: Windows, layout: str) -> None:
+    """Refuse windows that cannot be the observation, and note the doubts about the others."""
+    if not (windows.stop > windows.start).any():
+        raise InputError("No system was watched for any time. Check the times and exposures.")
+    checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, _silence]
+    if layout == "events" and not windows.clock.dated:
+        checks.append(lambda *given: _against_dates(*given) or _gaps(*given) or _crowded(*given))
+    checks += [_work_ends] * (layout == "events")
+    records.account.doubts += filter(None, (check(records, windows) for check in checks))
+
+
+def _outages(records: Records, windows: Windows) -> str:
+    """Short windows that each hold a failure are when the system was down, not when it ran."""
+    if windows.layout != "start-stop" or windows.row is None or records.options.layout:
+        return ""
+    same, roles = np.diff(windows.owner) == 0, records.roles
+    span = np.zeros(len(records.names))
+    np.maximum.at(span, windows.owner, windows.stop)
+    failing = (windows.counts > 0).mean() >= 0.5 or records.options.failure_codes
+    touching = (same & (windows.start[1:] == windows.stop[:-1])).sum() > same.sum() / 2
+    if not failing or touching or (windows.stop - windows.start).sum() > _OUTAGE_SHARE * span.sum():
+        return ""
+    end = "DATE" if windows.clock.dated else "T"
+    words = (
+        "The windows are short and far apart, and hold the failures, as outages do. They would "
+        "be the only exposure. If each is an outage, give --columns "
+        f"time={roles.header('start')},stop= "
+        f"and --end {end}; if the systems ran only then, give --layout start-stop."
+    )
+    if same.any() and windows.counts.all():
+        raise InputError(words)
+    return words
+
+
+def _inclusive_days(records: Records, windows: Windows) -> str:
+    if windows.row is None or not windows.clock.dated:
+        return ""
+    days = (windows.start[1:] - windows.stop[:-1])[
+        np.diff(windows.owner) == 0
+    ] * records.days_in_unit()
+    return (
+        "Every window starts one day after the last one stops, and that day is read as a gap. "
+        "If the stop dates are included, move each to the next day."
+    ) * bool(len(days) and np.allclose(days, 1))
+
+
+def _running_totals(records: Records, windows: Windows) -> str:
+    """Counts that never fall within any system may be failures so far."""
+    roles, same = records.roles, np.diff(windows.owner) == 0
+    if windows.times is not None or "count" not in roles.used or "count" in roles.declared:
+        return ""
+    steps, longer = np.diff(windows.counts)[same], np.diff(windows.stop)[same] > 0
+    # By chance, five rises and no fall come in under 1% of tables.
+    if (steps < 0).any() or (steps > 0).sum() < 5 or not longer.all():
+        return ""
+    header = roles.header("count")
+    return (
+        f"{header!r} never falls within a system. If it is a running total, give --columns "
+        f"cumulative={header}; count={header} confirms that it is not."
+    )
+
+
+def _far_end(records: Records, windows: Windows) -> str:
+    """An end of 99999 is a placeholder, and one far beyond all others a slip."""
+    ends = np.zeros(len(records.names))
+    np.maximum.at(ends, windows.owner, windows.stop)
+    top, rest = ends.max(), ends[ends < ends.max()]
+    nines = re.fullmatch(r"9{4,}", shown(float(top))) and len(rest) and top > 5 * rest.max()
+    if not nines and not (
+        len(rest) > 4 and top > 1000 * rest.max() > 0 and len(rest) == len(ends) - 1
+    ):
+        return ""
+    return (
+        f"System {records.names[ends.argmax()]} ends at {top:g}, far beyond the others. If that "
+        "stands for still in service, leave it blank and give --end."
+    )
+
+
+def _calendar(records: Records, windows: Windows) -> str:
+    clock = windows.clock
+    if not clock.dated:
+        return ""
+    last = clock.day(windows.owner, windows.stop)
+    odd = np.isin(clock.origin, _PLACEHOLDERS) | (
+        np.bincount(windows.owner, last - clock.origin[windows.owner] > 150 * 365) > 0
+    )
+    if odd.any():
+        first = np.argmax(odd)
+        return (
+            f"System {records.names[first]} entered service on {date_of(clock.origin[first])}, "
+            "and its age or that date looks like a slip or a placeholder. Check its dates, and "
+            "their "
+            "century."
+        )
+    if last.max() > today() + 366 and last.max() < 2.9e6:
+        return (
+            f"System {records.names[windows.owner[last.argmax()]]} is watched until "
+            f"{date_of(last.max())}, which has not come. Give the date up to which the records "
+            "are complete, as --end DATE."
+        )
+    return ""
+
+
+def _silence(records: Records, windows: Windows) -> str:
+    """Years without any record, and then a steady stream, are records that start late."""
+    clock, first_record = windows.clock, windows.first_record
+    if not clock.dated or first_record is None or records.options.records_from is not None:
+        return ""
+    assert windows.times is not None
+    days = np.sort(clock.day(windows.failure_system, windows.times))
+    if len(days) < 4:
+        return ""
+    first = np.nanmin(clock.day(np.arange(len(first_record)), first_record))
+    start, stop = (clock.day(windows.owner, age) for age in (windows.start, windows.stop))
+    count = min(len(days), _EARLY_FAILURES)
+    silent, early, whole = (
+        np.clip(x - start, 0, stop - start).sum() for x in (first, days[count - 1], np.inf)
+    )
+    if silent <= 0:
+        return ""
+    steep = (1 - (silent / early) ** _BELIEVABLE_WEAR) ** (count - 1) < 0.01
+    if not steep and not (silent > whole / 2 and (1 - silent / whole) ** len(days) < 0.001):
+        return ""
+    return (
+        f"There are no records before {date_of(first)}, which is {silent / whole:.0%} of the "
+        "exposure, and that reads as steep wear. If the records start late, give that day as "
+        "--records-from "
+        f"DATE; --records-from {date_of(np.nanmin(clock.origin))} confirms that they are complete."
+    )
+
+
+def _against_dates(records: Records, windows: Windows) -> str:
+    """An age must rise with the date of its row, and no faster than the calendar."""
+    table, time, header = records.table, windows.clock.values["time"], records.roles.header("time")
+    unit = DAYS_IN.get(unit_of(header), 0.0)
+    for i in (
+        i
+        for i in records.spare()
+        if looks_like_dates(table.columns[i]) and records.changes(i).any()
+    ):
+        problems = []
+        for order in [records.options.dates] if records.options.dates else DATE_ORDERS:
+            day = to_days([table.columns[i]], order)[0]
+            rows = np.flatnonzero(~np.isnan(day + time) & ~records.spared)
+            rows = rows[np.lexsort((time[rows], day[rows], records.system[rows]))]
+            same = np.diff(records.system[rows]) == 0
+            run, passed, later = np.diff(time[rows])[same], np.diff(day[rows])[same], rows[1:][same]
+            wrong = {"falls": run < 0, "outruns the calendar": run * unit > 1.1 * passed + 2}
+            wrong["barely moves"] = np.full(len(run), 0 < unit * run.sum() < passed.sum() / 200)
+            found = [(what, later[x][0]) for what, x in wrong.items() if x.any()]
+            problems.append((-len(rows), len(found), found))
+        for what, row in min(problems)[2][:1]:
+            return (
+                f"In row {table.rows[row]}, {header!r} {what} as {table.headers[i]!r} rises, so "
+                "it may be a meter that was reset, or the length of a repair. To go by the "
+                "dates, give "
+                f"--columns date={table.headers[i]},time= and the in-service dates; "
+                f"other={table.headers[i]} "
+                "confirms the times."
+            )
+    return ""
+
+
+def _gaps(records: Records, windows: Windows) -> str:
+    """Rows that are listed system by system, with times in no order, may be gaps."""
+    time, same = windows.clock.values["time"], np.diff(records.system) == 0
+    grouped = (~same).sum() < len(records.names)
+    steps = np.diff(time)[same & ~np.isnan(np.diff(time))]
+    if (
+        records.options.layout
+        or not grouped
+        or min((steps < 0).sum(), (steps > 0).sum()) < max(2, len(steps) / 5)
+    ):
+        return ""
+    if not records.options.supplies_ends and "stop" not in windows.clock.values:
+        return ""  # Each system's end row has the largest time, which a gap's would not.
+    return (
+        f"{records.roles.header('time')!r} goes up and down within each system. If it is the time "
+        "since the last failure, give --layout gaps; --layout events confirms that it is the age."
+    )
+
+
+def _crowded(records: Records, windows: Windows) -> str:
+    end, times = records.options.end, windows.times
+    if not isinstance(end, float) or times is None or len(times) < 3 or times.max() > end / 50:
+        return ""
+    return (
+        f"Every failure comes in the first 2% of the time up to --end {end:g}. Check that "
+        f"{records.roles.header('time')!r} is the age at the failure, in the same unit."
+    )
+
+
+def _work_ends(records: Records, windows: Windows) -> str:
+    """An end just after each system's only failure is the end of the repair."""
+    roles = records.roles
+    if (
+        "stop" not in roles.used
+        or "stop" in roles.declared
+        or windows.times is None
+        or len(windows.times) < 3
+    ):
+        return ""
+    after = windows.stop[np.repeat(np.arange(len(windows.owner)), windows.counts)] - windows.times
+    if not after.any() or (after > windows.times / 20).any():
+        return ""
+    header = roles.header("stop")
+    return (
+        f"Each {header!r} follows its failure at once. If it is the end of the repair, give "
+        f"--columns stop= and --end; stop={header} confirms that observation ended then."
+    )

@@ -1,0 +1,210 @@
+"""Times as ages: numbers as they are, and dates since each system entered service."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.dates import DAYS_IN, date_of, looks_like_dates, to_days, today
+from jaxpeb.reading.cells.numbers import to_numbers
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.roles.headers import unit_of
+
+_FAR_AHEAD = 30 * 365  # days. A date beyond, such as 9999-12-31, stands for "still in service".
+_ENDS = ("stop", "retired")
+
+
+class Column(NamedTuple):
+    """Times in the log or the register. `optional` says which cells may be blank."""
+
+    records: Records
+    cells: np.ndarray
+    what: str
+    optional: Any = False
+
+
+class Clock:
+    """The columns of times of one reading. The first decides whether they are dates.
+
+    Attributes:
+        values: By name, the numbers or the days since the epoch. An open end is infinite.
+        origin: Each system's day of entering service, once `count_from` has settled it.
+        open_end: The first date that stood for an open end.
+    """
+
+    def __init__(self, records: Records, columns: dict[str, Column]) -> None:
+        self._records, self._columns, options = records, columns, records.options
+        self.origin, self.open_end = np.full(len(records.names), np.nan), ""
+        self._given = {"--end": options.as_of, "--records-from": options.records_from}
+        self._given = {flag: x for flag, x in self._given.items() if x is not None}
+        first = next(iter(columns.values()), None)
+        self.dated = (
+            first.what == "date" or looks_like_dates(first.cells) if first else bool(self._given)
+        )
+        if not self.dated:
+            records.settle_mark([x.cells for x in columns.values() if x.records is records])
+            self.dated = self._are_serial_days()
+        self._dates = [k for k, x in columns.items() if self.dated or looks_like_dates(x.cells)]
+        if not self.dated and (self._dates or self._given):
+            self._check_calendar()
+        self.values = {
+            k: x.records.amounts(*x[1:]) for k, x in columns.items() if k not in self._dates
+        }
+        self._days: dict[str, float] = {}
+        if self._dates or self._given:
+            self._read_dates()
+
+    def count_from(self, first_start: np.ndarray | None) -> None:
+        """Settle the origins: the in-service dates, or else each system's `first_start`."""
+        records = self._records
+        if not (self._dates or self._given) or records.holder("in_service") is not None:
+            return
+        if first_start is None or np.isnan(first_start).all() or not self.dated:
+            raise InputError(
+                "With dates, each system's age needs its in-service date. Add that column, name it "
+                "with --columns in_service=HEADER, or give a --register that has it."
+            )
+        records.complain_of_systems(np.isnan(first_start), "it has no start and no in-service date")
+        records.account.notes.append("ages count from each system's first start")
+        self.origin = first_start
+
+    def ages(self, name: str) -> np.ndarray:
+        """One column, as ages."""
+        if name not in self._dates:
+            return self.values[name]
+        (records, cells, _, _), day = self._columns[name], self.values[name]
+        origin = self.origin[records.system]
+        problem = "the date {} is before the in-service date; check the century of both"
+        records.complain(day < origin, problem, cells)
+        return self._age(np.where(day < origin, np.nan, day - origin))
+
+    def of_systems(self, name: str, *, raw: bool = False) -> np.ndarray:
+        """A column with one age, or one `raw` value, for each system; NaN where it has none."""
+        if name not in self.values:
+            return np.full(len(self._records.names), np.nan)
+        records, cells, what, _ = self._columns[name]
+        hint = f"; if it is not the system's, give --columns {name}="
+        return records.per_system(self.values[name] if raw else self.ages(name), cells, what, hint)
+
+    def at(self, flag: str) -> np.ndarray | None:
+        """Each system's age at the date of --end or --records-from, if that was given."""
+        return (
+            np.maximum(self._age(self._days[flag] - self.origin), 0) if flag in self._days else None
+        )
+
+    def day(self, system: np.ndarray, age: np.ndarray) -> np.ndarray:
+        """The days since the epoch at these ages."""
+        return self.origin[system] + age * self._records.days_in_unit()
+
+    def through_the_day(self, end: np.ndarray, system: np.ndarray, time: np.ndarray) -> np.ndarray:
+        """Each system's `end`. One at midnight moves on to a failure later that day."""
+        if not self.dated:
+            return end
+        with np.errstate(invalid="ignore"):
+            day, end = self.day(system, end[system]).round(6), end.copy()
+            late = (day % 1 == 0) & (self.day(system, time) < day + 1 - 1e-8)
+        np.fmax.at(end, system[late], time[late])
+        return end
+
+    def _age(self, days: np.ndarray) -> np.ndarray:
+        # To the millisecond, since days since 1899 carry rounding errors below that.
+        return np.round(days * 86400, 3) / round(self._records.days_in_unit() * 86400)
+
+    def _read_dates(self) -> None:
+        records, columns = self._records, [self._columns[name] for name in self._dates]
+        holder = records.holder("in_service")
+        origins = np.zeros(0) if holder is None else holder.cells("in_service")
+        given = np.fromiter(self._given.values(), object, len(self._given))
+
+        def sensible(days: list[np.ndarray]) -> bool:
+            origin = np.full(len(records.names), np.nan)
+            if holder is not None:
+                np.fmax.at(origin, holder.system, days[0])
+            pairs = zip(columns, days[2:], strict=True)
+            return not any((day < origin[x.records.system]).any() for x, day in pairs)
+
+        origin, given_days, *days = to_days(
+            [origins, given, *(x.cells for x in columns)], records.options.dates, sensible
+        )
+        self._days = dict(zip(self._given, given_days, strict=True))
+        for flag in (flag for flag, day in self._days.items() if np.isnan(day)):
+            raise InputError(f"{flag} {self._given[flag]} is no date in the order of --dates.")
+        if holder is not None:
+            self.origin = holder.per_system(origin, origins, "in-service date")
+            known = ~np.isnan(self.origin)
+            holder.check_filled(origins, origin, "in-service date", "a date", True)
+            records.complain_of_systems(~known, "the in-service date is blank or missing")
+        for name, column, day in zip(self._dates, columns, days, strict=True):
+            column.records.check_filled(column.cells, day, column.what, "a date", column.optional)
+            far = day > today() + _FAR_AHEAD
+            if far.any() and (name in _ENDS or name == "time"):
+                self.open_end, day = (
+                    self.open_end or date_of(day[far][0]),
+                    np.where(far, np.inf, day),
+                )
+            self.values[name] = day
+        records.days_in_unit()
+
+    def _check_calendar(self) -> None:
+        """Dates go with numbers only if those are known to be calendar time, and in what unit."""
+        records, name = self._records, next(iter(self._columns))
+        role = self._columns[name].what
+        unit = unit_of(records.roles.header(role)) if records.roles.has(role) else ""
+        unit = records.options.time_unit or (unit if DAYS_IN.get(unit, 0) >= 1 else "")
+        if unit and records.holder("in_service") is not None:
+            records.unit = unit
+            return
+        if "retired" in self._dates:  # It still says which systems are retired.
+            self._dates.remove("retired")
+            del self._columns["retired"]
+        if self._dates or self._given:
+            what = next(iter(self._given), None) or f"the {self._columns[self._dates[0]].what}"
+            unused = f" Or give --columns {self._dates[0]}= to leave it out." if self._dates else ""
+            raise InputError(
+                f"The times are numbers, and {what} is a date. If they are calendar time since the "
+                "in-service date, give that date and their --time-unit. If the records have dates, "
+                f"name them with --columns date=HEADER.{unused}"
+            )
+
+    def _are_serial_days(self) -> bool:
+        """Whether numbers are a spreadsheet's dates, which only the user can confirm."""
+        records, holder = self._records, self._records.holder("in_service")
+        columns = [x for x in self._columns.values() if x.what != "retirement"]
+        if holder is None or not columns:
+            return False
+        origin = np.full(len(records.names), np.nan)
+        np.fmax.at(origin, holder.system, to_days([holder.peek("in_service")], "day-first")[0])
+        since = np.concatenate(
+            [to_numbers(x.cells, records.mark) - origin[x.records.system] for x in columns]
+        )
+        if np.isnan(since).all() or (since < 0).any():
+            return False
+        if "in_service" not in holder.roles.declared:
+            raise InputError(
+                "The times may be a spreadsheet's dates, as none is below its in-service date. "
+                f"Give --columns in_service={holder.roles.header('in_service')} if so, or "
+                "in_service= if they are ages."
+            )
+        return True
+
+
+def limit_columns(records: Records, *names: str, numeric: bool = False) -> dict[str, Column]:
+    """The columns that hold each system's start, stop or retirement, in the log or the register.
+
+    Beside `numeric` times, a register's exposure or age is its system's stop.
+    """
+    columns, register = {}, records.register
+    for name in names:
+        holder, role = records.holder(name), name
+        wanted = name == "stop" and numeric and not records.options.supplies_ends
+        if (
+            holder is None
+            and wanted
+            and register is not None
+            and register.roles.has("exposure", "time")
+        ):
+            holder, role = register, register.roles.first("exposure", "time")
+        if holder is not None:
+            what = {"retired": "retirement"}.get(name, name)
+            columns[name] = Column(holder, holder.cells(role), what, True)
+    return columns

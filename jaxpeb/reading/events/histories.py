@@ -1,0 +1,263 @@
+"""The layouts that list each system's failures, and where its observation starts and ends."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeb.data.fleet import Actions
+from jaxpeb.data.text import counted
+from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.dates import looks_like_clock, looks_like_dates
+from jaxpeb.reading.events.clock import Clock, Column, limit_columns
+from jaxpeb.reading.events.codes import Codes, account_for, event_codes, read_kinds, retirements
+from jaxpeb.reading.events.ends import supply_ends
+from jaxpeb.reading.events.frequencies import frequencies
+from jaxpeb.reading.events.intervals import spells
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.windows import SAME_TIME, Windows
+from jaxpeb.reading.roles.headers import is_place
+from jaxpeb.reading.roles.words import END, FAILURE, MAINTENANCE, PASSED, START
+
+_GAP = -1  # An end and the start that follows it, which leave a gap between two windows.
+
+
+class Events(NamedTuple):
+    """Times, each with its row of the table, its kind, and the failures that it stands for."""
+
+    row: np.ndarray
+    time: np.ndarray
+    kinds: np.ndarray
+    repeats: np.ndarray
+
+
+def read_events(records: Records) -> Windows:
+    """One row for each failure, and perhaps for each system's start and end."""
+    roles, codes = records.roles, event_codes(records)
+    role = roles.first("time", "date")
+    cells = records.cells(role)
+    if role == "time" and roles.has("date") and looks_like_clock(cells):
+        days = (str(day).removesuffix(" 00:00:00") for day in records.cells("date"))
+        role, cells = (
+            "date",
+            np.array([f"{a} {b}" for a, b in zip(days, cells, strict=True)], object),
+        )
+    numeric = role == "time" and not looks_like_dates(cells)
+    limits = limit_columns(records, "start", "stop", "retired", numeric=numeric)
+    # A row without a time lists a system that never failed.
+    listing = codes is None and (
+        "stop" in limits or "retired" in limits or records.options.as_of is not None
+    )
+    clock = Clock(records, {"time": Column(records, cells, role, listing), **limits})
+    raw = clock.values["time"]
+    kinds = np.full(len(records), FAILURE, np.int8) if codes is None else read_kinds(codes, raw)
+    first_start = (
+        clock.of_systems("start", raw=True) if clock.dated else np.full(len(records.names), np.nan)
+    )
+    np.fmin.at(first_start, records.system[kinds == START], raw[kinds == START])
+    clock.count_from(first_start)
+    own_starts = "start" in limits and limits["start"].records is records
+    if own_starts and codes is not None and records.varies(clock.values["start"]).any():
+        if "stop" in limits:
+            raise InputError("There are start, stop and time columns. Choose a --layout.")
+        return spells(records, clock, clock.ages("start"), clock.ages("time"), codes, kinds)
+    return _from_rows(records, clock, clock.ages("time"), codes, kinds)
+
+
+def read_gaps(records: Records) -> Windows:
+    """Times between failures, in the order of the rows."""
+    codes = event_codes(records)
+    records.spared[:] = False  # The time up to a row that is passed over still counts.
+    gap = records.amounts(
+        records.cells(records.roles.first("gap", "time")), "time between failures"
+    )
+    order = np.argsort(records.system, kind="stable")
+    time = np.empty(len(gap))
+    for rows in np.split(order, np.flatnonzero(np.diff(records.system[order])) + 1):
+        time[rows] = np.cumsum(np.nan_to_num(gap[rows]))
+    if records.roles.has("start"):
+        raise InputError("Times between failures count from age 0, so they take no start column.")
+    limits = limit_columns(records, "stop", "retired", numeric=True)
+    clock = Clock(records, {"time": Column(records, time, "gap"), **limits})
+    clock.count_from(None)
+    kinds = np.full(len(records), FAILURE, np.int8) if codes is None else read_kinds(codes, time)
+    return _from_rows(records, clock, time, codes, kinds)
+
+
+def read_wide(records: Records) -> Windows:
+    """One row for each system: its end, and its failure times side by side."""
+    roles, table = records.roles, records.table
+    if not roles.numbered:
+        raise InputError(
+            "One row per system needs numbered headers: failure 1, failure 2 and so on."
+        )
+    if not roles.has("system"):
+        records.names = np.array([str(i + 1) for i in range(len(records))], object)
+        records.system = np.arange(len(records))
+    if roles.has("exposure", "time") and not roles.has("stop"):
+        roles.assign("stop", *roles.best(roles.first("exposure", "time")))
+    names = {f"failure {k}": i for k, i in enumerate(roles.numbered, 1)}
+    columns = {k: Column(records, table.columns[i], "failure time", True) for k, i in names.items()}
+    clock = Clock(records, columns | limit_columns(records, "start", "stop", "retired"))
+    clock.count_from(clock.of_systems("start", raw=True))
+    roles.used["failure time"] = roles.numbered
+    times = np.array([clock.ages(name) for name in names])
+    falls = np.sum(times < np.fmax.accumulate(times), axis=0) > 0
+    records.complain(falls, "its failure times fall; give ages, not times between failures")
+    repeated = np.bincount(records.system)[records.system] > 1
+    records.complain(repeated, "this layout has one row per system, and it has more")
+    column, row = np.nonzero(~np.isnan(times))
+    ones = np.ones(len(row), np.int64)
+    return _histories(records, clock, Events(row, times[column, row], ones * FAILURE, ones))
+
+
+def _from_rows(
+    records: Records, clock: Clock, time: np.ndarray, codes: Codes | None, kinds: np.ndarray
+) -> Windows:
+    if records.options.end == "last-row":
+        kinds = _last_rows_as_ends(records, time, kinds, flagged=codes is not None)
+    kinds, repeats, copies = frequencies(records, kinds, time)
+    account_for(codes, kinds)
+    repeats = np.where(np.isnan(time), 0, repeats).astype(np.int64)
+    windows = _histories(records, clock, Events(np.arange(len(records)), time, kinds, repeats))
+    said = np.bincount(records.system, retirements(codes, kinds), len(records.names)) > 0
+    until = clock.at("--end")
+    if until is not None:
+        ended = np.full(len(said), np.nan)
+        np.fmax.at(ended, records.system[kinds == END], time[kinds == END])
+        said &= ended <= until
+    return replace(windows, retired=windows.retired | said, copies=copies)
+
+
+def _last_rows_as_ends(
+    records: Records, time: np.ndarray, kinds: np.ndarray, *, flagged: bool
+) -> np.ndarray:
+    """Without a flag, each system's latest row is its end. With one, no earlier row is an end."""
+    order = np.lexsort((kinds == END, np.nan_to_num(time, nan=-1), records.system))
+    last = np.zeros(len(order), bool)
+    last[order[np.append(np.diff(records.system[order]) != 0, True)]] = True
+    return np.where(last, kinds if flagged else END, np.where(kinds == END, PASSED, kinds))
+
+
+def _histories(records: Records, clock: Clock, events: Events) -> Windows:
+    """Each system's windows, from its starts, failures and ends."""
+    (row, time, kinds, repeats), size = events, len(records.names)
+    system, failed = records.system[row], repeats > 0
+
+    def complain(chosen: np.ndarray, problem: str, *values: np.ndarray) -> None:
+        if chosen.any():
+            by_row = np.zeros((len(values), len(records)))
+            by_row[:, row[chosen]] = [x[chosen] for x in values]
+            records.complain(np.unique(row[chosen]), problem, *by_row)
+
+    gaps = _gaps(system, time, kinds)
+    kinds = kinds.copy()
+    kinds[gaps] = _GAP
+    limits = {}
+    for name, kind, word in (("start", START, "start"), ("stop", END, "end")):
+        limit = limits[name] = clock.of_systems(name)
+        marks = np.flatnonzero(kinds == kind)
+        marked, first = np.unique(system[marks], return_index=True)
+        clash = np.zeros(len(row), bool)
+        clash[np.delete(marks, first)] = True
+        clash[marks] |= np.isfinite(limit[system[marks]]) & (limit[system[marks]] != time[marks])
+        complain(clash, f"it has a second {word}, at {{}}; {_second_limit_hint(records)}", time)
+        limit[marked] = time[marks[first]]
+    start, ended = (
+        np.nan_to_num(limits["start"]),
+        np.bincount(system[kinds == END], minlength=size) > 0,
+    )
+    last_failure, last_row = np.full((2, size), np.nan)
+    np.fmax.at(last_failure, system[failed], time[failed])
+    np.fmax.at(last_row, system, time)
+    stop, retired = supply_ends(records, clock, limits["stop"], ended, last_failure, last_row)
+    stop = clock.through_the_day(stop, system[failed], time[failed])
+    with np.errstate(invalid="ignore"):
+        time = np.where(abs(time - stop[system]) <= SAME_TIME * time, stop[system], time)
+    complain(failed & np.isinf(time), f"its date, {clock.open_end}, is a placeholder")
+    late = "the failure at {} is after its end at {}" + _late_hint(records, clock)
+    complain(failed & (time > stop[system]), late, time, stop[system])
+    complain(
+        failed & (time < start[system]),
+        "the failure at {} is before its start at {}",
+        time,
+        start[system],
+    )
+    complain(failed & (stop == start)[system], "the failure at {} has no exposure", time)
+    records.complain_of_systems(stop < start, "it ends at {} before it starts at {}", stop, start)
+    records.finish()
+
+    # Complex numbers sort by system and then by time.
+    starts, stops = (
+        np.sort(_pairs(np.append(np.arange(size), system[marks]), np.append(limit, time[marks])))
+        for limit, marks in ((start, gaps[1]), (stop, gaps[0]))
+    )
+    window = np.minimum(np.searchsorted(stops, _pairs(system, time)), len(stops) - 1)
+    inside = (
+        (starts[window].real == system)
+        & (starts[window].imag <= time)
+        & (time <= stops[window].imag)
+    )
+    complain(failed & ~inside, "the failure at {} lies between an end and the next start", time)
+    records.finish()
+    order = np.flatnonzero(failed)[np.lexsort((time[failed], system[failed]))]
+    acted = np.flatnonzero((kinds == MAINTENANCE) & inside)
+    if outside := np.sum((kinds == MAINTENANCE) & ~inside):
+        records.account.notes.append(
+            f"{counted(outside, 'preventive action')} outside the observation left out"
+        )
+    acted, first_record = acted[np.lexsort((time[acted], system[acted]))], np.full(size, np.nan)
+    logged = np.isin(kinds, (FAILURE, PASSED, MAINTENANCE))
+    np.fmin.at(first_record, system[logged], time[logged])
+    return Windows(
+        layout="start-stop" if starts.imag.any() else "events",
+        owner=starts.real.astype(np.int64),
+        start=starts.imag.copy(),
+        stop=stops.imag.copy(),
+        counts=np.bincount(window[failed], repeats[failed], len(stops)).astype(np.int64),
+        clock=clock,
+        times=np.repeat(time[order], repeats[order]),
+        failure_row=np.repeat(row[order], repeats[order]),
+        actions=Actions(system[acted], time[acted]),
+        retired=retired,
+        first_record=first_record,
+    )
+
+
+def _pairs(system: np.ndarray, time: np.ndarray) -> np.ndarray:
+    pairs = system.astype(complex)
+    pairs.imag = time
+    return pairs
+
+
+def _gaps(system: np.ndarray, time: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The (2, gaps) ends that a start follows, and those starts, in systems with several of one."""
+    marks = np.flatnonzero((kinds == END) | (kinds == START))
+    marks = marks[np.lexsort((kinds[marks], time[marks], system[marks]))]
+    marks = marks[np.bincount(system[marks], minlength=1)[system[marks]] > 2]
+    before, after = marks[:-1], marks[1:]
+    gap = (system[before] == system[after]) & (kinds[before] == END) & (kinds[after] == START)
+    return np.array([before[gap], after[gap]])
+
+
+def _second_limit_hint(records: Records) -> str:
+    if not records.roles.has("system"):
+        return "no system column was found; name it with --columns system=HEADER"
+    for i in records.roles.unknown():
+        if is_place(records.table.headers[i]) and records.changes(i).any():
+            both = f"{records.table.headers[i]}+{records.roles.header('system')}"
+            return f"if ids repeat between places, give --columns system={both}".replace(
+                "{", "{{"
+            ).replace("}", "}}")
+    return "if only a system's last row is its end, give --end last-row"
+
+
+def _late_hint(records: Records, clock: Clock) -> str:
+    numbers = not clock.dated and "time" in records.roles.used and "stop" not in clock.values
+    gaps = (
+        numbers
+        and records.is_clean
+        and records.options.layout is None
+        and not records.options.supplies_ends
+    )
+    return "; if the times count from the last failure, give --layout gaps" * gaps

@@ -1,0 +1,201 @@
+"""The rows of a table as typed values, with every contradiction gathered for one message."""
+
+from datetime import timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxpeb.data.fleet import SPARE
+from jaxpeb.data.text import restore, shown
+from jaxpeb.errors import InputError
+from jaxpeb.reading.account import Account
+from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
+from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
+from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing
+from jaxpeb.reading.options import Options
+from jaxpeb.reading.roles.headers import role_of
+from jaxpeb.reading.roles.roles import Roles
+
+_MOST_SHOWN = 25
+
+
+class Records:
+    """A table whose columns are asked for by role: the log, or its register.
+
+    Attributes:
+        names, system: The systems' ids, and each row's position among them.
+        register: The records that list the systems, one in each row, if there are any.
+        spared: The rows that are passed over, of which nothing is asked.
+        unit: The unit of time, once dates or durations have been converted to one.
+    """
+
+    def __init__(
+        self, table: Table, roles: Roles, options: Options, account: Account, place: str = "row"
+    ) -> None:
+        self.table, self.roles, self.options, self.account = table, roles, options, account
+        self.mark, self.unit, self._place = options.decimal, "", place
+        self.register: Records | None = None
+        self.spared = np.zeros(len(self), bool)
+        self._problems: list[tuple[int, str]] = []
+        self._unshown = 0
+        self.names, self.system = np.array(["1"], object), np.zeros(len(self), np.int64)
+        if roles.has("system"):
+            roles.take("system")
+            self.names, self.system = identify(table, roles.used["system"])
+            blank = np.all([is_blank(table.columns[i]) for i in roles.used["system"]], axis=0)
+            self.complain(blank, "the system is blank; fill it in on every row")
+
+    def __len__(self) -> int:
+        return len(self.table.rows)
+
+    def cells(self, role: str) -> np.ndarray:
+        """The raw cells of the column that plays `role`."""
+        return self.table.columns[self.roles.take(role)]
+
+    def peek(self, role: str) -> np.ndarray:
+        """The same, without settling the role."""
+        return self.table.columns[self.roles.best(role)[0]]
+
+    def header(self, role: str) -> str:
+        """The header of that column."""
+        return self.table.headers[self.roles.take(role)]
+
+    def holder(self, role: str) -> "Records | None":
+        """The records that have a column for a fact of each system: the register's come first."""
+        return next((x for x in (self.register, self) if x is not None and x.roles.has(role)), None)
+
+    def spare(self) -> list[int]:
+        """The unused columns of which the user has said nothing."""
+        headers, unused = self.table.headers, set(self.roles.unused()) - self.roles.other
+        refused = {role for role in self.roles.declared if not self.roles.has(role)}
+        unused = {i for i in unused if role_of(headers[i]) not in refused}
+        return [i for i in sorted(unused) if headers[i] and not headers[i].endswith(SPARE)]
+
+    def keep(self, chosen: np.ndarray) -> None:
+        """Drop every row but the `chosen` ones, before any problem has been noted."""
+        self.table.keep(chosen)
+        self.system, self.spared = self.system[chosen], self.spared[chosen]
+
+    @cached_property
+    def has_repeats(self) -> bool:
+        """Whether some system has several rows."""
+        return bool(np.bincount(self.system).max(initial=0) > 1)
+
+    def varies(self, values: np.ndarray) -> np.ndarray:
+        """Which systems have two different numbers among `values`."""
+        lowest = np.full(len(self.names), np.inf)
+        np.fmin.at(lowest, self.system, values)
+        return np.bincount(self.system, values > lowest[self.system], len(lowest)) > 0
+
+    def changes(self, i: int) -> np.ndarray:
+        """Which systems have two different cells in column i, blanks aside."""
+        labels, codes = self.table.distinct(i)
+        return self.varies(np.where((labels == "")[codes], np.nan, codes))
+
+    def complain(self, rows: np.ndarray, problem: str, *values: np.ndarray) -> None:
+        """Note `problem` for these rows (a mask or positions), filled in with each row's values."""
+        positions = np.flatnonzero(rows) if rows.dtype == bool else rows
+        positions = positions[~self.spared[positions]]
+        self._unshown += max(len(positions) - _MOST_SHOWN, 0)
+        for i in positions[:_MOST_SHOWN]:
+            text = problem.format(*(shown(column[i]) for column in values)) if values else problem
+            self._problems.append((int(i), text))
+
+    def complain_of_systems(self, systems: np.ndarray, problem: str, *values: np.ndarray) -> None:
+        """The same for a mask of systems and their values, at each one's first row."""
+        if systems.any():
+            lister = self if self.register is None else self.register
+            spared, lister.spared = lister.spared, np.zeros(len(lister), bool)
+            first = np.unique(lister.system, return_index=True)[1]
+            lister.complain(first[systems], problem, *(x[lister.system] for x in values))
+            lister.spared = spared
+
+    @property
+    def is_clean(self) -> bool:
+        """Whether no problem has been noted."""
+        return not self._problems
+
+    def finish(self) -> None:
+        """Raise one error with every problem noted so far, if there are any."""
+        if self.register is not None:
+            self.register.finish()
+        if not self._problems:
+            return
+        lines = [
+            f"  {self._place} {self.table.rows[i]}, system "
+            f"{self.names[self.system[i]] or '(blank)'}: {text}"
+            for i, text in sorted(self._problems)
+        ]
+        count = len(lines) + self._unshown
+        more = [f"  and {self._unshown:,} more like these"] * bool(self._unshown)
+        head = f"The data have {count:,} problem{'s' * (count > 1)}; correct and read again:"
+        self._problems, self._unshown = [], 0
+        raise InputError("\n".join([head, *lines, *more]))
+
+    def settle_mark(self, columns: list[np.ndarray]) -> None:
+        """Decide the decimal mark from `columns`, if it is still open."""
+        numeric = [column for column in columns if not looks_like_dates(column)]
+        self.mark = self.mark or decimal_mark(numeric, self.table.separator)
+
+    def days_in_unit(self) -> float:
+        """The length of the unit to which dates and durations are converted; by default a day."""
+        self.unit = self.unit or self.options.time_unit or "days"
+        if self.unit not in DAYS_IN:
+            raise InputError(f"Dates cannot become {self.unit}. Choose another --time-unit.")
+        return DAYS_IN[self.unit]
+
+    def amounts(self, cells: np.ndarray, what: str, optional: Any = False) -> np.ndarray:
+        """Numbers of 0 or more; NaN where a cell is bad, or blank and `optional`."""
+        if cells.dtype == object and any(isinstance(cell, timedelta) for cell in cells[:20]):
+            unit = timedelta(days=self.days_in_unit())
+            cells = np.array([x / unit if isinstance(x, timedelta) else x for x in cells], object)
+        self.settle_mark([cells])
+        values = to_numbers(cells, self.mark)
+        self.check_filled(cells, values, what, "a number", optional)
+        self.complain(values < 0, f"the {what} {{}} is negative", values)
+        return np.where(values < 0, np.nan, values + 0.0)
+
+    def counts(self, role: str, optional: Any = False) -> np.ndarray:
+        """Whole numbers of 0 or more."""
+        values = self.amounts(self.cells(role), role, optional)
+        fractional = (values % 1 > 0) | (values > 2**52)
+        self.complain(fractional, f"the {role} {{}} is not a whole number", values)
+        return np.where(fractional, np.nan, values)
+
+    def per_system(
+        self, values: np.ndarray, cells: np.ndarray, what: str, hint: str = ""
+    ) -> np.ndarray:
+        """The one value that each system's rows give, or NaN; rows may leave it blank."""
+        single = np.full(len(self.names), np.nan)
+        given = np.flatnonzero(~np.isnan(values))[::-1]
+        single[self.system[given]] = values[given]
+        other = ~np.isnan(values) & (values != single[self.system])
+        self.complain(other, f"the {what} {{}} differs from that in its earlier rows{hint}", cells)
+        return single
+
+    def check_filled(
+        self, cells: np.ndarray, values: np.ndarray, what: str, kind: str, optional: Any
+    ) -> None:
+        """Complain of the cells that gave no value, unless they are blank and `optional`."""
+        bad = np.isnan(values)
+        missing = np.zeros(len(cells), bool)
+        missing[bad] = is_missing(cells[bad])
+        self.complain(missing & ~np.asarray(optional), f"the {what} is blank or missing")
+        self.complain(bad & ~missing, f"the {what} '{{}}' is not {kind}", cells)
+
+
+def identify(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
+    """The ids that these columns give together, and each row's position among them."""
+    texts = []
+    for labels, codes in map(table.distinct, columns):
+        texts.append((np.array([restore(shown(label)) for label in labels], object), codes))
+    if len(texts) == 1:
+        names, merged = factorise(texts[0][0])
+        return names, merged[texts[0][1]].astype(np.int64)
+    parts = zip(*(labels[codes] for labels, codes in texts), strict=True)
+    ids, system = factorise(np.fromiter(parts, object, len(table.rows)))
+    names = np.array(["/".join(each) for each in ids], object)
+    if len(set(names)) < len(names):  # "a/b" with "c" is not "a" with "b/c".
+        names = np.array([repr(each) for each in ids], object)
+    return names, system.astype(np.int64)

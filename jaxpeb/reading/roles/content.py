@@ -1,0 +1,116 @@
+"""Roles that a column's cells decide, where its header cannot."""
+
+import re
+
+import numpy as np
+
+from jaxpeb.data.text import shown
+from jaxpeb.errors import InputError
+from jaxpeb.reading.cells.dates import looks_like_dates
+from jaxpeb.reading.cells.table import Table, is_blank
+from jaxpeb.reading.options import Options
+from jaxpeb.reading.roles.headers import plain, role_of
+from jaxpeb.reading.roles.roles import Roles
+from jaxpeb.reading.roles.words import END, RETIREMENTS, START, WORDS, holds_flags, word_of
+
+ROW_NUMBER = "row-number"
+MOST_CODES = 500  # A column with more distinct cells is no column of codes.
+_UNNAMED = re.compile(r"|index|unnamed0")
+
+
+def add_row_numbers(table: Table, options: Options) -> None:
+    """Give the table the column that `--columns system=row-number` asks for."""
+    if options.columns.get("system") == [ROW_NUMBER] and ROW_NUMBER not in table.headers:
+        table.headers.append(ROW_NUMBER)
+        table.columns.append(np.arange(len(table.rows)) + 1.0)
+
+
+def settle_retirement(table: Table, roles: Roles) -> None:
+    """A header such as Retired is over dates, or over a flag."""
+    for i in (*roles.candidates("censored"), *roles.unknown()):
+        named = plain(table.headers[i]) in RETIREMENTS and "retired" not in roles.declared
+        dated = looks_like_dates(table.columns[i]) or is_blank(table.columns[i]).all()
+        if named and dated and not roles.has("retired"):
+            roles.assign("retired", i)
+
+
+def settle_by_content(table: Table, roles: Roles, options: Options) -> None:
+    """Correct the log's candidates by what their cells hold."""
+    settle_retirement(table, roles)
+    _row_names(table, roles)
+    other_ends = options.supplies_ends or options.has_register or roles.has("stop", "retired")
+    if other_ends and not options.end_codes and "event" not in roles.declared:
+        # A cost of 0 marks an end in some packages. Without one, a cost is only a cost.
+        costs = [i for i in roles.candidates("event") if "cost" in plain(table.headers[i])]
+        plain_costs = [
+            i for i in costs if "0" not in map(word_of, table.distinct(i)[0][:MOST_CODES])
+        ]
+        roles.assign("event", *(i for i in roles.candidates("event") if i not in plain_costs))
+    if options.failure_codes:
+        _column_of_codes(table, roles, options)
+
+
+def _row_names(table: Table, roles: Roles) -> None:
+    """R and pandas write each row's name under no header. Totals have one row per system."""
+    unnamed = _UNNAMED.fullmatch(plain(table.headers[0])) and 0 not in roles.other
+    totals = roles.has("count") and not roles.has("start", "stop", "event", "censored")
+    if unnamed and totals and not roles.has("system") and "system" not in roles.declared:
+        labels = table.distinct(0)[0]
+        named = not shown(labels[0]).isdigit() or roles.has("exposure")
+        if named and len(labels) == len(table.rows) and "" not in labels:
+            roles.assign("system", 0)
+
+
+def _column_of_codes(table: Table, roles: Roles, options: Options) -> None:
+    """The column that holds the failure codes. Beside a column of flags, it is the `kind`."""
+    wanted = set(map(word_of, options.failure_codes))
+
+    def holds(i: int) -> bool:
+        labels = table.distinct(i)[0]
+        return len(labels) <= MOST_CODES and not wanted.isdisjoint(map(word_of, labels))
+
+    flags = [*roles.candidates("event"), *roles.candidates("censored")]
+    found = list(filter(holds, flags)) or list(filter(holds, roles.unknown()))
+    if "event" in roles.declared and (not found or found[0] in flags):
+        return
+    if not found:
+        raise InputError(f"No column holds the --failure-codes {', '.join(options.failure_codes)}.")
+    if len(found) > 1:
+        names = " and ".join(repr(table.headers[i]) for i in found)
+        raise InputError(
+            f"The columns {names} hold those codes. Choose with --columns event=HEADER."
+        )
+    beside = [i for i in flags if i != found[0] and holds_flags(table.distinct(i)[0])]
+    roles.assign("kind" if beside and found[0] not in flags else "event", *found)
+
+
+def one_column_per_system(table: Table, layout: str | None) -> Table | None:
+    """The same records with one row for each time, if each system has a column."""
+    labels = [word_of(x) for x in table.columns[0][:1000]]
+    words = set(labels) - {""}
+    known = {*WORDS, "failures", "failuretimes", "times", "starttime", "endtime"}
+    labelled = bool(words) and all(re.sub(r"\d+$", "", word) in known for word in words)
+    headers = table.headers[labelled:]
+    named = all(
+        role_of(header.rpartition(" ")[0] or header.rstrip("0123456789")) == "system"
+        for header in headers
+    )
+    plausible = len(headers) > 1 and (named or (labelled and not any(map(role_of, headers))))
+    if layout != "columns" and (layout or not plausible):
+        return None
+    kinds = np.full(len(table.rows), "failure", object)
+    for place, word in enumerate(labels if labelled else ()):
+        kind = WORDS.get(word.removesuffix("time"))
+        kinds[place] = {END: word.removesuffix("time"), START: "start"}.get(kind, "failure")  # type: ignore[arg-type]
+    cells = np.array([x.astype(object) for x in table.columns[labelled:]])
+    column, row = np.nonzero([~is_blank(x) for x in table.columns[labelled:]])
+    unfailed = [i for i, header in enumerate(headers) if header and i not in column]
+    # A column without a cell is a system too. Its start row lists it.
+    long = [
+        np.array(headers, object)[[*column, *unfailed]],
+        np.append(cells[column, row], [0.0] * len(unfailed)),
+        np.append(kinds[row], ["start"] * len(unfailed)).astype(object),
+    ]
+    rows = np.append(table.rows[row], [1] * len(unfailed)).astype(int)
+    notes = [*table.notes, "one column per system"]
+    return Table(["system", "time", "event"], long, rows, table.separator, notes)

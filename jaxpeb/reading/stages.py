@@ -1,0 +1,147 @@
+"""`read_fleet`: any table of failure records to a `Fleet`, in four stages."""
+
+import logging
+import warnings
+from typing import Any, NamedTuple
+
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.reading.account import Account
+from jaxpeb.reading.assembly import assemble, differing_in_case
+from jaxpeb.reading.cells.sources import open_table
+from jaxpeb.reading.checks import columns as column_checks
+from jaxpeb.reading.checks import rivals, times
+from jaxpeb.reading.events.layouts import READERS, choose_layout, settle_limits
+from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.register import divide_choices, join, open_register
+from jaxpeb.reading.events.sums import doubt_unlabelled_sums, skip_totals
+from jaxpeb.reading.events.windows import with_every_system, within_dates
+from jaxpeb.reading.options import Codes, Date, Options
+from jaxpeb.reading.roles.content import add_row_numbers, one_column_per_system, settle_by_content
+from jaxpeb.reading.roles.headers import ColumnChoices, header_score
+from jaxpeb.reading.roles.roles import Roles
+
+
+class Reading(NamedTuple):
+    """A fleet, and the account of how it was read."""
+
+    fleet: Fleet
+    account: Account
+
+
+def read_fleet(
+    source: Any,
+    *,
+    layout: str | None = None,
+    columns: ColumnChoices | None = None,
+    end: float | Date | None = None,
+    end_code: Codes | None = None,
+    time_unit: str | None = None,
+    dates: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    failure_codes: Codes | None = None,
+    maintenance_codes: Codes | None = None,
+    records_from: Date | None = None,
+    register: Any = None,
+    register_sheet: str | None = None,
+) -> Fleet:
+    """Read failure records from a file, a table in memory, or "-" (standard input).
+
+    Where the reading may be wrong it warns, and where it must be it refuses. Both name the option
+    that settles the matter, and each option is also a flag of the command line.
+    `fleet.describe()` says what became of every column and code.
+
+    Args:
+        source: CSV, TSV, Excel or Parquet, compressed or not; a pandas, polars or pyarrow table;
+            or a dict of columns.
+        layout: "events", "counts", "intervals", "start-stop", "gaps", "wide" or "columns".
+        columns: Role to header, such as {"system": "Unit"}. None leaves a role out, and a list
+            makes an id of several columns.
+        end: For systems without an end: the age that they all reached, the date up to which the
+            records are complete, "last-row" or "last-failure".
+        end_code: The codes that mark an end. Without `failure_codes`, any other is one failure.
+        time_unit: The unit of the times. Dates become ages in it; by default, in days.
+        dates: "day-first", "month-first" or "year-first".
+        decimal: "." or ",".
+        sheet, register_sheet: The sheet of a workbook.
+        encoding: The encoding of a text file.
+        failure_codes: Only these codes are failures. The others are passed over and counted.
+        maintenance_codes: The codes of preventive actions, which the fleet keeps.
+        records_from: The date before which failures were not recorded.
+        register: A second table with one row for each system, also for those without a record:
+            its in-service and retirement dates, and its covariates.
+
+    Example:
+        >>> orders = {"pump": "A", "date": ["2021-03-01", "2021-07-01"], "type": ["CM", "PM"]}
+        >>> pumps = {"pump": ["A", "B"], "installed": ["2021-01-01", "2021-12-01"]}
+        >>> fleet = read_fleet(orders, register=pumps, failure_codes=["CM"], end="2021-12-31")
+        >>> fleet.failures, fleet.exposure
+        (array([1, 0]), array([364.,  30.]))
+    """
+    return read(**locals()).fleet
+
+
+def read(
+    source: Any,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    register: Any = None,
+    register_sheet: str | None = None,
+    **given: Any,
+) -> Reading:
+    """`read_fleet`, with the account."""
+    options, account = Options.of(**given, has_register=register is not None), Account()
+    if register is None and (register_sheet is not None or "register_system" in options.columns):
+        raise InputError("--register-sheet and register_system need a --register.")
+
+    # Cells.
+    chosen = options.columns
+    table = open_table(source, lambda cells: header_score(cells, chosen), sheet, encoding)
+    if not len(table.rows):
+        raise InputError("The input has a header and no rows of data.")
+    turned = one_column_per_system(table, options.layout)
+    table, layout = (turned, "events") if turned else (table, options.layout)
+    account.notes += table.notes
+    if register is not None:
+        systems = open_register(register, options, register_sheet, encoding)
+        options, of_register = divide_choices(options, table, systems)
+
+    # Roles.
+    add_row_numbers(table, options)
+    roles = Roles(table.headers, options.columns)
+    try:
+        settle_by_content(table, roles, options)
+        skip_totals(table, roles, account)
+
+        # Events.
+        records = Records(table, roles, options, account)
+        if register is not None:
+            join(records, systems, of_register)
+        settle_limits(records)
+        layout = layout or choose_layout(records)
+        rivals.check_reading(records, layout)
+        windows = within_dates(records, with_every_system(records, READERS[layout](records)))
+        rivals.check_nothing_ignored(records, layout)
+        unit = times.unit_of_time(records)
+        times.check_windows(records, windows, layout)
+    except InputError as error:
+        raise InputError(f"{error}\n{roles.found()}.") from None
+    column_checks.doubt_unused_columns(records, windows, layout)
+    if layout == "counts":
+        doubt_unlabelled_sums(table, roles, account)
+    if clash := differing_in_case(records.names):
+        account.doubts.append(
+            f"The systems {clash} differ only in letter case, and are kept apart."
+        )
+
+    # The fleet.
+    account.notes += [f"from {layout}"] * (layout in ("gaps", "wide"))
+    account.notes += [f"dates as ages in {unit}"] * windows.clock.dated
+    fleet = assemble(records, windows, unit)
+    for doubt in account.doubts:
+        warnings.warn(doubt, JaxpebWarning, stacklevel=3)
+    logging.getLogger("jaxpeb").info("Read %s", fleet.describe())
+    return Reading(fleet, account)
