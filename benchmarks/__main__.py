@@ -11,6 +11,7 @@ NAMES = (
     "batch",
     "models",
     "effects",
+    "repair",
     "sizes",
     "release",
     "studies",

@@ -26,6 +26,8 @@ if TYPE_CHECKING:
         LognormalFrailty,
     )
     from jaxpeb.models.model import Model
+    from jaxpeb.models.piecewise import Piecewise
+    from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal, Repair
     from jaxpeb.numerics.samplers import RandomSource
     from jaxpeb.planning import bolis
     from jaxpeb.planning.assessment import plan_design
@@ -62,6 +64,8 @@ _HOMES = {
     "models.baselines": "Baseline Constant LogLinear PowerLaw",
     "models.frailties": "Frailty GammaFrailty InverseGaussianFrailty LognormalFrailty",
     "models.model": "Model",
+    "models.piecewise": "Piecewise",
+    "models.repairs": "KijimaI KijimaII Renewal Repair",
     "numerics.samplers": "RandomSource",
     "planning.assessment": "plan_design",
     "planning.demonstration": "plan_test",
@@ -98,14 +102,19 @@ __all__ = [
     "InverseGaussianFrailty",
     "JaxpebError",
     "JaxpebWarning",
+    "KijimaI",
+    "KijimaII",
     "LogLinear",
     "LognormalFrailty",
     "Model",
     "NoEstimateError",
     "Normal",
+    "Piecewise",
     "Posterior",
     "PowerLaw",
     "RandomSource",
+    "Renewal",
+    "Repair",
     "Replicate",
     "Study",
     "StudyResult",

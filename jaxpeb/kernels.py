@@ -27,6 +27,7 @@ from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.search import STARTS, search
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
+from jaxpeb.estimation.sweep import sweep
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel, PackedFor
 from jaxpeb.models.parameters import Parameters
@@ -70,7 +71,7 @@ def pack(
     Sizes are padded to 32, 128, 512 and so on, so similar fleets stack leaf by leaf for `vmap`.
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
-    spec = Specification(resolve(model), coding)
+    spec = Specification(resolve(model, [fleet]), coding)
     return Packed(spec.pack(fleet), spec.model.packed_for, coding.terms)
 
 
@@ -125,7 +126,9 @@ def _maximum(objective: Objective, along: np.ndarray) -> Solution:
 
     # As wide as the search, so that all three climbs share one trace.
     unset = np.full((len(along), STARTS if along.any() else 1), np.nan)
-    first = run(unset, along & False, Stopping(), np.ones(unset.shape[1], bool)).take(slice(1))
+    swept = objective.model.process.sweep is not None
+    start = jnp.broadcast_to(sweep(objective)[0], unset.shape) if swept else unset
+    first = run(start, along & False, Stopping(), np.ones(unset.shape[1], bool)).take(slice(1))
     return search(first, along, run, objective) if along.any() else first
 
 
@@ -157,7 +160,7 @@ def _unpack(model: ModelLike, packed: Packed) -> tuple[FleetModel, Parameters, F
         raise InputError("The kernels need float64. Call them inside `with jax.enable_x64(True):`.")
     if not isinstance(packed, Packed):
         raise InputError(f"The kernels take what `pack` returns, not a {type(packed).__name__}.")
-    chosen = resolve(model)
+    chosen = resolve(model).suited_to((), packed.arrays.acted is not None)
     if not chosen.reads(packed.purpose, packed.arrays):
         raise InputError(
             f"These arrays were packed for another baseline, and lack what {chosen.name} needs. "

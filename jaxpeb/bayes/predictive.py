@@ -9,10 +9,10 @@ from jaxpeb.bayes.sampling import Sample
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability, unknown
-from jaxpeb.models.posterior import Columns, Future, Path, SystemPosteriors
+from jaxpeb.models.posterior import Columns, Counts, Future, Path, SystemPosteriors
 from jaxpeb.numerics.bits import make_key
+from jaxpeb.numerics.draws import Draws
 from jaxpeb.numerics.groups import sum_by
-from jaxpeb.numerics.mixture import Mixture
 
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 5000  # A limit's error is then 0.15 to 0.04 of an SD.
 _MOST_CELLS = 2**22  # draws times windows, for some tens of megabytes in each array
@@ -80,9 +80,10 @@ def future_counts(sample: Sample, path: float | Mapping[str, ArrayLike], level: 
     fleet, coding = sample.fleet, sample.spec.coding
     if not hasattr(path, "keys"):
         future = Future(check_positive("The horizon", path), coding.given_terms({}))
-        means = _drawn(sample, _posteriors(sample, 0).counts(future).mixtures)
+        outlook = _posteriors(sample, 0).counts(future)
+        means = _drawn(sample, outlook.mixtures)
         table = {"system": fleet.names, "start": fleet.end, "stop": fleet.end + future.horizon}
-        return table | _counts(sample, means, level)
+        return table | _counts(sample, means, level, drawn=outlook.totals is not None)
     columns = _path_columns(path, coding)  # type: ignore[arg-type]
     system = np.full(len(columns["start"]), 0 if len(fleet) == 1 else -1)
     if "system" in columns:
@@ -125,14 +126,16 @@ def _ends(level: float) -> list[float]:
     return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
 
 
-def _counts(sample: Sample, means: np.ndarray, level: float) -> Columns:
-    counts = np.random.default_rng(make_key(sample.seed, "counts")).poisson(np.minimum(means, 1e15))
+def _counts(sample: Sample, means: np.ndarray, level: float, *, drawn: bool = False) -> Columns:
+    """The bands of Poisson counts with these means, or of `means` that are `drawn` counts."""
+    generator = np.random.default_rng(make_key(sample.seed, "counts"))
+    counts = means if drawn else generator.poisson(np.minimum(means, 1e15))
     table: Columns = {}
-    for prefix, mean, drawn in (
+    for prefix, mean, each in (
         ("", means, counts),
         ("cumulative_", means.cumsum(1), counts.cumsum(1)),
     ):
-        lower, upper = np.quantile(drawn, _ends(level), axis=0, method="inverted_cdf")
+        lower, upper = np.quantile(each, _ends(level), axis=0, method="inverted_cdf")
         table |= {
             f"{prefix}mean": mean.mean(axis=0),
             f"{prefix}lower": lower,
@@ -155,7 +158,12 @@ def _along(sample: Sample, path: Path) -> np.ndarray:
     return _posteriors(sample, len(path.system)).sample(path, _generator(sample))
 
 
-def _drawn(sample: Sample, mixtures: Iterator[Mixture]) -> np.ndarray:
+def _drawn(sample: Sample, mixtures: Iterator[Counts]) -> np.ndarray:
     """One value of each system at each draw."""
     generator = _generator(sample)
-    return np.hstack([each.sample(generator, np.arange(len(each.mean))) for each in mixtures])
+    return np.hstack(
+        [
+            x.counts if isinstance(x, Draws) else x.sample(generator, np.arange(len(x.mean)))
+            for x in mixtures
+        ]
+    )

@@ -93,12 +93,17 @@ def choose_priors(
             raise InputError(f"{name} is fixed, so it takes no prior. Give one or the other.")
         if name not in priors:
             raise unknown(f"parameter of {spec.model.name}", name, priors)
-        priors[name] = parse(name, text, is_positive(parameters.block_of[name]))
+        prior = priors[name] = parse(name, text, is_positive(parameters.block_of[name]))
+        top = parameters.block_of[name].bounds[1]
+        if math.isfinite(top) and (prior.family != "uniform" or prior.b > top):
+            raise InputError(
+                f"{name} is at most {top:g}, so its prior must be uniform within that."
+            )
     return priors
 
 
 def _described(default: DefaultPrior, spec: Specification, scaling: Scaling) -> Prior:
-    family, (centre, sd) = "lognormal" if default.log else "normal", default[:2]
+    family, (centre, sd) = default.family or ("lognormal" if default.log else "normal"), default[:2]
     text = f"{family}({centre + 0.0:.4g}, {sd:.4g})"
     if default.scaled:
         family, unit = "level", math.exp(scaling.log_unit[0])

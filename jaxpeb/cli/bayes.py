@@ -15,6 +15,7 @@ def command(
     source: options.Source,
     *,
     model: options.ModelName = None,
+    knots: options.Knots = None,
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
@@ -38,7 +39,7 @@ def command(
     fleet, choices = options.load(source, reading), options.Choices(fix=fix, reference=reference)
     posterior = sample_posterior(
         fleet,
-        options.model_for(fleet, model),
+        options.with_knots(options.model_for(fleet, model), knots),
         options.assignments("--prior", priors),
         covariates=options.names(covariates),
         chains=chains,

@@ -25,6 +25,7 @@ def command(
             )
         ),
     ] = None,
+    knots: options.Knots = None,
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
@@ -57,10 +58,11 @@ def command(
     for text in model or usual:
         listed, own, columns = text.partition(":")
         for name in options.names(listed):
+            name = options.with_knots(name, knots if "piecewise" in name else None)
             used = [spelling(fleet, x) for x in options.names(columns if own else covariates)]
             coding = Covariates.choose([fleet], used, _among(levels, used))
             resolve(name).require_density("ranked against other models")
-            candidates.append((name, coding, resolve(name).parameters(coding.terms).links))
+            candidates.append((name, coding, resolve(name, [fleet]).parameters(coding.terms).links))
     for name in [*given, *choices.fixed]:
         check_choice("parameter", name, {key: 0 for *_, links in candidates for key in links})
     for name in levels:

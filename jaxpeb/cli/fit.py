@@ -21,6 +21,7 @@ def command(
     source: options.SourceOrFit,
     *,
     model: options.ModelName = None,
+    knots: options.Knots = None,
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
@@ -65,7 +66,7 @@ def command(
     try:
         result = options.fitted(
             source,
-            options.Choices(model, covariates, fix, reference),
+            options.Choices(model, covariates, fix, reference, knots),
             {} if saved and update else reading,
             solver,
         )
@@ -146,6 +147,7 @@ def _data(
         "level": level,
         "intervals": summary["method"][0],
         "system_intervals": systems["method"][0],
+        "knots": getattr(fitted.model.process.baseline, "knots", None),
         "fixed": result.fixed,
         "reference": result.reference,
         "params": {name: rows[name] for name in result.params},

@@ -10,6 +10,7 @@ import typer
 from jaxpeb._version import __version__
 from jaxpeb.cli import (
     bayes,
+    check,
     compare,
     datasets,
     devices,
@@ -33,6 +34,7 @@ app = typer.Typer(
 for module in (
     read,
     fit,
+    check,
     predict,
     plan,
     compare,

@@ -32,10 +32,15 @@ ModelName = Annotated[
     str | None,
     typer.Option(
         "--model",
-        help="constant, power-law or log-linear, with +gamma, +lognormal or +inverse-gaussian; or "
+        help="constant, power-law, log-linear or piecewise; then perhaps +gamma, +lognormal or "
+        "+inverse-gaussian; then perhaps +kijima-1, +kijima-2 or +renewal. Or "
         "conjugate-2 or conjugate-3. By default power-law+gamma, or constant+gamma for totals; "
         "one system gets no frailty.",
     ),
+]
+Knots = Annotated[
+    str | None,
+    typer.Option(help="For piecewise: ages, as 100,400. By default, quantiles of the failures."),
 ]
 CovariateNames = Annotated[str | None, typer.Option("--covariates", help="Columns to use, as a,b.")]
 Fix = Annotated[
@@ -153,6 +158,15 @@ def model_for(fleet: "Fleet", model: str | None) -> str:
     return model or usual_model(fleet)
 
 
+def with_knots(model: str, knots: str | None) -> str:
+    """The name of `model` with the ages of --knots."""
+    if knots is None:
+        return model
+    if not model.strip().lower().startswith("piecewise"):
+        raise InputError(f"--knots is for --model piecewise, and the model is {model}.")
+    return re.sub(r"(?i)piecewise(\(.*?\))?", lambda _: f"piecewise({knots})", model)
+
+
 class Choices(NamedTuple):
     """What the options say of the model to fit. None keeps what a saved fit has."""
 
@@ -160,6 +174,7 @@ class Choices(NamedTuple):
     covariates: str | None = None
     fix: list[str] | None = None
     reference: list[str] | None = None
+    knots: str | None = None
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -182,7 +197,11 @@ def fitted(source: str, choices: Choices, reading: Reading, solver: Any = "newto
     saved = _saved_fit(source, reading) if is_saved_fit(source) else None
     fleet = saved.fleet if saved else load(source, reading)
     before = specification_of(saved) if saved else None
-    model = resolve(choices.model or (before.model if before else model_for(fleet, None)))
+    named = with_knots(
+        choices.model or (before.model.full_name if before else model_for(fleet, None)),
+        choices.knots,
+    )
+    model = resolve(named, [fleet])
     columns, levels, fixed = names(choices.covariates), choices.levels, choices.fixed
     if before:
         columns = list(before.coding.columns) if choices.covariates is None else columns

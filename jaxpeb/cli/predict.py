@@ -14,6 +14,7 @@ def command(
     *,
     horizon: Annotated[float, typer.Option(help="How much more time each system runs.")],
     model: options.ModelName = None,
+    knots: options.Knots = None,
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
@@ -33,7 +34,9 @@ def command(
     from jaxpeb.results.fit import specification_of
     from jaxpeb.results.forecast import system_rows
 
-    result = options.fitted(source, options.Choices(model, covariates, fix, reference), reading)
+    result = options.fitted(
+        source, options.Choices(model, covariates, fix, reference, knots), reading
+    )
     coding, given = specification_of(result).coding, {}
     for typed, value in options.assignments("--set", future).items():
         name = spelling(result.fleet, typed)

@@ -227,6 +227,27 @@ def spells(fleet: Fleet) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray
     return window[kept], start[kept], stop[kept], failed[kept]
 
 
+def actions_as_failures(fleet: Fleet) -> tuple[Fleet, np.ndarray]:
+    """`fleet` with its preventive actions among its `times`, and which of those they are."""
+    assert fleet.times is not None
+    window = np.append(failure_windows(fleet), windows_at(fleet, *fleet.actions))
+    times = np.append(fleet.times, fleet.actions.time)
+    order, counts = np.lexsort((times, window)), np.bincount(window, minlength=len(fleet.owner))
+    return replace(fleet, times=times[order], counts=counts), order >= len(fleet.times)
+
+
+def cut_at_events(fleet: Fleet) -> tuple[np.ndarray, ...]:
+    """`spells`, cut at preventive actions too, and then which of them end in one.
+
+    Each window keeps its last spell, even if that has no length.
+    """
+    merged, is_action = actions_as_failures(fleet)
+    window, start, stop, ended = spells(replace(merged, layout="events"))
+    acted = np.zeros(len(window), bool)
+    acted[ended == 1] = is_action
+    return window, start, stop, ended * ~acted, acted
+
+
 def check_fleet(fleet: object) -> Fleet:
     """`fleet`, if it is a `Fleet`."""
     if not isinstance(fleet, Fleet):

@@ -106,9 +106,13 @@ def solve_separable(plan: BatchPlan, arrays: FleetArrays, used: Array) -> tuple[
 
 @Kernel
 def solve_all(
-    plan: BatchPlan, arrays: FleetArrays, fixed: Array | None, used: Array
+    plan: BatchPlan,
+    arrays: FleetArrays,
+    fixed: Array | None,
+    used: Array,
+    starts: Array | None = None,
 ) -> tuple[Array, Array]:
-    """The stacked solution, and the number of lanes that stalled.
+    """The stacked solution, from any (p, width) `starts`, and the number of lanes that stalled.
 
     Every job runs through the same climb, since each copy of it would take seconds to compile.
     """
@@ -129,7 +133,8 @@ def solve_all(
         real = jnp.select([first, again, held], [fresh < used, slow_real, tiled], state.worthwhile)
         best = barrier(state.rows[some].T)
         grid = grid_starts(Solution.unstack(best, size), along, warm=True)
-        theta = jnp.select([held, freed], [grid, state.near], jnp.nan)
+        given = jnp.nan if starts is None else jnp.take(starts, index, -1, mode="clip")
+        theta = jnp.select([held, freed], [grid, state.near], given)
 
         def take(x: Array) -> Array:
             if x.shape[-1] == 1:

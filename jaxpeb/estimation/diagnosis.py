@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
@@ -25,6 +25,9 @@ def check_identified(fleet: Fleet, spec: Specification) -> None:
             "exact one-sided upper bound).",
             "no_failures",
         )
+    for name, reason in spec.model.process.unwatched(fleet).items():
+        if name not in spec.fixed:
+            raise NoEstimateError(f"{reason}, so {name} cannot be identified. Move the knots.")
     watched, coding = fleet.stop > fleet.start, spec.coding
     if fleet.times is None and needs_ages(spec):
         start, stop = fleet.start[watched], fleet.stop[watched]
@@ -48,6 +51,15 @@ def check_identified(fleet: Fleet, spec: Specification) -> None:
             )
     matrix = coding.matrix(fleet)
     _check_terms(spec, matrix if watched.all() else matrix.take(watched), fleet.counts[watched])
+
+
+def has_ties(fleet: Fleet) -> bool:
+    """Whether some system has two failures at one time."""
+    if fleet.times is None:
+        return False
+    return bool(
+        ((np.diff(fleet.owner[failure_windows(fleet)]) == 0) & (np.diff(fleet.times) == 0)).any()
+    )
 
 
 def needs_ages(spec: Specification) -> bool:
@@ -83,6 +95,11 @@ def _check_terms(spec: Specification, matrix: DesignMatrix, counts: np.ndarray) 
 def check_solved(solution: Solution, fleet: Fleet, spec: Specification, solver: str) -> None:
     """Raise a `NoEstimateError` unless the one fleet of `solution` has an estimate."""
     status, theta, parameters = solution.status[0], solution.theta[:, 0], spec.parameters
+    if status > Status.BOUNDARY and parameters.named("repair") and has_ties(fleet):
+        raise NoEstimateError(
+            f"The likelihood of {spec.model.name} has no maximum: two failures of a system at one "
+            "time make it unbounded as q goes to 0. Count them as one, or fix q."
+        )
     if status == Status.NOT_CONVERGED:
         other = "lbfgs" if solver == "newton" else "newton"
         advice = (

@@ -28,11 +28,16 @@ def single_blocks(fleet: Fleet, spec: Specification) -> FleetBlocks:
     return FleetBlocks([arrays], 1, lanes, fleet.failure_truncated.mean())
 
 
-def fit_one(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fitted:
-    """The global maximum for `fleet`, or an error that says why it has none."""
+def fit_one(
+    fleet: Fleet, spec: Specification, solver: SolverName = "newton", *, thorough: bool = True
+) -> Fitted:
+    """The global maximum for `fleet`, or an error that says why it has none.
+
+    Unless it is `thorough`, it searches only if the fleet may have a second maximum.
+    """
     problem = Problem(spec, single_blocks(fleet, spec), solver=choose_solver(solver, spec))
     check_identified(fleet, spec)
-    fitted = problem.solve(thorough=True)
+    fitted = problem.solve(thorough=thorough)
     check_solved(fitted.solution, fleet, spec, solver)
     return replace(fitted, fleet=fleet)
 

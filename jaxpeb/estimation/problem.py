@@ -15,6 +15,7 @@ from jaxpeb.estimation.search import STARTS, higher, search, unsure
 from jaxpeb.estimation.solution import Solution, solution_rows
 from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
 from jaxpeb.estimation.status import Status
+from jaxpeb.estimation.sweep import sweep_block
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.blocks import FleetBlocks, slice_lanes
 from jaxpeb.models.interface import FleetModel
@@ -59,7 +60,7 @@ class Problem:
         """
         blocks, every = self.blocks, np.arange(self.blocks.count)
         if thorough or not self.on_device:
-            found = self._by_solver(every, self._unset(len(every)))
+            found = self._by_solver(every, self._starts())
             return Fitted(
                 self, self._finish(found, every if thorough or self.solver else unsure(found))
             )
@@ -74,7 +75,8 @@ class Problem:
         """One block's stacked solution, left on the device, and how many lanes need `complete`."""
         if self._separates:
             return solve_separable(self.plan, arrays, np.int32(used))
-        return solve_all(self.plan, arrays, self.spec.parameters.fixed_linked, np.int32(used))
+        fixed, starts = self.spec.parameters.fixed_linked, self._swept(arrays, used)
+        return solve_all(self.plan, arrays, fixed, np.int32(used), starts)
 
     def complete(self, rows: np.ndarray) -> "Fitted":
         """The fits, from what `solve_block` gave: the few that it left get a second pass."""
@@ -158,6 +160,21 @@ class Problem:
         static, fixed = (self.spec.model, Lbfgs()), self.spec.parameters.fixed_linked
         moved = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, best.theta)
         return higher(best, self.climb(fleets, moved), self.precision)
+
+    def _swept(self, arrays: FleetArrays, used: int) -> Array | None:
+        """The best start of each lane, if the model has free parameters to sweep."""
+        parameters, static = self.spec.parameters, (self.spec.model, self.precision)
+        if set(parameters.named("repair")) <= set(parameters.fixed):
+            return None
+        return sweep_block(static, arrays, parameters.fixed_linked, np.int32(used))[0]
+
+    def _starts(self) -> np.ndarray:
+        count, width = self.blocks.count, self.blocks.width
+        blocks = enumerate(self.blocks.arrays)
+        parts = list(
+            in_parallel(lambda x: self._swept(x[1], min(count - x[0] * width, width)), blocks)
+        )
+        return self._unset(count) if parts[0] is None else np.hstack(parts)[:, :count]  # type: ignore[arg-type]
 
     def _unset(self, entries: int) -> np.ndarray:
         return np.full((len(self.spec.parameters), entries), np.nan)

@@ -41,8 +41,10 @@ def search(
     arrays, dispersion = objective.arrays, objective.model.dispersion
     fleets, many = len(best.low), arrays.windows.covariates.many
     wanted = namespace(best.low).ones(STARTS * fleets, bool)
-    # The model's own start has no effects, so where they are many the best so far is nearer.
-    near = climb(grid_starts(best, along, warm=many), along, _ROUGHLY, wanted)
+    # The model's own start has no effects, so where they are many the best so far is nearer. After
+    # a sweep, only that has the right q.
+    warm = many or objective.model.process.sweep is not None
+    near = climb(grid_starts(best, along, warm=warm), along, _ROUGHLY, wanted)
     if dispersion and many and len(arrays.failures) >= _LARGE_FLEET:
         wanted = promising(best, along, near.loglik, dispersion)
     tops = climb(near.theta, along & False, Stopping(), wanted)

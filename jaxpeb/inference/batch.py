@@ -16,6 +16,7 @@ from jaxpeb.inference import hypotheses, trends
 from jaxpeb.inference.goodness import goodness_of_fit
 from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
 from jaxpeb.inference.prediction import Request, Tables, forecast
+from jaxpeb.inference.repair import RepairNull, repair_deviance, repair_test, with_free_q
 from jaxpeb.inference.systems import choose_method, rounds, system_columns
 from jaxpeb.models.posterior import Columns
 from jaxpeb.models.registry import resolve
@@ -115,6 +116,22 @@ class Batch:
         else:
             statistic, p = _plain_trend(self.source, method)
         return Hypothesis(method, statistic, p, p)  # type: ignore[arg-type]
+
+    def repair(self, null: RepairNull, replicates: int, seed: int) -> Hypothesis:
+        """The likelihood-ratio test of q = 1 or q = 0."""
+        if check_whole("replicates", replicates, least=0):
+            return self.one_by_one(
+                lambda x: repair_test(fit_one(x, self.spec), null, replicates, seed)
+            )
+        spec = with_free_q(self.spec)
+        model = (
+            resolve(spec.model, self.source)
+            if isinstance(self.source, list)
+            else self.source.suited(spec.model)
+        )
+        deviance = self._under(spec.under(model)).collect(lambda x: repair_deviance(x, null))
+        p = np.where(np.isnan(deviance), np.nan, hypotheses.boundary_p(deviance))
+        return Hypothesis("likelihood-ratio", deviance, p, p)  # type: ignore[arg-type]
 
     def goodness(self, method: str | None, replicates: int, seed: int) -> Hypothesis:
         """The bootstrap test of fit."""

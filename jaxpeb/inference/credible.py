@@ -25,17 +25,22 @@ def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
     """The (2, quantities, fleets) linked limits that leave the tails of z; NaN for the dispersion.
 
     Effects are mixtures of normals. The baseline's parameters and the derived quantities come from
-    a lattice of points, if the baseline has a level and at most one shape; otherwise they are NaN,
-    unless the data are so many that they are mixtures of normals too.
+    a lattice of points, if the baseline has a level and at most one shape and repairs are minimal.
+    Otherwise they are mixtures too, or NaN for a baseline that cannot be rescaled.
     """
     spec, layout, grid = fitted.spec, layout_of(fitted, fleets), joint(fitted, fleets)
     parameters, limits = spec.parameters, np.full((2, len(spec.links), len(fleets)), np.nan)
-    normal = [i for i, name in enumerate(spec.links) if layout.settled or name in spec.coding.terms]
+    mixed = layout.settled or bool(layout.repairs) or len(layout.shapes) > 1
+    normal = [i for i, name in enumerate(spec.links) if mixed or name in spec.coding.terms]
     normal = [i for i in normal if not spec.dispersion or i != dispersion_of(fitted)[1]]
-    if normal and spec.dispersion:
+    if normal and layout.nodes > 1:
         value, variance = (x[normal] for x in quantities(spec, grid.linked, grid.covariance))
+        if layout.repairs or len(layout.shapes) > 1:  # What is on the grid gets a little width.
+            gap = value - (grid.weight * np.nan_to_num(value)).sum(axis=1, keepdims=True)
+            spread = (grid.weight * np.nan_to_num(abs(gap), posinf=0)).sum(axis=1, keepdims=True)
+            variance = variance + (spread / 8) ** 2
         limits[:, normal] = mixture_limits(grid.weight, value, variance, z)
-    if layout.settled or len(layout.shapes) > 1 or not spec.model.needs.scaled:
+    if mixed or not spec.model.needs.scaled:
         return limits
     tail, rows = ndtr(-z), [*core_positions(spec), *range(len(parameters), len(spec.links))]
     count = int(np.clip(2 ** np.ceil(np.log2(_POINTS_IN_A_TAIL / tail)), *_POINTS))

@@ -9,6 +9,7 @@ from jaxpeb.inference.hyperposterior import heights_of, held_at, hyperposterior
 from jaxpeb.inference.integration import profile_range
 from jaxpeb.inference.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
+from jaxpeb.inference.repair_profile import Q_VALUES, profile_heights
 from jaxpeb.inference.systems import posteriors
 from jaxpeb.models.parameters import unlink
 from jaxpeb.models.posterior import Path
@@ -22,8 +23,31 @@ def fitted_cumulative(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     coding = fitted.spec.coding
     fleet = join_windows(fitted.records, coding.columns)
     edges = np.linspace(fleet.start.min(), fleet.stop.max(), 4 * _POINTS + 1)
+    if not fitted.model.process.minimal:
+        return edges, _given_the_repairs(fitted, edges)
     path = Path(fleet.owner, fleet.start, fleet.stop, coding.matrix(fleet))
     return edges, np.append(0, np.cumsum(posteriors(fitted, "plug-in").fitted_means(path, edges)))
+
+
+def _given_the_repairs(fitted: Fitted, edges: np.ndarray) -> np.ndarray:
+    """The same under imperfect repair, given when each system was in fact repaired."""
+    fleet, linked, model = fitted.records, fitted.linked, fitted.model
+    rows, shares = model.at_risk(fleet, linked), np.linspace(0, 1, 17)[:, None]
+    length, matrix = rows.stop - rows.start, fitted.spec.coding.matrix(fleet).take(rows.window)
+    cuts = rows.start + shares * length
+    expected, system = (
+        model.expected(linked, cuts[:-1], cuts[1:], matrix)[0],
+        fleet.owner[rows.window],
+    )
+    factor = model.count_moments(linked, fleet.failures, np.bincount(system, expected.sum(axis=0)))[
+        1
+    ]
+    middle = rows.age + (shares[1:] + shares[:-1]) / 2 * length
+    at_risk = len(fleet) - np.searchsorted(np.sort(fleet.end), middle)
+    steps = np.histogram(middle, edges, weights=expected * factor[system] / np.maximum(at_risk, 1))[
+        0
+    ]
+    return np.append(0, np.cumsum(steps))
 
 
 def rate_densities(fitted: Fitted, systems: list[int]) -> tuple[np.ndarray, np.ndarray, list[int]]:
@@ -57,11 +81,15 @@ def profile_curve(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
         u = np.linspace(low, min(high, solution.theta[i, 0] + 30), _POINTS)
         drop = held_at(fitted, fleets, u).loglik - solution.loglik
         return dispersion.linked(u, solution.mean_count), drop
+    if name in parameters.named("repair"):
+        q = np.union1d(np.append(Q_VALUES, np.linspace(0, 1, _POINTS)), solution.theta[i])
+        return q, profile_heights(fitted, np.zeros(len(q), int), name, q) - solution.loglik
     at = quantities(fitted.spec, solution.linked, solution.linked_cov)
     centre, variance = at.value[i, 0], at.variance[i, 0]
     wanted = np.arange(len(at.value))[:, None] == i
     ends = profile_limits(fitted, one, at, _SHOWN_Z, wanted)[:, i, 0]
     ends = np.where(np.isfinite(ends), ends, centre + np.array([-4, 4]) * np.sqrt(variance))
+    variance = variance or (np.ptp(ends) / _SHOWN_Z) ** 2  # There is none at a bound.
     targets = np.linspace(ends[0], ends[1], _POINTS)
     value, loglik, _ = profile_points(
         fitted, fleets, solution.theta[:, fleets], fleets + i, targets, fleets + variance

@@ -11,7 +11,7 @@ from jaxpeb.data.fleet import Fleet, join_windows
 from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
-from jaxpeb.inference.exact import exact_beta, free_failures
+from jaxpeb.inference.exact import exact_beta
 from jaxpeb.inference.hypotheses import Hypothesis
 from jaxpeb.models.posterior import Columns
 from jaxpeb.models.specification import Specification
@@ -44,26 +44,31 @@ def goodness_of_fit(fitted: Fitted, method: str | None, replicates: int, seed: i
 def cramer_von_mises(spec: Specification, linked: np.ndarray, fleet: Fleet) -> float:
     """1 / (12 M) + sum (z_(i) - (2 i - 1) / (2 M))^2, with z the share of its system's expected
     failures that came before each free failure. A free power law uses Crow's unbiased beta."""
-    free = free_failures(fleet, spec.coding.columns)
-    windows, count = free.fleet, len(free.time)
-    if count < 2:
+    shares, process = expected_shares(spec, linked, fleet)[0], spec.model.process
+    if (count := len(shares)) < 2:
         return math.nan
-    if spec.model.process.power_law and not windows.start.any() and "beta" not in spec.fixed:
-        shares = np.ones(count)
-        with contextlib.suppress(NoEstimateError):
+    if process.power_law and "beta" not in spec.fixed:
+        with contextlib.suppress(InputError, NoEstimateError):
             beta = exact_beta(fleet, spec.coding.columns, 0.5).unbiased
-            shares = (free.time / windows.stop[free.window]) ** beta
-    else:
-        rows = np.concatenate([np.arange(len(windows.owner)), free.window])
-        stop, matrix = np.concatenate([windows.stop, free.time]), spec.coding.matrix(windows)
-        expected = spec.model.expected(linked, windows.start[rows], stop, matrix.take(rows))[0]
-        whole, part = np.split(expected, [len(windows.owner)])
-        totals, system = sum_by(windows.owner, whole), windows.owner[free.window]
-        before = (np.cumsum(whole) - whole)[free.window] - (np.cumsum(totals) - totals)[system]
-        shares = (before + part) / totals[system]
+            shares = shares ** (beta / spec.parameters.natural(linked)["beta"])
     return float(
         1 / (12 * count) + ((np.sort(shares) - (np.arange(count) + 0.5) / count) ** 2).sum()
     )
+
+
+def expected_shares(
+    spec: Specification, linked: np.ndarray, fleet: Fleet
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each free failure's share of its system's expected failures so far, and that system."""
+    if fleet.times is None:
+        raise InputError("This needs exact failure times, and these data are counts.")
+    rows = spec.model.at_risk(fleet, linked)
+    system, matrix = fleet.owner[rows.window], spec.coding.matrix(fleet).take(rows.window)
+    expected = spec.model.expected(linked, rows.start, rows.stop, matrix)[0]
+    totals, free = sum_by(system, expected), np.flatnonzero(rows.failures)
+    free = np.delete(free, (np.cumsum(fleet.failures) - 1)[fleet.failure_truncated])
+    so_far = np.cumsum(expected)[free] - (np.cumsum(totals) - totals)[system[free]]
+    return np.clip(so_far / totals[system[free]], 0, 1), system[free]
 
 
 def _pearson(spec: Specification, linked: np.ndarray, fleet: Fleet) -> float:
@@ -82,6 +87,10 @@ def frequencies(fitted: Fitted, up_to: int | None) -> Columns:
     """Observed and expected systems with 0, 1, 2... failures; the last class is open."""
     model, fleet, linked = fitted.model, fitted.records, fitted.linked
     model.require_common_shape("The table of frequencies")
+    if not model.process.minimal:
+        raise InputError(
+            "The table of frequencies needs minimal repair, under which counts are Poisson."
+        )
     top = min(int(fleet.failures.max()) + 1, 50) if up_to is None else check_whole("up_to", up_to)
     if top > _MOST_CLASSES:
         raise InputError(f"up_to must be at most {_MOST_CLASSES:,}, not {top}.")

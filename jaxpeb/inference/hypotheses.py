@@ -63,7 +63,10 @@ def with_dispersion(spec: Specification) -> Specification:
 def trend_pair(spec: Specification, fleet: Fleet) -> tuple[Specification, Specification]:
     """What the likelihood ratio of trend compares. Nothing of their baselines is fixed."""
     spec.model.require_common_shape("The likelihood-ratio test of trend")
-    freed, (full, null) = spec.parameters.named("level", "shape"), spec.model.trend_pair(fleet)
+    freed, (full, null) = (
+        spec.parameters.named("level", "shape", "repair"),
+        spec.model.trend_pair(fleet),
+    )
     return spec.under(full, *freed), spec.under(null, *freed)
 
 

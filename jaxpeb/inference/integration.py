@@ -47,12 +47,14 @@ def lay_nodes(
     sd: Array,
     count: int,
     stagger: np.ndarray | float = 0.5,
+    reach: float = _WIDTH,
 ) -> tuple[Array, Array]:
     """Nodes within `span`, each `stagger` of the way through its cell, and the cells' log-widths.
 
-    Cells are even in asinh((u - centre) / sd): fine in the middle, with long tails.
+    Cells are even in asinh((u - centre) / sd): fine in the middle, with long tails. The usual
+    number of them goes `reach` times sd from the centre.
     """
-    xp, width = namespace(centre), _WIDTH * (count / NODES) ** 0.7
+    xp, width = namespace(centre), reach * (count / NODES) ** 0.7
     low, high = (xp.arcsinh(xp.clip((x - centre) / sd, -width, width)) for x in span)
     step = (high - low) / count
     growth = xp.exp(low + step * (np.arange(count)[:, None] + stagger))

@@ -42,7 +42,10 @@ def choose_method(
 ) -> IntervalMethod:
     """`method` or the default, or else the profile where the model does not allow that."""
     chosen = "posterior" if method is None else check_choice("interval method", method, valid)
-    allowed = {"posterior": spec.model.common_shape, "integrated": _may_be_zero(spec)}
+    allowed = {
+        "posterior": spec.model.common_shape,
+        "integrated": _may_be_zero(spec) and not _bounded(spec),
+    }
     return chosen if allowed.get(chosen, True) else "profile"
 
 
@@ -59,6 +62,13 @@ def wald_limits(
     with np.errstate(invalid="ignore", over="ignore"):
         sd = xp.sqrt(xp.einsum("iif->if", solution.linked_cov))
         limits = solution.linked + signs[..., None] * z * sd
+        lower, upper = parameters.bounds
+        if np.isfinite(
+            parameters.bounds[:, ~parameters.mask(*parameters.named("dispersion"))]
+        ).any():
+            # At a bound there is no standard error, and so nothing narrower than the whole range.
+            stuck = (sd == 0) & ((solution.linked == lower) | (solution.linked == upper))
+            limits = xp.where(stuck, parameters.bounds, xp.clip(limits, lower, upper))
         if not (dispersion and dispersion.bounded):
             return limits
         i = parameters.position[dispersion.name]
@@ -72,7 +82,7 @@ def limits_of(fitted: Fitted, level: float, method: IntervalMethod) -> Limits:
     spec, valid = fitted.spec, np.flatnonzero(fitted.valid)
     linked = np.full((2, len(spec.links), len(fitted.valid)), np.nan)
     layout = layout_of(fitted, valid) if method == "posterior" and len(valid) else None
-    nodes = max(integration.NODES, layout.rows * layout.points if layout else 0)
+    nodes = max(integration.NODES, layout.nodes if layout else 0)
     size = max(_CELLS_AT_ONCE // (nodes * len(spec.parameters) ** 2), 1)
     for first in range(0, len(valid), size):
         fleets = valid[first : first + size]
@@ -91,6 +101,13 @@ def bootstrap_limits(fitted: Fitted, level: float, replicates: int, seed: int) -
     values = quantities(fitted.spec, linked, None).value
     ends = np.quantile(values, [tail, 1 - tail], axis=1, method="closest_observation")
     return _completed(fitted.spec, _natural(fitted.spec, ends[..., None]))
+
+
+def _bounded(spec: Specification) -> list[str]:
+    """The free parameters with a bound, other than the dispersion."""
+    blocks = spec.parameters.block_of
+    free = (name for name in spec.parameters.free if blocks[name].role != "dispersion")
+    return [name for name in free if np.isfinite(blocks[name].bounds).any()]
 
 
 def _may_be_zero(spec: Specification) -> bool:
@@ -114,11 +131,11 @@ def linked_limits(
         return _posterior_limits(fitted, fleets, at, level)
     wanted = np.ones((len(at.value), 1), bool)
     if not _may_be_zero(spec):
-        return np.where(at.variance == 0, at.value, profile_limits(fitted, fleets, at, z, wanted))
+        return _profiled(fitted, fleets, at, z, wanted)
     (dispersion, i), grid = dispersion_of(fitted), hyperposterior(fitted, fleets)
     wanted[i] = False
     if method == "profile":
-        limits = np.where(at.variance == 0, at.value, profile_limits(fitted, fleets, at, z, wanted))
+        limits = _profiled(fitted, fleets, at, z, wanted)
         working = dispersion_profile(fitted, fleets, grid, z)
     else:
         value, variance = (x[wanted[:, 0]] for x in quantities(spec, grid.linked, grid.covariance))
@@ -128,6 +145,13 @@ def linked_limits(
         working = _integrated_range(fitted, fleets, grid, level)
     limits[:, i] = dispersion.linked(working, solution.mean_count)
     return limits
+
+
+def _profiled(
+    fitted: Fitted, fleets: np.ndarray, at: Quantities, z: float, wanted: np.ndarray
+) -> np.ndarray:
+    limits = profile_limits(fitted, fleets, at, z, wanted)
+    return np.where(np.isnan(limits) & (at.variance == 0), at.value, limits)
 
 
 def _posterior_limits(
@@ -150,7 +174,17 @@ def _posterior_limits(
         found[0][:, i] = dispersion.linked(_hull(ends), solution.mean_count)
     if not (settled and spec.dispersion):
         found.append(profile_limits(fitted, fleets, at, z, wanted))
-    return _hull(found)
+    elif _bounded(spec):
+        only = np.isin(list(spec.links), _bounded(spec))[:, None]
+        found.append(profile_limits(fitted, fleets, at, z, only))
+    if spec.model.process.additive and (empty := (at.value == 0) & wanted).any():
+        # Without a failure, a rate's exact upper limit lies where the likelihood is the tail.
+        found.append(
+            profile_limits(fitted, fleets, at, np.sqrt(-2 * np.log((1 - level) / 2)), empty)
+        )
+    limits, size = _hull(found), len(spec.parameters)
+    limits[:, :size] = np.clip(limits[:, :size], *spec.parameters.bounds)
+    return limits
 
 
 def _integrated_range(

@@ -15,7 +15,7 @@ from jaxpeb.inference.systems import (
     posteriors,
 )
 from jaxpeb.inference.totals import fleet_totals
-from jaxpeb.models.posterior import Columns, Future, Outlook
+from jaxpeb.models.posterior import Columns, Counts, Future, Outlook
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.lattice import log_gamma_quantile
 from jaxpeb.numerics.mixture import Mixture
@@ -69,9 +69,9 @@ def forecast(fitted: Fitted, fleets: np.ndarray, request: Request) -> Tables:
     )
     plain, wide = (posteriors(fitted, each, fleets) for each in (PLUG_IN, request.method))
 
-    def table(mixtures: Iterable[Mixture], expected: np.ndarray) -> Columns:
-        def summarise(mixture: Mixture) -> np.ndarray:
-            every = np.arange(mixture.mean.shape[-1])
+    def table(mixtures: Iterable[Counts], expected: np.ndarray) -> Columns:
+        def summarise(mixture: Counts) -> np.ndarray:
+            every = np.arange(mixture.systems)
             counts = mixture.count_quantiles([tail, 1 - tail, request.spares])
             return np.array([*counts, mixture.count_cdf(every * 0.0, every)])
 
@@ -90,9 +90,8 @@ def forecast(fitted: Fitted, fleets: np.ndarray, request: Request) -> Tables:
     each = expected(future)
     together = np.add.reduceat(each, np.cumsum(sizes) - sizes)
     if not (together < _MOST_EXPECTED).all():
-        raise InputError(
-            f"The horizon {future.horizon:g} gives more than {_MOST_EXPECTED:.0e} failures."
-        )
+        what = f"more than {_MOST_EXPECTED:.0e}" if fitted.model.process.minimal else "too many"
+        raise InputError(f"The horizon {future.horizon:g} gives {what} failures. Shorten it.")
     outlook, newcomer, new = wide.counts(future), None, future._replace(new=True)
     if wide.has_new_system and not np.isnan(future.terms).any():
         newcomer = table(newcomers(fitted, fleets, wide.counts(new), request.method), expected(new))
@@ -103,13 +102,17 @@ def forecast(fitted: Fitted, fleets: np.ndarray, request: Request) -> Tables:
 
 def newcomers(
     fitted: Fitted, fleets: np.ndarray, outlook: Outlook, method: SystemMethod
-) -> list[Mixture]:
+) -> list[Counts]:
     """The posterior of a new system's expected failures in each fleet.
 
     Under gamma frailty it is a ratio of gammas, since the mean factor of the systems seen divides
     the level. One gamma has too short a tail for that, so the default takes three for each node.
     """
-    if method != "posterior" or not (fitted.model.gamma_posteriors and fitted.model.dispersion):
+    if (
+        outlook.totals
+        or method != "posterior"
+        or not (fitted.model.gamma_posteriors and fitted.model.dispersion)
+    ):
         return list(outlook.mixtures)
     runs = [(x.weight, x.mean, x.relative_variance) for x in outlook.independent]
     weight, mean, own = np.concatenate(runs, axis=-1)

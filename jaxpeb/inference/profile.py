@@ -7,6 +7,7 @@ from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.effect_profiles import effect_limits
 from jaxpeb.inference.integration import signed_root
 from jaxpeb.inference.quantities import Quantities, quantities
+from jaxpeb.inference.repair_profile import repair_limits
 from jaxpeb.numerics.roots import rising_root
 
 # Against the likelihood's own curvature, this brings a quantity within 1% of the way to its target.
@@ -40,18 +41,30 @@ def profile_limits(
 ) -> np.ndarray:
     """The (2, quantities, fleets) linked limits at which the signed root of the deviance is z.
 
-    It gives NaN for the quantities that are not `wanted`, or have no variance.
+    It gives NaN for the quantities that are not `wanted`, or are fixed.
     """
     limits = np.full((2, *at.value.shape), np.nan)
-    limits[:, : len(fitted.parameters)] = effect_limits(fitted, fleets, z, wanted)
+    parameters, size = fitted.parameters, len(fitted.parameters)
+    limits[:, :size] = effect_limits(fitted, fleets, z, wanted.max(axis=1, keepdims=True))
+    for name in set(parameters.named("repair")) & set(parameters.free):
+        if wanted[parameters.position[name]].any():
+            limits[:, parameters.position[name]] = repair_limits(fitted, fleets, name, z)
+    if fitted.model.process.additive:  # A rate of 0 has no standard error to set the scale.
+        rates = np.flatnonzero(
+            parameters.mask(*set(parameters.named("level")) & set(parameters.free))
+        )
+        variance, empty = at.variance.copy(), at.value[rates] == 0
+        variance[rates] = np.where(empty, variance[rates].max(axis=0, initial=0), variance[rates])
+        limits[0, rates], at = np.where(empty, 0, np.nan), at._replace(variance=variance)
     open_ = np.isnan(limits) & wanted & (at.variance > 0) & np.isfinite(at.value)
-    entries, size = np.argwhere(open_), max(_CELLS_AT_ONCE // len(at.value) ** 2, 1)
-    for first in range(0, len(entries), size):
-        side, quantity, fleet = entries[first : first + size].T
+    entries, most = np.argwhere(open_), max(_CELLS_AT_ONCE // len(at.value) ** 2, 1)
+    for first in range(0, len(entries), most):
+        side, quantity, fleet = entries[first : first + most].T
         chosen = Quantities(*(x[quantity, fleet] for x in at))
         limits[side, quantity, fleet] = _limits(
             fitted, fleets[fleet], quantity, chosen, (2 * side - 1) * z
         )
+    limits[:, :size] = np.clip(limits[:, :size], *parameters.bounds)
     return limits
 
 

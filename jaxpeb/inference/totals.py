@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from jaxpeb.models.posterior import Outlook
+from jaxpeb.models.posterior import Counts, Outlook
 from jaxpeb.numerics.lattice import lattice, log_gamma_quantile
 from jaxpeb.numerics.mixture import Mixture
 
@@ -13,13 +13,15 @@ _MOST_SIMULATED = 500  # systems; the sum of more is described by three moments
 _BINS = 256
 
 
-def fleet_totals(outlook: Outlook, sizes: np.ndarray, seeds: np.ndarray | None = None) -> Mixture:
+def fleet_totals(outlook: Outlook, sizes: np.ndarray, seeds: np.ndarray | None = None) -> Counts:
     """One entry for each fleet of `outlook`, which has these `sizes`.
 
     Gammas of one scale add up to a gamma. Other sums are simulated, with the same draws at every
     horizon, so that a longer one never gives fewer failures. Studies give each fleet one of
     `seeds` and fewer draws, whose errors then average out.
     """
+    if outlook.totals is not None:
+        return outlook.totals
     first, simulated = np.cumsum(sizes) - sizes, sizes.max() <= _MOST_SIMULATED
     parts = list(outlook.independent) if simulated else outlook.independent
     weight, *moments = np.concatenate([_cumulants(part) for part in parts], axis=-1)

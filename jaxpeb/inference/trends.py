@@ -86,7 +86,7 @@ def _covariates_change(fleet: Fleet, spec: Specification) -> bool:
 def _signed_root(fleet: Fleet, spec: Specification, method: str) -> float:
     """The likelihood ratio's z. Covariates that change leave no even spread to condition on."""
     freed, frailty = (
-        spec.parameters.named("level", "shape", "dispersion"),
+        spec.parameters.named("level", "shape", "repair", "dispersion"),
         "+gamma" * (len(fleet) > 1),
     )
     full, null = (

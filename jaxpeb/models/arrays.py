@@ -64,6 +64,7 @@ class FleetArrays(NamedTuple):
     constant: Array  # (lanes,): the part of the log-likelihood without parameters
     scaling: Scaling
     given_ends: Ends | None = None  # None where the last active window says it all
+    acted: Array | None = None  # (rows, lanes): which gaps end in a preventive action
 
     @property
     def real(self) -> Array:

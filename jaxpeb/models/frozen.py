@@ -16,6 +16,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.models.baselines import Baseline
 from jaxpeb.models.frailties import Frailty
 from jaxpeb.models.part import Part
+from jaxpeb.models.repairs import Repair
 from jaxpeb.numerics.autodiff import Params
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.samplers import RandomSource
@@ -42,7 +43,7 @@ def inherits(part: Part, parent: type, *members: str) -> bool:
 class _Frozen:
     """Elementwise methods as programs on single numbers, equal when those programs are."""
 
-    def __init__(self, given: Baseline | Frailty) -> None:
+    def __init__(self, given: Baseline | Frailty | Repair) -> None:
         if not isinstance(getattr(given, "name", None), str):
             raise InputError(f"{type(given).__name__} needs a `name`.")
         self._given = given
@@ -60,7 +61,7 @@ class _Frozen:
         return type(self), (self._given,)
 
     def _identity(self) -> Hashable:
-        labels = (vars(self).get(key) for key in ("name", "parameters", "positive"))
+        labels = (vars(self).get(key) for key in ("name", "parameters", "positive", "has_q"))
         return (*labels, *self._programs.items())
 
     def _trace(self, method: str, function: Callable[..., object], *examples: object) -> None:
@@ -174,6 +175,29 @@ class FrozenFrailty(_Frozen, Frailty):
         points = np.array([[0, 1, 4, 30], [0.3, 2, 1, 20], [0.05, 0.5, 3, 0.2]], float)
         ours = _at_points(self._programs["log_marginal"], points)
         return np.allclose(ours, _at_points(theirs, points), rtol=1e-6)
+
+
+class FrozenRepair(_Frozen, Repair):
+    """A user's repair rule."""
+
+    def __init__(self, given: Repair) -> None:
+        super().__init__(given)
+        vars(self)["has_q"] = bool(given.has_q)
+        self._trace("after", given.after, _REAL, _REAL, _REAL)
+        if "after" in self._faults:
+            raise InputError(f"{type(given).__name__}.after {self._faults['after']}")
+        points = np.array([[0.3, 0.8, 0.5], [2.0, 0.1, 0.0], [0.7, 5.0, 1.0]])
+        ages, others = (
+            _at_points(self._programs["after"], points * [[1], [k], [k]]) for k in (1, 50)
+        )
+        if not np.allclose(np.ravel(others), 50 * np.ravel(ages)):
+            raise InputError(
+                f"{type(given).__name__}.after depends on the unit of time. Doubling the age and "
+                "the gap must double its result."
+            )
+
+    def after(self, q: Array, age: Array, gap: Array) -> Array:
+        return self._apply("after", q, age, gap)
 
 
 @Kernel

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import abc
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -14,7 +14,8 @@ from jaxpeb.models.arrays import FleetArrays, Scaling, Watch
 from jaxpeb.models.effects import Regressors
 from jaxpeb.models.packing import Needs
 from jaxpeb.models.parameters import Link, ParameterBlock, Parameters
-from jaxpeb.models.processes import Process
+from jaxpeb.models.processes import AtRisk, Process
+from jaxpeb.models.repairs import Repair
 from jaxpeb.numerics.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.samplers import RandomSource
 from jaxpeb.numerics.types import Array
@@ -56,12 +57,14 @@ class DefaultPrior(NamedTuple):
     """A normal prior on a parameter, or on its logarithm if `log`.
 
     With `scaled`, it is on the working value instead: that in scaled time, at centred covariates.
+    With a `family`, it is that one instead, whose two numbers are `centre` and `sd`.
     """
 
     centre: float
     sd: float
     log: bool
     scaled: bool = False
+    family: str = ""
 
 
 class Dispersion(abc.ABC):
@@ -150,6 +153,15 @@ class FleetModel(abc.ABC):
     common_shape: bool
     memory: int
 
+    @property
+    def full_name(self) -> str:
+        """`name` with any settings, such as knots, in the form that names take them."""
+        return self.name
+
+    def suited_to(self, fleets: Iterable[Fleet], maintained: bool) -> FleetModel:
+        """This model with the knots that `fleets` call for, and q_pm if they are `maintained`."""
+        return self
+
     # Parameters, and what is reported besides them.
 
     @abc.abstractmethod
@@ -231,6 +243,14 @@ class FleetModel(abc.ABC):
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         """What the likelihood is like around and beyond the maximum `theta`."""
 
+    def sweep(self, parameters: Parameters) -> np.ndarray | None:
+        """The (points, p) values at which to hold some parameters in a search; NaN for the rest."""
+        if (values := self.process.sweep) is None:
+            return None
+        grid = np.full((len(values), len(parameters)), np.nan)
+        grid[:, parameters.mask(*parameters.named("repair"))[:, 0]] = values
+        return grid
+
     @property
     def shortcuts(self) -> Shortcuts:
         """Its fast paths."""
@@ -290,6 +310,10 @@ class FleetModel(abc.ABC):
         """With a `common_shape` and a = 1: each window's expected failures, and its final rate."""
         raise NotImplementedError
 
+    def at_risk(self, fleet: Fleet, linked: np.ndarray) -> AtRisk:
+        """With a `common_shape`: the stretches of `fleet` to which `expected` applies."""
+        return self.process.at_risk(fleet, linked)
+
     def count_moments(
         self, linked: np.ndarray, n: np.ndarray | int, expected: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -316,6 +340,18 @@ class FleetModel(abc.ABC):
 
     def with_frailty(self) -> FleetModel:
         """With a `common_shape`: this model if its systems differ, or else with gamma frailty."""
+        raise NotImplementedError
+
+    def with_repair(self, repair: Repair | None) -> FleetModel:
+        """With a `common_shape`: this model under another repair rule, or under minimal repair."""
+        raise NotImplementedError
+
+    def with_smooth_trend(self, fleet: Fleet) -> FleetModel:
+        """With a `common_shape`: this model, or the power law if it cannot identify a repair."""
+        raise NotImplementedError
+
+    def with_flexible_trend(self, fleet: Fleet) -> FleetModel:
+        """With a `common_shape`: the next model to try where this one's shape does not fit."""
         raise NotImplementedError
 
     def trend_pair(self, fleet: Fleet) -> tuple[FleetModel, FleetModel]:

@@ -7,13 +7,14 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet, failure_windows, join_windows, last_windows
+from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_windows, last_windows
 from jaxpeb.models.arrays import Ends, FleetArrays, Scaling, Windows
 from jaxpeb.models.effects import MOST_DENSE_LEVELS, Regressors
 
 #: How failure times pool with no loss: into their geometric or arithmetic mean, into any value at
-#: all, into one geometric mean for each system, or not at all.
-Pooling = Literal["geometric", "arithmetic", "any", "system", "none"]
+#: all, into one geometric mean for each system, or not at all. With "gaps", they also cut the
+#: windows, and `times` and `weights` say which rows end in a failure.
+Pooling = Literal["geometric", "arithmetic", "any", "system", "none", "gaps"]
 
 
 class Needs(NamedTuple):
@@ -32,6 +33,14 @@ def bucket(size: int) -> int:
     return padded if padded <= 4096 else -(-size // (padded // 8)) * (padded // 8)
 
 
+def fine_bucket(size: int) -> int:
+    """The same for gaps, which are costly enough that padding should waste a third at most."""
+    padded = 1 << max(size - 1, 31).bit_length()
+    return (
+        bucket(size) if size > 4096 else padded * 3 // 4 if 48 < size <= padded * 3 // 4 else padded
+    )
+
+
 def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
     """`values` with the last axis padded to `size`, and a single lane after it."""
     padded = np.full((*values.shape[:-1], size, 1), fill, values.dtype)
@@ -41,7 +50,9 @@ def pad(values: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
 
 def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     """`fleet` as a block of one lane."""
-    fleet = join_windows(fleet, coding.columns)
+    fleet, gaps, acted = join_windows(fleet, coding.columns), needs.pooling == "gaps", None
+    if gaps:
+        fleet, acted = _as_gaps(fleet, coding)
     owner, start, stop, counts = fleet.owner, fleet.start, fleet.stop, fleet.counts.astype(float)
     active, matrix = stop > start, kernel_form(coding.matrix(fleet), owner)
     ranges = (matrix if active.all() else matrix.take(active)).ranges()
@@ -50,11 +61,11 @@ def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     matrix = replace(
         matrix, numbers=(matrix.numbers - scaling.centre[dense]) / scaling.spread[dense]
     )
-    systems, rows = bucket(len(fleet)), bucket(len(owner))
-    plain = len(owner) == len(fleet)
+    systems, rows = bucket(len(fleet)), (fine_bucket if gaps else bucket)(len(owner))
+    plain, active = len(owner) == len(fleet) and not gaps, active | gaps
     codes = pad(matrix.codes, rows, matrix.size)[:, None] if matrix.factors else None
     windows = Windows(
-        start=pad(np.where(active, start / unit, 0), rows)[None] if start.any() else None,
+        start=pad(np.where(active, start / unit, 0), rows)[None] if start.any() or gaps else None,
         stop=pad(np.where(active, stop / unit, 1), rows, 1)[None],
         active=pad(active, rows)[None],
         covariates=Regressors(pad(matrix.numbers, rows)[:, None], codes, matrix.dense, matrix.size),
@@ -67,7 +78,11 @@ def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     else:
         constant = -counts.sum() * scaling.log_unit[0]
         system = fleet.owner[failure_windows(fleet)]
-        times, weights = _pool(needs.pooling, fleet.times / unit, system, systems)
+        times, weights = (
+            (windows.stop[0], pad(counts, rows))
+            if gaps
+            else _pool(needs.pooling, fleet.times / unit, system, systems)
+        )
     return FleetArrays(
         failures=pad(fleet.failures.astype(float), systems),
         systems=np.array([len(fleet)], float),
@@ -79,7 +94,17 @@ def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
         constant=np.array([constant]),
         scaling=scaling,
         given_ends=Ends(pad(fleet.end / unit, systems), pad(_final_weights(fleet), rows)[None]),
+        acted=None if acted is None or not acted.any() else pad(acted, rows),
     )
+
+
+def _as_gaps(fleet: Fleet, coding: Covariates) -> tuple[Fleet, np.ndarray]:
+    """`fleet` with a window for each gap, and which of those end in a preventive action."""
+    window, start, stop, counts, acted = cut_at_events(fleet)
+    columns, owner = {k: fleet.columns[k][window] for k in coding.columns}, fleet.owner[window]
+    return replace(
+        fleet, owner=owner, start=start, stop=stop, counts=counts, columns=columns
+    ), acted
 
 
 def kernel_form(matrix: DesignMatrix, owner: np.ndarray) -> DesignMatrix:

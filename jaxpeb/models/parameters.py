@@ -18,8 +18,9 @@ import numpy as np
 from jaxpeb.errors import InputError, check_finite, check_positive, unknown
 
 Link = Literal["log", "identity"]
-#: level: multiplies the rate. shape: bends it with age. dispersion: says how much systems differ.
-Role = Literal["level", "shape", "effect", "dispersion"]
+#: level: multiplies the rate. shape: bends it with age. repair: says how much age a repair leaves.
+#: dispersion: says how much systems differ.
+Role = Literal["level", "shape", "repair", "effect", "dispersion"]
 
 
 @dataclass(frozen=True)

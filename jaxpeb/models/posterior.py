@@ -7,9 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
+from jaxpeb.numerics.draws import Draws
 from jaxpeb.numerics.mixture import Mixture
 
 Columns = dict[str, np.ndarray]
+#: Future counts: Poisson with the mixture as their mean, or simulated.
+Counts = Mixture | Draws
 
 
 class Nodes(NamedTuple):
@@ -33,11 +36,13 @@ class Future(NamedTuple):
         horizon: How much longer each system runs.
         terms: The covariate terms from now on, with NaN where each system keeps its own.
         new: Whether it is for one new system in each fleet, from age 0, instead.
+        seeds: One for each fleet of a study, which takes fewer draws; their errors average out.
     """
 
     horizon: float
     terms: np.ndarray
     new: bool = False
+    seeds: np.ndarray | None = None
 
 
 class Outlook(NamedTuple):
@@ -47,11 +52,13 @@ class Outlook(NamedTuple):
         mixtures: For each system by itself, in runs.
         independent: The same without the uncertainty that the systems share at a node.
         shared: That uncertainty, as a (nodes, fleets) relative variance of their sum.
+        totals: Where the counts themselves were drawn, each fleet's. `mixtures` are then draws too.
     """
 
-    mixtures: Iterator[Mixture]
+    mixtures: Iterator[Counts]
     independent: Iterator[Mixture]
     shared: np.ndarray
+    totals: Draws | None = None
 
 
 class Path(NamedTuple):

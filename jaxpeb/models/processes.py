@@ -4,14 +4,14 @@
 the formulas of one built-in baseline, so a subclass with other formulas never gets it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet, failure_windows
+from jaxpeb.data.fleet import Fleet, failure_windows, spells
 from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays, Watch
 from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw, log_linear_between
@@ -27,6 +27,22 @@ from jaxpeb.numerics.types import Array
 _LEVEL_TRAVEL, _SHAPE_TRAVEL = 1e7, {"log": 15.0, "identity": 1e5}
 
 
+class AtRisk(NamedTuple):
+    """Stretches in which a system aged steadily, each ending in its failures.
+
+    Attributes:
+        window: The fleet's window that each lies in.
+        age: The true age at its start.
+        start, stop: (..., stretches): the ages at which the baseline applies.
+    """
+
+    window: np.ndarray
+    age: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    failures: np.ndarray
+
+
 @dataclass(frozen=True)
 class Process:
     """A non-homogeneous Poisson process: a repair leaves a system as bad as old.
@@ -37,6 +53,8 @@ class Process:
         no_trend: The value of its shape parameter at which the rate is constant, if known.
         steady: Whether the rate is constant whatever the parameters.
         power_law: Whether Crow's exact results on beta apply.
+        minimal: Whether repairs are minimal, so that counts are Poisson given the factor.
+        additive: Whether the rate is a sum with a term for each parameter, which may be 0.
     """
 
     baseline: Baseline
@@ -46,6 +64,8 @@ class Process:
     no_trend: ClassVar[float | None] = None
     steady: ClassVar[bool] = False
     power_law: ClassVar[bool] = False
+    minimal: ClassVar[bool] = True
+    additive: ClassVar[bool] = False
 
     @property
     def built_in(self) -> bool:
@@ -75,9 +95,46 @@ class Process:
                 blocks.append(ParameterBlock((name,), "shape", link, null=null, max_travel=travel))
         return tuple(blocks)
 
+    @property
+    def settings(self) -> str:
+        """What follows the baseline's name to tell it from others of that name."""
+        return ""
+
+    @property
+    def sweep(self) -> np.ndarray | None:
+        """The (points, parameters) values of the repair parameters at which a search looks."""
+        return None
+
+    def placed(self, fleets: Iterable[Fleet]) -> "Process":
+        """This process, with any knots that it leaves to the data."""
+        return self
+
+    def with_actions(self, maintained: bool) -> "Process":
+        """This process, for fleets with preventive actions or without."""
+        return self
+
+    def unwatched(self, fleet: Fleet) -> dict[str, str]:
+        """The parameters of which `fleet` can say nothing, each with the reason."""
+        return {}
+
+    def rescale(self, linked: Params, log_unit: Array, log_factor: Array) -> Params:
+        """`Baseline.rescale` of all its parameters."""
+        return self.baseline.rescale(linked, log_unit, log_factor)
+
+    def aged(self, arrays: FleetArrays, theta: Vector, *, any_order: bool = False) -> FleetArrays:
+        """`arrays` at the ages to which the baseline applies; see `FleetModel.likelihood`."""
+        return arrays
+
+    def at_risk(self, fleet: Fleet, linked: np.ndarray) -> AtRisk:
+        """The same on the host, at the (p, ...) `linked`. Exact times cut the windows."""
+        window, start, stop, n = np.arange(len(fleet.owner)), fleet.start, fleet.stop, fleet.counts
+        if fleet.times is not None:
+            window, start, stop, n = spells(fleet)
+        return AtRisk(window, start, start, stop, n)
+
     def natural(self, theta: Vector) -> Params:
         """Its natural parameters in scaled time, from a theta that starts with its own."""
-        pairs = zip(self.baseline.parameters, theta[: self.size], strict=True)
+        pairs = zip(self.baseline.parameters, theta[: len(self.baseline.parameters)], strict=True)
         return tuple(jnp.exp(x) if name in self.baseline.positive else x for name, x in pairs)
 
     def cumulative(self, params: Params, t: Array) -> Array:

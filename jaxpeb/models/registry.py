@@ -1,13 +1,19 @@
 """Models by name."""
 
+import difflib
+import re
+from collections.abc import Sequence
+
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.errors import unknown
+from jaxpeb.errors import InputError
 from jaxpeb.models.baselines import Constant, LogLinear, PowerLaw
 from jaxpeb.models.chen.model import Conjugate2, Conjugate3
 from jaxpeb.models.frailties import GammaFrailty, InverseGaussianFrailty, LognormalFrailty
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
+from jaxpeb.models.piecewise import Piecewise
 from jaxpeb.models.proportional.model import Proportional
+from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal
 
 _BUILT_IN: list[FleetModel] = [
     *(
@@ -18,21 +24,61 @@ _BUILT_IN: list[FleetModel] = [
     Conjugate2(),
     Conjugate3(),
 ]
+#: The models with minimal repair and no settings.
 MODELS = {model.name: model for model in _BUILT_IN}
 
 ModelLike = str | Model | FleetModel
 
+_BASELINES = {x.name: x for x in (Constant(), PowerLaw(), LogLinear(), Piecewise())}
+_FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
+_REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
+_KNOTS = re.compile(r"piecewise\((.*?)\)")
 
-def resolve(model: ModelLike) -> FleetModel:
-    """The engine's form of the model that `model` is or names, as it is now."""
-    if isinstance(model, FleetModel):
-        return model
-    if isinstance(model, Model):
-        return Proportional.of(model)
-    name = str(model).replace(" ", "").lower()
-    if name not in MODELS:
-        raise unknown("model", model, MODELS)
-    return MODELS[name]
+
+def resolve(model: ModelLike, fleets: Sequence[Fleet] = ()) -> FleetModel:
+    """The engine's form of the model that `model` is or names, as it is now.
+
+    With `fleets`, it has the knots and the parameters that they call for.
+    """
+    if not isinstance(model, FleetModel):
+        model = Proportional.of(model) if isinstance(model, Model) else _named(str(model))
+    maintained = any(len(fleet.actions.time) for fleet in fleets)
+    return model.suited_to(fleets, maintained) if fleets else model
+
+
+def is_built_in(name: str) -> bool:
+    """Whether this is the name of a built-in model."""
+    try:
+        return _named(name) is not None
+    except InputError:
+        return False
+
+
+def _named(given: str) -> FleetModel:
+    """BASELINE[+FRAILTY][+REPAIR], where piecewise may have its knots in brackets."""
+    name, knots = given.replace(" ", "").lower(), None
+    if name in MODELS:
+        return MODELS[name]
+    if found := _KNOTS.match(name):
+        name, knots = "piecewise" + name[found.end() :], found[1].split(",")
+    first, *rest = name.split("+")
+    repair = _REPAIRS[rest.pop()] if rest and rest[-1] in _REPAIRS else None
+    if first not in _BASELINES or len(rest) > 1 or not set(rest) <= set(_FRAILTIES):
+        starts = [
+            x + frailty for x in _BASELINES for frailty in ("", *(f"+{k}" for k in _FRAILTIES))
+        ]
+        near = [*starts, *MODELS, *(f"{x}+{k}" for x in starts[4:12] for k in _REPAIRS)]
+        hint = "".join(f" Did you mean {x!r}?" for x in difflib.get_close_matches(name, near, n=1))
+        raise InputError(
+            f"Unknown model {given!r}.{hint} Valid: {', '.join(_BASELINES)}, then perhaps "
+            f"+{', +'.join(_FRAILTIES)}, and then perhaps +{', +'.join(_REPAIRS)}; or "
+            "conjugate-2, conjugate-3."
+        )
+    try:
+        baseline = Piecewise(list(map(float, knots))) if knots else _BASELINES[first]
+    except ValueError as error:
+        raise InputError(f"The knots of {given} cannot be used: {error}") from None
+    return Proportional.of(Model(baseline, _FRAILTIES[rest[0]] if rest else None, repair))
 
 
 def usual_model(fleet: Fleet) -> str:

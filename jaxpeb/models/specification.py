@@ -72,7 +72,9 @@ class Specification:
     def notes(self) -> list[str]:
         """What a reader must know besides the estimates: the reference levels and fixed values."""
         levels = ", ".join(f"{name} = {level}" for name, level in self.coding.reference.items())
+        knots = self.model.process.settings.strip("()").replace(",", ", ")
         notes = {
+            "Knots": knots,
             f"Reference level{'s' * (len(self.coding.levels) > 1)}": levels,
             "Fixed": self.restrictions,
         }
@@ -82,7 +84,7 @@ class Specification:
     def label(self) -> str:
         """A short name that tells it from other specifications of the same records."""
         covariates = f" with {', '.join(self.coding.columns)}" * bool(self.coding.columns)
-        return f"{self.model.name}{covariates}" + f" at {self.restrictions}" * bool(self.fixed)
+        return f"{self.model.full_name}{covariates}" + f" at {self.restrictions}" * bool(self.fixed)
 
     def under(self, model: FleetModel, *freed: str) -> "Specification":
         """The same for another model, with the fixed values that it shares, but those `freed`."""

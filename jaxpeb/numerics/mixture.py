@@ -32,6 +32,11 @@ class Mixture:
         """The shapes of the gammas."""
         return 1 / np.fmax(self.relative_variance, 1 / _LARGEST_SHAPE)
 
+    @property
+    def systems(self) -> int:
+        """How many there are."""
+        return self.mean.shape[-1]
+
     def moments(self) -> tuple[np.ndarray, np.ndarray]:
         """Each system's mean and standard deviation."""
         mean = self._mix(self.mean)

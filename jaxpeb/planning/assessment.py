@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_probability
 from jaxpeb.estimation.problem import Problem
-from jaxpeb.estimation.status import Status
+from jaxpeb.inference.hyperposterior import dispersion_of
 from jaxpeb.inference.hypotheses import boundary_p, heterogeneity_deviance
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification
@@ -53,9 +53,9 @@ def plan_design(
         )
     fleets = simulate(chosen, truth, design, replicates=replicates, seed=seed)
     drawn = source_of(fleets)
-    spec = Specification(chosen, drawn.coding)
+    spec = Specification(drawn.suited(chosen), drawn.coding)
     fitted = Problem(spec, drawn.blocks(spec)).solve()
-    estimable = float(np.mean(fitted.solution.status == Status.CONVERGED))
+    estimable = float(np.mean(fitted.valid & (fitted.solution.theta[dispersion_of(fitted)[1]] > 0)))
     power = float(np.mean(boundary_p(heterogeneity_deviance(fitted)) < significance))
     errors = [math.sqrt(share * (1 - share) / len(fleets)) for share in (estimable, power)]
     return Assessment(estimable, errors[0], power, errors[1], len(fleets))

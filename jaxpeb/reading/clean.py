@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.fleet import SPARE, Fleet, failure_windows, windows_at
+from jaxpeb.data.fleet import SPARE, Fleet, actions_as_failures
 from jaxpeb.reading.roles.headers import NUMBERED, is_own_name, plain, role_of
 
 if TYPE_CHECKING:
@@ -47,14 +46,12 @@ def _with_actions(fleet: Fleet) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows, and which of them are failures."""
     if fleet.times is None:
         return (frame := fleet.to_frame()), np.zeros(len(frame), bool)
-    window = np.append(failure_windows(fleet), windows_at(fleet, *fleet.actions))
-    times = np.append(fleet.times, fleet.actions.time)
-    order, counts = np.lexsort((times, window)), np.bincount(window, minlength=len(fleet.owner))
-    frame = replace(fleet, times=times[order], counts=counts).to_frame()
+    merged, is_action = actions_as_failures(fleet)
+    frame = merged.to_frame()
     flag = "event" if fleet.layout == "events" else "status"
     is_failure = frame[flag].to_numpy() == 1
     if len(fleet.actions.time):
-        acted = np.flatnonzero(is_failure)[order >= len(fleet.times)]
+        acted = np.flatnonzero(is_failure)[is_action]
         words = np.where(is_failure, "failure", "end").astype(object)
         words[acted], is_failure[acted] = "preventive action", False
         frame[flag] = words

@@ -10,12 +10,21 @@ import pandas as pd
 
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.cautions import rejects_too_often
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod, trend
-from jaxpeb.results.fit import Fit, fit, fitted_of
-from jaxpeb.results.tables import number
+from jaxpeb.inference.checks import Checks, best_repair
+from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod, refit, trend, with_dispersion
+from jaxpeb.inference.repair import RepairNull
+from jaxpeb.results.fit import Fit, fit, fit_specification, fitted_of
+from jaxpeb.results.tables import as_rows, from_frame, number
 
 _BOOTSTRAP_UP_TO = 2000  # systems; past this the reference distribution is as good
 _FIT_TEST_UP_TO = 20_000  # failures, for the time that it takes
+
+_FAILURES = {
+    "repair": "Repairs change the failure rate.",
+    "shape": "The baseline has the wrong shape.",
+    "common-shape": "The systems age differently.",
+    "outlier": "One system is unlike the others.",
+}
 
 Finding = tuple[str, str]
 
@@ -29,8 +38,11 @@ def run_tests(result: Fit) -> dict[str, Hypothesis]:
     tests: dict[str, Callable[[], Hypothesis]] = {
         f"trend: {m}": partial(trend, fitted_of(result), m) for m in get_args(TrendMethod)
     }
-    if fleet.layout == "counts" and model.process.steady:
-        tests.clear()  # A total's exposure need not be an age.
+    # A total's exposure need not be an age, and the tests of trend assume minimal repair.
+    if (fleet.layout == "counts" and model.process.steady) or not model.process.minimal:
+        tests.clear()
+    if fitted_of(result).parameters.named("repair"):
+        tests |= {f"{x} repair": partial(result.test_repair, x, 0) for x in get_args(RepairNull)}
     if len(fleet) > 1:
         tests["heterogeneity"] = partial(result.test_heterogeneity, 2000 * small)
     if small and (fleet.times is None or len(fleet.times) <= _FIT_TEST_UP_TO):
@@ -42,23 +54,90 @@ def run_tests(result: Fit) -> dict[str, Hypothesis]:
     return done
 
 
+def run_checks_for(result: Fit) -> Checks:
+    """The checks of its assumptions; Chen's models have none."""
+    return result.check() if fitted_of(result).model.common_shape else Checks()
+
+
 def findings(
-    result: Fit, tests: dict[str, Hypothesis], systems: pd.DataFrame, level: float
+    result: Fit, tests: dict[str, Hypothesis], checks: Checks, systems: pd.DataFrame, level: float
 ) -> list[Finding]:
-    """A headline and its evidence for each question."""
-    cut = 1 - level
-    answers = [
-        _trend(result, tests, cut),
-        _differences(result, tests, cut),
-        _worst(result, systems, level),
-    ]
-    if test := tests.get("fit"):
+    """A headline and its evidence for each question. None rests on an assumption that fails."""
+    cut, failed = 1 - level, {name: x for name, x in checks.items() if x.failed}
+    ageing, differences = _trend(result, tests, cut), _differences(result, tests, cut)
+    worst = _worst(result, systems, level)
+    if "shape" in failed or "common-shape" in failed:
+        why = (
+            "The rate does not follow the fitted shape"
+            if "shape" in failed
+            else "The systems age differently"
+        )
+        ageing = "No one trend describes these data.", f"{why}; see below."
+    if "outlier" in failed and differences[0].startswith("The systems differ"):
+        differences = (
+            "At least one system differs from the rest.",
+            "It inflates their spread; see below.",
+        )
+    if not fitted_of(result).model.process.minimal:
+        ageing = _repairs(result, level)
+    elif "repair" in failed:
+        ageing, differences, worst = _despite_repairs(result, cut, level)
+    answers = [ageing, differences, worst]
+    answers += [(_FAILURES[name], check.answer) for name, check in failed.items()]
+    if (test := tests.get("fit")) and (test.p_value < cut or not failed):
         what = "timing of failures" if test.method == "cramer-von-mises" else "counts"
         headline = f"Nothing in the {what} shows the model to be wrong."
         if test.p_value < cut:
             headline = "The model fits poorly, so treat the rest with care."
         answers.append((headline, f"Goodness of fit: {_p(test)}."))
     return answers
+
+
+def _despite_repairs(result: Fit, cut: float, level: float) -> tuple[Finding, Finding, Finding]:
+    """The same three findings under the repair rule that fits best, as minimal repair does not."""
+    fitted = fitted_of(result)
+    try:
+        mixed = refit(fitted, with_dispersion(fitted.spec)) if len(result.fleet) > 1 else fitted
+        other = fit_specification(result.fleet, best_repair(mixed)[0])
+        tests = {"heterogeneity": other.test_heterogeneity(0)} if len(result.fleet) > 1 else {}
+        found = (
+            _repairs(other, level),
+            _differences(other, tests, cut),
+            _worst(other, other.systems(level), level),
+        )
+    except JaxpebError:
+        unknown = "Repairs change the rate, which can pass for either."
+        return (
+            ("These data cannot show whether there is a trend.", unknown),
+            ("These data cannot show whether systems differ.", unknown),
+            ("No system can be named as worst.", "The rates below assume minimal repair."),
+        )
+    first, second, third = ((a, f"{b} This is under {other.model.name}.") for a, b in found)
+    return first, second, third
+
+
+def _repairs(result: Fit, level: float) -> Finding:
+    """Under imperfect repair, the shape is that of the rate between repairs."""
+    parameters, table = fitted_of(result).parameters, from_frame(result.summary(level, "profile"))
+    rows = {row["parameter"]: row for row in as_rows(table)}
+    shapes = [k for k in parameters.named("shape") if k in parameters.nulls]
+    spans = [
+        f"{k} is {number(rows[k]['estimate'], 3)} ({number(rows[k]['lower'], 3)} to "
+        f"{number(rows[k]['upper'], 3)})"
+        for k in parameters.named("shape", "repair")
+        if k in parameters.free
+    ]
+    evidence = (
+        "; ".join(spans)
+        + "."
+        + " Repairs with q = 0 are as good as new, and with 1 as bad as old." * ("q" in rows)
+    )
+    for name in shapes:
+        if rows[name]["lower"] > parameters.nulls[name]:
+            return "Between repairs, the failure rate rises.", evidence
+        if rows[name]["upper"] < parameters.nulls[name]:
+            return "Between repairs, the failure rate falls: failures come in clusters.", evidence
+    return "There is no clear trend between repairs.", evidence
 
 
 def _p(test: Hypothesis) -> str:
@@ -132,7 +211,12 @@ def _at_one_age(result: Fit, systems: pd.DataFrame) -> pd.DataFrame:
     """The rates over the baseline's at each system's own end, so that age alone ranks none."""
     model = fitted_of(result).model
     fitted = fitted_of(result if model.common_shape else fit(result.fleet, model.stand_in))
-    end, matrix = result.fleet.end, fitted.spec.coding.matrix(result.fleet)
+    end = result.fleet.end
+    if not fitted.model.process.minimal:
+        rows = fitted.model.at_risk(result.fleet, fitted.linked)
+        last = np.append(np.diff(result.fleet.owner[rows.window]) > 0, True)
+        end = np.maximum(rows.stop[last], 1e-12 * end.max())
+    matrix = fitted.spec.coding.matrix(result.fleet)
     baseline = fitted.model.expected(
         fitted.linked, 0 * end, end, matrix.take(np.zeros(len(end), int))
     )[1]
@@ -149,7 +233,9 @@ def _worst(result: Fit, table: pd.DataFrame, level: float) -> Finding:
             f"{number(row['upper'], 3)}.",
         )
     systems = _at_one_age(result, table)
-    aged = not fitted_of(result).model.process.steady and np.ptp(result.fleet.end) > 0
+    aged = not fitted_of(result).model.process.steady and (
+        np.ptp(result.fleet.end) > 0 or not fitted_of(result).model.process.minimal
+    )
     at_one_age = " at the same age" * bool(aged)
     ranked, mean = (
         systems.sort_values("estimate", ascending=False, kind="stable"),

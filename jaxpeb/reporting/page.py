@@ -16,7 +16,7 @@ from jaxpeb.files import write_atomically
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.systems import SystemMethod
 from jaxpeb.reporting import plots
-from jaxpeb.reporting.findings import findings, run_tests
+from jaxpeb.reporting.findings import findings, run_checks_for, run_tests
 from jaxpeb.reporting.plots.style import canvas, render
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.summary import headline, notes
@@ -64,9 +64,10 @@ def write_report(
         fit.systems(level, system_intervals),
     )
     fitted, tests, percent = fitted_of(fit), run_tests(fit), f"{level * 100:g}%"
+    checks = run_checks_for(fit)
     answers = "".join(
         f"<li><strong>{escape(a)}</strong> {escape(b)}</li>"
-        for a, b in findings(fit, tests, systems, level)
+        for a, b in findings(fit, tests, checks, systems, level)
     )
     ranked = systems.sort_values("estimate", ascending=False, kind="stable")
     ranked = ranked.drop(
@@ -134,6 +135,12 @@ def write_report(
                 "The band is delta's interval in the table; 0 means identical systems.",
             )
         )
+    if "q" in fitted.parameters.free:
+        ends = summary.loc["q", ["lower", "upper"]].tolist()
+        caption = "The band is q's interval in the table; 0 is as good as new, and 1 as bad as old."
+        body.append(
+            _figure(lambda ax: plots.profile(fit, "q", ax, level=level, interval=ends), 3, caption)
+        )
     if fit.params.get("delta"):
         body.append(
             _figure(
@@ -155,9 +162,15 @@ def write_report(
     body += [
         "<h2>Checks</h2>",
         _table(from_rows(listed)),
+        *(_note(check.answer) for check in checks.values() if check.failed is False),
         _note("A test is left out where these data do not allow it."),
     ]
-    if fitted.model.common_shape and len(fleet) >= 10 and fleet.failures.mean() < 10:
+    if (
+        fitted.model.common_shape
+        and fitted.model.process.minimal
+        and len(fleet) >= 10
+        and fleet.failures.mean() < 10
+    ):
         counts = from_frame(fit.frequencies(min(int(fleet.failures.max()) + 1, 8)))
         counts["failures"][-1] = f"{counts['failures'][-1]} or more"
         body += [_note("Systems with each number of failures:"), _table(counts)]

@@ -20,6 +20,7 @@ from jaxpeb.inference.goodness import FitMethod
 from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
 from jaxpeb.inference.intervals import BatchMethod, choose_method, limits_of
 from jaxpeb.inference.quantities import estimates, natural, natural_covariance
+from jaxpeb.inference.repair import RepairNull
 from jaxpeb.inference.systems import PosteriorMethod, SystemMethod
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
@@ -57,12 +58,12 @@ def fit_batch(
     source: FleetSource | list[Fleet]
     if isinstance(fleets, Fleets) and not reference:  # Arrays keep the coding that they came with.
         source = source_of(fleets)
-        coding = source.coding.subset(covariates)
+        coding, chosen = source.coding.subset(covariates), source.suited(chosen)
     else:
         source = [check_fleet(fleet) for fleet in fleets] if isinstance(fleets, Iterable) else []
         if not source:
             raise InputError("fit_batch needs a list of at least one fleet, or Fleets.")
-        coding = Covariates.choose(source, covariates, reference)
+        coding, chosen = Covariates.choose(source, covariates, reference), resolve(chosen, source)
     return batch_fit(Batch.fit(source, Specification(chosen, coding, fixed or {}), solver))
 
 
@@ -183,6 +184,12 @@ class BatchFit:
     def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis:
         """`Fit.test_trend`, as arrays."""
         return self._batch.trend(method)
+
+    def test_repair(
+        self, null: RepairNull = "minimal", replicates: int = 0, seed: int = 0
+    ) -> Hypothesis:
+        """`Fit.test_repair`, as arrays. Any bootstrap goes fleet by fleet."""
+        return self._batch.repair(null, replicates, seed)
 
     def test_fit(
         self, method: FitMethod | None = None, replicates: int = 500, seed: int = 0

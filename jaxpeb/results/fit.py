@@ -19,8 +19,10 @@ from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions, exact, goodness, hypotheses, prediction
+from jaxpeb.inference.checks import Checks, run_checks
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
+from jaxpeb.inference.repair import RepairNull, repair_test
 from jaxpeb.inference.systems import ONE, PosteriorMethod, SystemMethod, system_table
 from jaxpeb.inference.typical import typical_values
 from jaxpeb.models.interface import FleetModel
@@ -67,7 +69,9 @@ def fit(
         (8.34, 'converged')
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
-    return fit_specification(fleet, Specification(resolve(model), coding, fixed or {}), solver)
+    return fit_specification(
+        fleet, Specification(resolve(model, [fleet]), coding, fixed or {}), solver
+    )
 
 
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
@@ -116,7 +120,7 @@ class Fit:
     """A maximum-likelihood fit. `fit` and `load_fit` make one.
 
     Attributes:
-        status: "converged", or "boundary" where delta is exactly 0.
+        status: "converged", or "boundary" where an estimate is on a bound, as a delta of 0 is.
         loglik: The log-density of exact times, or the log-probability of counts.
     """
 
@@ -287,6 +291,35 @@ class Fit:
             cautions.warn(cautions.rejects_too_often(self._fitted, test.p_value))
         return test
 
+    def test_repair(
+        self, null: RepairNull = "minimal", replicates: int = 500, seed: int = 0
+    ) -> hypotheses.Hypothesis:
+        """The likelihood-ratio test of "minimal" repair (q = 1), or of "perfect" repair (q = 0).
+
+        A model without q gets Kijima I's. The p-value is by bootstrap, which holds at the bound;
+        `asymptotic_p` is from the half-and-half mixture, which also needs a clear trend.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> fit = peb.fit(peb.datasets.load("aircon"), "power-law+kijima-1")
+            >>> fit.test_repair("perfect", replicates=0).p_value < 0.05
+            True
+        """
+        return repair_test(self._fitted, null, replicates, seed)
+
+    def check(self) -> Checks:
+        """Four checks by name, each with `failed`, `p_value`, a sentence, and the model to try.
+
+        "repair": is it minimal? "shape": does the baseline fit? "common-shape": do the systems
+        share one beta? "outlier": does one system fail more often than the frailty allows?
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> peb.fit(peb.datasets.load("radc-3"), "constant+gamma").check()["outlier"].failed
+            False
+        """
+        return run_checks(self._fitted)
+
     def test_fit(
         self, method: goodness.FitMethod | None = None, replicates: int = 500, seed: int = 0
     ) -> hypotheses.Hypothesis:
@@ -304,7 +337,7 @@ class Fit:
         """
         together = merge(self.fleet, check_fleet(records), same_systems)
         coding = Covariates.choose([together], self._coding.columns, self._coding.stated)
-        spec = Specification(self._spec.model, coding, self.fixed)
+        spec = Specification(resolve(self._spec.model, [together]), coding, self.fixed)
         return fit_specification(together, spec, self.solver)
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -61,7 +61,7 @@ def sample_posterior(
         (142.85, (4, 2500))
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
-    spec = Specification(resolve(model), coding, fixed or {})
+    spec = Specification(resolve(model, [fleet]), coding, fixed or {})
     posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
         warnings.warn(_warning(posterior), JaxpebWarning, stacklevel=2)

@@ -14,7 +14,7 @@ from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice, check_finite
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.files import read_versioned, write_atomically
-from jaxpeb.models.registry import MODELS, ModelLike, resolve
+from jaxpeb.models.registry import ModelLike, is_built_in, resolve
 from jaxpeb.models.signature import same_signature, signature
 from jaxpeb.models.specification import Specification
 
@@ -41,7 +41,7 @@ def write(path: str | os.PathLike[str], fit: Stored) -> None:
         "format": FORMAT,
         "version": VERSION,
         "jaxpeb": __version__,
-        "model": spec.model.name,
+        "model": spec.model.full_name,
         "signature": signature(spec, fit.linked, fit.fleet.stop.max()) if own else None,
         "covariates": spec.coding.columns,
         "reference": spec.coding.stated,
@@ -74,12 +74,13 @@ def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
 
 def _parse(content: dict[str, Any], model: ModelLike | None) -> Stored:
     name = content["model"]
-    if model is None and name not in MODELS:
+    if model is None and not is_built_in(name):
         raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
-    chosen, fleet = resolve(name if model is None else model), fleet_from_json(content["fleet"])
+    fleet = fleet_from_json(content["fleet"])
+    chosen = resolve(name if model is None else model, [fleet])
     coding = Covariates.choose([fleet], content["covariates"], content["reference"])
     links = {entry["name"]: entry["link"] for entry in content["parameters"]}
-    if chosen.name != name or list(links.items()) != list(
+    if chosen.full_name != name or list(links.items()) != list(
         chosen.parameters(coding.terms).links.items()
     ):
         raise InputError(f"it holds {name} with {', '.join(links)}, which is not {chosen.name}")

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxpeb.data.text import counted, printable
+from jaxpeb.estimation.diagnosis import has_ties
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions, intervals
@@ -60,6 +61,7 @@ def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
         found.append(
             f"{dispersion.name} is exactly 0: the systems differ no more than chance explains."
         )
+    found += _repair_notes(fitted)
     lost = [k for k, x in values.items() if fitted.spec.links[k] == "log" and x in (0, np.inf)]
     if extrapolates(fitted):
         found.append(_typical_note(fitted, level, summary["method"][0]))
@@ -77,6 +79,23 @@ def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
             ],
         )
     return found + ([] if lost else _unbounded(fitted, summary))
+
+
+def _repair_notes(fitted: Fitted) -> list[str]:
+    names, values = fitted.parameters.named("repair"), fitted.parameters.natural(fitted.linked)
+    ends = {0: "as good as new", 1: "as bad as old"}
+    found = [
+        f"{name} is exactly {values[name]:g}: "
+        f"{'repairs' if name == 'q' else 'preventive actions'} leave a system "
+        f"{ends[int(values[name])]}."
+        for name in names
+        if name in fitted.parameters.free and values[name] in (0, 1)
+    ]
+    ties = (
+        "Two failures of a system at one time make the likelihood unbounded as q goes to 0 with "
+        "beta below 1. This is the best maximum away from 0."
+    )
+    return found + [ties] * ("q" in fitted.parameters.free and has_ties(fitted.records))
 
 
 def _typical_note(fitted: Fitted, level: float, method: str) -> str:

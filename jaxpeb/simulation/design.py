@@ -28,6 +28,7 @@ class Design:
             evenly spaced up to the latest end. 1 records totals.
         covariates: For each name, a value a system, a (systems, inspections) table, or a
             `Uniform`, `Normal` or `Bernoulli` from which each system draws its value.
+        maintenance: The ages at which every system gets a preventive action.
 
     Example:
         >>> Design(systems=20, end=Uniform(5, 15)).systems
@@ -39,6 +40,7 @@ class Design:
     failures: int | Sequence[int] | None = None
     inspections: int | Sequence[float] | None = None
     covariates: Mapping[str, ArrayLike | Distribution] = field(default_factory=dict)
+    maintenance: Sequence[float] | None = None
     _like: Template | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -100,7 +102,20 @@ class Design:
             active = None if (stop > start).all() else stop > start
             start = start if len(start) > 1 else None
         covariates = tuple(self._covariate(name, len(stop)) for name in self.covariates)
-        return Schedule(start, stop, active, end, failures, covariates)
+        return Schedule(start, stop, active, end, failures, covariates, actions=self._actions())
+
+    def _actions(self) -> np.ndarray | None:
+        if self.maintenance is None:
+            return None
+        if (
+            not np.iterable(self.maintenance)
+            or self.inspections is not None
+            or not len(self.maintenance)
+        ):
+            raise InputError("maintenance is a list of ages, for a design with exact times.")
+        return np.sort([check_positive("An age of maintenance", t) for t in self.maintenance])[
+            :, None, None
+        ]
 
     def _per_system(
         self, name: str, values: object, check: Callable[[str, object], float]

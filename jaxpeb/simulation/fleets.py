@@ -46,6 +46,7 @@ def simulate(
         ((100, 20), 20)
     """
     chosen, observation = resolve(model), observation_of(design)
+    chosen = chosen.suited_to((), observation.maintained)
     linked = chosen.parameters(observation.coding.terms).link_values(truth)
     scenario = Scenario(chosen, linked, observation, check_whole("seed", seed, least=0), sampling)
     count = check_whole("replicates", replicates)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -11,9 +12,10 @@ from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
 from jaxpeb.models.blocks import FleetBlocks, block_lanes, block_width, lanes_for
 from jaxpeb.models.effects import Regressors
-from jaxpeb.models.packing import Pooling, bucket
+from jaxpeb.models.packing import Pooling, bucket, fine_bucket
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.simulation.gaps import lay_gaps
 from jaxpeb.simulation.schedule import padded_size
 from jaxpeb.simulation.source import FleetSource
 
@@ -130,6 +132,8 @@ class GivenFleets(FleetSource):
         rows, points = padded_size(self._failures.shape[1]), 0
         if self.plain and spec.model.needs.pooling == "none":
             points = bucket(int(self._failures.sum(axis=1).max()))
+        if spec.model.needs.pooling == "gaps":
+            points = fine_bucket(int((self._failures + 1).sum(axis=1).max()))
         width = block_lanes(max(rows * (1 + len(spec.coding.terms) // 8), points), self.count)
         width = width if points else block_width(width)
         firsts = range(0, self.count, width)
@@ -170,13 +174,15 @@ class GivenFleets(FleetSource):
         x, total = x / spread[:, None], n.sum(axis=0)
         stop = np.where(end > 0 if shared else watched, end / unit, 1)[None]
         times = weights = counts = None
+        gaps = spec.model.needs.pooling == "gaps"
         if self._times is None:
             constant, counts = -_log_factorials(n).sum(axis=0), (total[None] if shared else n)[None]
         else:
             constant = -total * np.log(unit)
-            times, weights = _pool(spec.model.needs.pooling, self._times[part], n, points)
+            pooling = "any" if gaps else spec.model.needs.pooling
+            times, weights = _pool(pooling, self._times[part], n, points)
             times = times / unit
-        return FleetArrays(
+        arrays = FleetArrays(
             failures=n,
             systems=np.array([systems], float),
             windows=Windows(
@@ -189,6 +195,14 @@ class GivenFleets(FleetSource):
             constant=constant,
             scaling=Scaling(np.log(unit), centre, spread, np.maximum(total, 1) / systems),
         )
+        if not gaps or self._times is None:
+            return arrays
+        ordered, ages = (
+            np.sort(self._times[part]).transpose(1, 2, 0),
+            np.full((rows, self._times.shape[2], width), np.nan),
+        )
+        ages[:systems, :, : ordered.shape[-1]] = ordered
+        return jax.tree.map(np.asarray, lay_gaps(points, arrays, ages, None))
 
 
 def _pool(

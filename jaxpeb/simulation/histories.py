@@ -2,14 +2,20 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet, join_windows
+from jaxpeb.data.fleet import Actions, Fleet, join_windows
 from jaxpeb.errors import InputError
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.packing import bucket
+from jaxpeb.models.processes import Process
+from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.sampling import sample_times
+from jaxpeb.simulation.sampling import Truth, sample_times
 from jaxpeb.simulation.scenario import Draw, Scenario
 from jaxpeb.simulation.schedule import slot_of
+from jaxpeb.simulation.times import FailureTimes
 
 _MOST_FAILURES = 50_000_000
 
@@ -37,6 +43,22 @@ def draw_failures(scenario: Scenario, block: Draw, lane: int) -> Failures:
     assert truth is not None
     counts = _cells(truth.counts, truth.counts.shape, lane).astype(np.int64)
     check_listable(counts.sum())
+    if truth.repairs is not None:
+        one = jax.tree.map(
+            lambda x: x[..., [lane if x.shape[-1] > 1 else 0]], (block.arrays, truth)
+        )
+        static, replicate = (
+            (scenario.model.process, bucket(counts.max() + 1)),
+            np.array([block.first + lane], np.uint32),
+        )
+        times = np.asarray(_repaired_times(static, scenario.setting.key, replicate, *one))[..., 0]
+        system = np.nonzero(~np.isnan(times))[0]
+        stop = _cells(windows.stop, truth.counts.shape, lane)[system, 0]
+        last = (truth.pinned[system, lane] > 0) & np.append(np.diff(system) > 0, True)[
+            : len(system)
+        ]
+        scaled = times[~np.isnan(times)] * np.exp(-block.arrays.scaling.log_unit)
+        return Failures(system, 0 * system, np.where(last, stop, np.minimum(scaled, stop)))
     system, slot = (np.repeat(x.ravel(), counts.ravel()) for x in np.indices(counts.shape))
     given = (0.0 if windows.start is None else windows.start, windows.stop, *truth.params)
     start, stop, *params = (_cells(x, truth.counts.shape, lane)[system, slot] for x in given)
@@ -47,6 +69,13 @@ def draw_failures(scenario: Scenario, block: Draw, lane: int) -> Failures:
     last = np.flatnonzero(truth.pinned[:, lane])
     pinned = Failures(last, 0 * last, np.asarray(truth.pinned[last, lane]))
     return Failures(*map(np.append, (system, slot, time), pinned))
+
+
+@Kernel
+def _repaired_times(
+    static: tuple[Process, int], key: Array, replicate: Array, arrays: FleetArrays, truth: Truth
+) -> Array:
+    return FailureTimes(static[0], key, replicate, arrays, truth).by_system(static[1])
 
 
 def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
@@ -84,6 +113,13 @@ def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
         names = np.array([str(j + 1) for j in range(design.systems)], object)
         grouped = "counts" if design.schedule.start is None else "intervals"
         layout = "events" if design.exact else grouped
+    actions = Actions.none()
+    if design.schedule.actions is not None:
+        planned = np.broadcast_to(
+            design.schedule.actions[..., 0].T, (design.systems, len(design.schedule.actions))
+        )
+        done = planned <= stop.max(axis=1, keepdims=True) * (1 + 1e-14)
+        actions = Actions(np.nonzero(done)[0], planned[done])
     return Fleet(
         names=names,
         layout=layout,
@@ -94,6 +130,7 @@ def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
         times=times,
         columns=columns,
         origin=f"simulated, replicate {block.first + lane}",
+        actions=actions,
     )
 
 

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.blocks import FleetBlocks, block_width, lanes_for, slice_lanes
-from jaxpeb.models.packing import Pooling, bucket
+from jaxpeb.models.packing import Pooling, bucket, fine_bucket
 from jaxpeb.models.processes import Process
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
+from jaxpeb.simulation.gaps import lay_gaps
 from jaxpeb.simulation.histories import build_fleet, check_listable
 from jaxpeb.simulation.sampling import Truth
 from jaxpeb.simulation.scenario import Draw, Scenario
@@ -34,6 +36,7 @@ class Adaptation(NamedTuple):
     lanes: int  # whose times are drawn side by side
     pooling: Pooling | None  # None keeps the times as they are
     points: int
+    most: int  # the failures of one system, for gaps
     terms: tuple[int, ...] | None  # None keeps them all
     unscaled: bool
 
@@ -61,6 +64,7 @@ class Replicates(FleetSource):
             scenario.model.name,
             scenario.design.plain,
         )
+        self.maintained = scenario.design.maintained
         self._on_device, self._lanes = lanes is not None, lanes or scenario.lanes(count)
         self.width = block_width(self._lanes)
         self.draws = self._draw(whole)
@@ -128,19 +132,43 @@ class Replicates(FleetSource):
 
     def _adaptation(self, spec: Specification) -> Adaptation:
         scenario, needs, every = self.scenario, spec.model.needs, self.coding.terms
-        pooling, points, width = scenario.pooling_for(needs), 0, self.width
+        pooling, points, longest, width = scenario.pooling_for(needs), 0, 0, self.width
         if pooling not in (None, "any"):
-            most = max(int(most_failures(None, draw.arrays.failures)[0]) for draw in self.draws)
+            most, one = (
+                np.max([most_failures(None, x.arrays.failures) for x in self.draws], axis=0)
+                .astype(int)
+                .tolist()
+            )
             check_listable(most)
-            if pooling == "none":
-                points = bucket(most)
+            if pooling == "gaps":
+                design, actions = scenario.design, scenario.design.schedule.actions
+                if not design.plain:
+                    raise InputError(
+                        "Imperfect repair cannot be fitted to simulated fleets whose covariates "
+                        "change."
+                    )
+                planned = (
+                    0
+                    if actions is None
+                    else np.isfinite(
+                        np.broadcast_to(actions, (len(actions), design.systems, 1))
+                    ).sum()
+                )
+                points, longest = (
+                    fine_bucket(most + design.systems + int(planned)),
+                    1 << max(one, 15).bit_length(),
+                )
+            if pooling in ("none", "gaps"):
+                points = points or bucket(most)
                 width = width if self._on_device else scenario.lanes(self.count, points)
         terms = None if spec.coding.terms == every else tuple(map(every.index, spec.coding.terms))
         unscaled, lanes = (
             scenario.model.needs.scaled and not needs.scaled,
             min(slice_lanes(self._lanes), width),
         )
-        return Adaptation(scenario.model.process, width, lanes, pooling, points, terms, unscaled)
+        return Adaptation(
+            scenario.model.process, width, lanes, pooling, points, longest, terms, unscaled
+        )
 
     def _adapt(self, how: Adaptation) -> list[FleetArrays]:
         if how.pooling is None and how.terms is None and not how.unscaled:
@@ -149,7 +177,10 @@ class Replicates(FleetSource):
         def one(place: tuple[Draw, int]) -> FleetArrays:
             draw, lane = place
             span = np.array([draw.first, lane, draw.used - lane], np.uint32)
-            arrays = adapt(how, self.scenario.setting.key, draw.arrays, draw.truth, span)
+            setting = self.scenario.setting
+            arrays = adapt(
+                how, setting.key, draw.arrays, draw.truth, span, setting.schedule.actions
+            )
             return arrays if self._on_device else jax.tree.map(np.asarray, arrays)
 
         draws = self.draws if how.pooling in (None, "any") else self.whole
@@ -164,7 +195,12 @@ def most_failures(_: None, failures: Array) -> list[Array]:
 
 @Kernel
 def adapt(
-    how: Adaptation, key: Array, arrays: FleetArrays, truth: Truth | None, span: Array
+    how: Adaptation,
+    key: Array,
+    arrays: FleetArrays,
+    truth: Truth | None,
+    span: Array,
+    actions: Array | None,
 ) -> FleetArrays:
     """`how.width` lanes of a draw. `span` is its first replicate, a lane, and those in use."""
     first, lane, used = span
@@ -174,16 +210,21 @@ def adapt(
         arrays = arrays._replace(times=jnp.ones_like(weights), weights=weights)
     elif how.pooling is not None:
 
-        def pooled(start: Array) -> tuple[Array, Array]:
+        def pooled(start: Array) -> tuple[Array, ...]:
             assert truth is not None and how.pooling is not None
             replicates = first + lane + (start + jnp.arange(how.lanes)).astype(jnp.uint32)
             times = FailureTimes(
                 how.process, key, replicates, *cut((arrays, truth), start, how.lanes)
             )
-            return times.pooled(how.pooling, how.points)
+            return (
+                (times.by_system(how.most),) if how.most else times.pooled(how.pooling, how.points)
+            )
 
-        times, weights = by_slices(pooled, how.width, how.lanes, jnp.minimum(used, how.width))
-        arrays = arrays._replace(times=times, weights=weights)
+        found = by_slices(pooled, how.width, how.lanes, jnp.minimum(used, how.width))
+        if how.most:
+            arrays = lay_gaps.function(how.points, arrays, found[0], actions)
+        else:
+            arrays = arrays._replace(times=found[0], weights=found[1])
     arrays = arrays if how.terms is None else _with_terms(arrays, how.terms)
     return _unscaled(arrays) if how.unscaled else arrays
 
@@ -233,6 +274,8 @@ def _unscaled(arrays: FleetArrays) -> FleetArrays:
             covariates=replace(windows.covariates, numbers=numbers),
         ),
         times=arrays.times * unit if arrays.times is not None else None,
+        given_ends=arrays.given_ends
+        and arrays.given_ends._replace(age=arrays.given_ends.age * unit),
         covariate_sums=arrays.covariate_sums + offset * failures,
         constant=arrays.constant + exact * failures * scaling.log_unit,
         scaling=scaling._replace(log_unit=scaling.log_unit * 0, centre=scaling.centre * 0),

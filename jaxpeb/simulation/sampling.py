@@ -1,14 +1,17 @@
 """The kernels that draw counts and failure times. They work in scaled time."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
 from jaxpeb.models.effects import Regressors
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.processes import Process
+from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
 from jaxpeb.numerics.autodiff import Params
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import log, total
@@ -23,6 +26,7 @@ from jaxpeb.simulation.schedule import Schedule
 # Each kind of draw has its own stream, so that using one never shifts another.
 _ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _DEPTH, _TIMES = range(8)
 _FUTURE, _NEW_SYSTEM, OWN_STREAM = range(8, 11)
+MOST_EVENTS = 2**21  # of one system under imperfect repair, each of which is a turn of a loop
 
 
 class Recipe(NamedTuple):
@@ -49,6 +53,15 @@ class Setting(NamedTuple):
     table: Array | None  # the alias table of a system's count, where all share one
 
 
+class Repairs(NamedTuple):
+    """Under imperfect repair: what draws the same histories again, and where they end."""
+
+    speed: Array  # (systems, lanes)
+    q: Params
+    actions: Array | None
+    age: Array  # (systems, lanes): the virtual age at the end
+
+
 class Truth(NamedTuple):
     """What a fit does not see, and what failure times are later drawn from."""
 
@@ -57,6 +70,7 @@ class Truth(NamedTuple):
     counts: Array  # (slots, systems, lanes): failures at random times
     pinned: Array  # (systems, lanes): the time of a failure at or after the end, or 0
     depth: Array | None  # (lanes,): the sum of log(end / t) over the random failures
+    repairs: Repairs | None = None
 
 
 #: The arrays; the count of one system, as papers report it, for which they take turns; the truth.
@@ -93,6 +107,9 @@ def _sample(recipe: Recipe, setting: Setting, first: Array) -> Sampled:
     speed = jnp.broadcast_to(
         factor * model.rate_ratio(theta, windows.covariates), (slots, *factor.shape)
     )
+    if isinstance(process, RepairedProcess):
+        course = Course(params, process.repair_values(theta), speed[0], 0.0)
+        return _repaired(recipe, setting, process, windows, course, factor, replicates)
     span = process.between(windows.start, windows.stop)(params)
     span = span if windows.active is None else jnp.where(windows.active, span, 0)
 
@@ -135,9 +152,65 @@ def _sample(recipe: Recipe, setting: Setting, first: Array) -> Sampled:
         failures = total(arrays.failures)
         times = jnp.exp((logs - depth) / jnp.maximum(failures, 1))
         arrays = arrays._replace(times=times[None], weights=failures[None])
-    truth = Truth(factor, tuple(jnp.atleast_2d(x) for x in params), counts, pinned, depth)
-    one_count = arrays.failures[replicates % systems, jnp.arange(recipe.lanes)]
-    return arrays, one_count, truth if recipe.whole else None
+    truth = Truth(factor, _wide(params), counts, pinned, depth)
+    return arrays, _one_count(arrays, replicates, systems), truth if recipe.whole else None
+
+
+def _repaired(
+    recipe: Recipe,
+    setting: Setting,
+    process: RepairedProcess,
+    windows: Windows,
+    course: Course,
+    factor: Array,
+    replicates: Array,
+) -> Sampled:
+    """Under imperfect repair, each system's events are drawn one after another."""
+    scaling, schedule, systems = (
+        setting.scaling,
+        setting.schedule,
+        setting.systems.astype(jnp.uint32),
+    )
+    system = jnp.arange(recipe.rows, dtype=jnp.uint32)[:, None]
+    real = system < systems
+    actions = None if schedule.actions is None else schedule.actions / jnp.exp(scaling.log_unit)
+    quota = 0 if schedule.failures is None else schedule.failures
+    stopped, stop = (quota > 0) & real, windows.stop[0]
+    watched = real if windows.active is None else real & windows.active[0]
+    limits = (
+        jnp.where(stopped, np.inf, stop),
+        jnp.where(stopped, quota, jnp.where(watched, np.inf, 0)),
+    )
+    course = course._replace(until=limits[0], quota=limits[1], actions=actions)
+    end = walk(process, course, gap_waits(setting.key, system, replicates), MOST_EVENTS)[0]
+    if schedule.failures is not None:
+        windows = windows._replace(stop=jnp.where(stopped, end.time, stop)[None])
+    arrays, pinned = (
+        _arrays(recipe, setting, windows, end.failures[None]),
+        jnp.where(stopped, end.time, 0),
+    )
+    repairs = Repairs(course.speed, course.q, actions, end.age)
+    truth = Truth(
+        factor, _wide(course.params), (end.failures - stopped)[None], pinned, None, repairs
+    )
+    return arrays, _one_count(arrays, replicates, systems), truth if recipe.whole else None
+
+
+def _wide(params: Params) -> Params:
+    return tuple(jnp.atleast_2d(x) for x in params)
+
+
+def _one_count(arrays: FleetArrays, replicates: Array, systems: Array) -> Array:
+    return arrays.failures[replicates % systems, jnp.arange(len(replicates))]
+
+
+def gap_waits(
+    key: Array, rows: Array, replicates: Array, topic: int = _TIMES
+) -> Callable[[Array], Array]:
+    """The function step -> the exponential draw behind that gap of each system."""
+    return lambda step: RandomSource(
+        jnp.asarray(key).at[1].add(step), rows, replicates, topic
+    ).exponential()
 
 
 def _windows(
@@ -219,7 +292,8 @@ def true_speeds(model: FleetModel, setting: Setting, arrays: FleetArrays, truth:
 
 def true_rates(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
     """Each system's rate at its end, in the user's units."""
-    log_rate = model.process.baseline.log_rate(truth.params, arrays.ends.age)
+    age = arrays.ends.age if truth.repairs is None else truth.repairs.age
+    log_rate = model.process.baseline.log_rate(truth.params, age)
     return true_speeds(model, setting, arrays, truth) * jnp.exp(log_rate - setting.scaling.log_unit)
 
 
@@ -246,4 +320,18 @@ def sample_future(
     counts = RandomSource(
         setting.key, 2 * cells[0] + jnp.arange(2)[:, None, None], cells[1], _FUTURE
     ).poisson(both)
+    if isinstance(model.process, RepairedProcess) and truth.repairs is not None:
+        speed, zero = jnp.stack([truth.repairs.speed, factor + 0 * means]), jnp.zeros(both.shape)
+        start = Walk(
+            zero,
+            zero.at[0].set(truth.repairs.age),
+            zero,
+            zero.astype(jnp.int32),
+            arrays.real & (zero == 0),
+        )
+        waits = gap_waits(
+            setting.key, 2 * cells[0] + jnp.arange(2)[:, None, None], cells[1], _FUTURE
+        )
+        course = Course(truth.params, truth.repairs.q, speed, ahead)
+        counts = walk(model.process, course, waits, MOST_EVENTS, start)[0].failures
     return jnp.concatenate([(true_rates(model, setting, arrays, truth) + 0 * means)[None], counts])

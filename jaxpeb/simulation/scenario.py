@@ -12,6 +12,7 @@ from jaxpeb.models.arrays import FleetArrays, Scaling
 from jaxpeb.models.blocks import block_lanes, block_width, slice_lanes
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.packing import Needs, Pooling, choose_scaling
+from jaxpeb.models.virtual_age import Course, RepairedProcess, walk
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.types import Array
@@ -23,6 +24,7 @@ Sampling = Literal["exact", "first-failure"]
 
 MOST_REPLICATES = 2**31  # Their numbers are 32-bit words of the random counter.
 _MOST_EXPECTED = 1e12  # Sums of such counts stay whole numbers in float64.
+_MOST_REPAIRED = 1e5  # Under imperfect repair they are drawn one after another.
 
 
 class Draw(NamedTuple):
@@ -52,18 +54,28 @@ class Scenario:
         design, stopped = self.design, self.design.schedule.failures is not None
         if not self.model.common_shape and (not design.plain or design.coding.terms):
             raise InputError(f"{self.model.name} needs exact times from age 0, and no covariates.")
-        if self.sampling == "first-failure" and (stopped or not design.plain):
-            raise InputError("first-failure sampling needs exact times from age 0 up to an end.")
+        minimal = self.model.process.minimal
+        if not minimal and not design.plain:
+            raise InputError(
+                f"{self.model.name} is simulated with exact times from age 0, and covariates that "
+                "do not change."
+            )
+        if self.sampling == "first-failure" and (stopped or not design.plain or not minimal):
+            raise InputError(
+                "first-failure sampling needs minimal repair, and exact times from age 0 up to "
+                "an end."
+            )
         if (self.sampling == "first-failure" or stopped) and self.model.exhausts(self.linked):
             raise InputError(
                 "With a negative slope, or any rate that dies away, a system may never reach its "
                 "next failure, so the design cannot wait for one. Give it an `end`, with exact "
                 "sampling."
             )
-        if not 0 <= self.expected <= _MOST_EXPECTED:
+        most = _MOST_EXPECTED if minimal else _MOST_REPAIRED
+        if not 0 <= self.expected <= most:
             raise InputError(
                 f"These values give about {self.expected:.3g} failures per system, and the limit "
-                f"is {_MOST_EXPECTED:.0e}. Check the parameters against the unit of time."
+                f"is {most:.0e}. Check the parameters against the unit of time."
             )
 
     @property
@@ -99,7 +111,14 @@ class Scenario:
         design, schedule = self.design, self.design.schedule
         # Rounded, so that the last bit of a logarithm on another machine changes no stream.
         values = [f"{value + 0.0:.12g}" for value in self.linked]
-        labels = (self.seed, self.purpose, self.model.name, values, design.digest, self.sampling)
+        labels = (
+            self.seed,
+            self.purpose,
+            self.model.full_name,
+            values,
+            design.digest,
+            self.sampling,
+        )
         to_an_end = design.exact and schedule.start is None and schedule.failures is None
         varied = (schedule.start, schedule.end, schedule.failures)
         alike = (
@@ -151,7 +170,12 @@ def _gauge(
     model: FleetModel, linked: Array, scaling: Scaling, horizon: Array, failures: Array
 ) -> Array:
     """A typical system's expected failures by `horizon`, and its age at `failures`."""
-    params, baseline = model.typical(model.to_working(linked, scaling)), model.process.baseline
-    return jnp.concatenate(
-        [baseline.cumulative(params, horizon), baseline.inverse(params, failures)]
-    )
+    theta, process = model.to_working(linked, scaling), model.process
+    params, baseline = model.typical(theta), process.baseline
+    expected, age = baseline.cumulative(params, horizon), baseline.inverse(params, failures)
+    if isinstance(process, RepairedProcess):
+        # Each gap takes one expected failure. XLA cannot compile barriers in a loop on one number.
+        course = Course(params, process.repair_values(theta), jnp.ones(64), horizon)
+        end = walk(process, course, lambda _: jnp.ones(1), 2 * int(_MOST_REPAIRED))[0]
+        expected = end.failures[:1] + 0.5
+    return jnp.concatenate([expected, age])

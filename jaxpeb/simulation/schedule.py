@@ -32,6 +32,7 @@ class Schedule(NamedTuple):
     failures: np.ndarray | None  # (systems, 1): the failure that ends the first window, or 0
     covariates: tuple[np.ndarray | Distribution, ...]  # the dense terms
     codes: np.ndarray | None = None  # (factors, slots, systems, 1); see `Regressors`
+    actions: np.ndarray | None = None  # (most, systems or 1, 1): preventive; padded with infinity
 
 
 class Template(NamedTuple):
@@ -64,6 +65,11 @@ class Observation:
         return self.exact and self.schedule.start is None and len(self.schedule.stop) == 1
 
     @property
+    def maintained(self) -> bool:
+        """Whether there are preventive actions."""
+        return self.schedule.actions is not None
+
+    @property
     def padded_systems(self) -> int:
         """The number of systems that kernels are compiled for."""
         return padded_size(self.systems, finely=self.template is not None)
@@ -93,6 +99,8 @@ class Observation:
         for part in (schedule[:5],), self._terms():
             for leaf in (leaf for each in part for leaf in jax.tree.leaves(each)):
                 digest.update(np.asarray(leaf, "<f8").tobytes())
+        if schedule.actions is not None:
+            digest.update(np.asarray(schedule.actions, "<f8").tobytes())
         return digest.hexdigest()[:16]
 
     def outline(self) -> Fleet:
@@ -143,10 +151,21 @@ def observation_like(template: Template) -> Observation:
         # Padding with 0 would skew the centring.
         covariates=tuple(table(x, padding=x[0]) for x in matrix.numbers),
         codes=np.array([table(x, padding=x[0]) for x in matrix.codes]) if matrix.factors else None,
+        actions=_action_table(fleet),
     )
     return Observation(
         len(fleet), schedule, fleet.times is not None, coding, matrix.dense, template
     )
+
+
+def _action_table(fleet: Fleet) -> np.ndarray | None:
+    system, time = fleet.actions
+    if not len(time):
+        return None
+    rank = np.arange(len(system)) - np.searchsorted(system, system)
+    table = np.full((rank.max() + 1, len(fleet), 1), np.inf)
+    table[rank, system, 0] = time
+    return table
 
 
 def padded_size(systems: int, *, finely: bool = False) -> int:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.models.blocks import FleetBlocks
+from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.specification import Specification
 
 
@@ -18,16 +19,22 @@ class FleetSource(abc.ABC):
         coding: All the covariates that they have.
         origin: Where they came from, in a few words.
         plain: Whether each system has exact times in one window from age 0.
+        maintained: Whether they have preventive actions.
     """
 
     count: int
     coding: Covariates
     origin: str
     plain: bool
+    maintained = False
 
     @abc.abstractmethod
     def fleet(self, index: int) -> Fleet:
         """One of them, counted from 0."""
+
+    def suited(self, model: FleetModel) -> FleetModel:
+        """`model` with the parameters that these fleets call for. The first few place knots."""
+        return model.suited_to(map(self.fleet, range(min(self.count, 20))), self.maintained)
 
     @abc.abstractmethod
     def blocks(self, spec: Specification) -> FleetBlocks:

@@ -9,15 +9,17 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.packing import Pooling
 from jaxpeb.models.processes import Process
+from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
 from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.numerics.elementary import barrier, log, total
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.sampling import Truth, failure_time, failure_wait
+from jaxpeb.simulation.sampling import MOST_EVENTS, Truth, failure_time, failure_wait, gap_waits
 
 Sum = TypeVar("Sum")
 
@@ -25,7 +27,7 @@ Sum = TypeVar("Sum")
 class Batch(NamedTuple):
     """Consecutive failures of each lane, shaped (failures, lanes)."""
 
-    number: Array  # (failures, 1)
+    number: Array  # (failures, 1 or lanes)
     time: Array  # scaled; 1 where the lane has no such failure
     system: Array
     real: Array
@@ -47,6 +49,9 @@ class FailureTimes(NamedTuple):
         if pooling == "none":
 
             def write(times: jax.Array, batch: Batch) -> jax.Array:
+                if self.truth.repairs is not None:
+                    place = jnp.where(batch.real, batch.number, len(times))
+                    return times.at[place, lane].set(batch.time, mode="drop")
                 return lax.dynamic_update_slice_in_dim(times, batch.time, batch.number[0, 0], 0)
 
             times = self._fold(write, jnp.ones((points + _batch_size(), len(lane))))[:points]
@@ -85,10 +90,33 @@ class FailureTimes(NamedTuple):
 
         ends = (jnp.arange(most)[:, None] == counts[:, None]) & (pinned > 0)[:, None]
         times = self._fold(write, jnp.where(ends, pinned[:, None], jnp.inf))
-        times = lax.sort(times, dimension=1, is_stable=False)
+        if self.truth.repairs is None:
+            times = lax.sort(times, dimension=1, is_stable=False)
         return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)
 
+    def _fold_repaired(self, add: Callable[[Sum, Batch], Sum], first: Sum) -> Sum:
+        """The walk that counted the failures, again. A batch has one for each system."""
+        truth, repairs, counts = self.truth, self.truth.repairs, self.truth.counts[0]
+        assert repairs is not None and isinstance(self.process, RepairedProcess)
+        system = jnp.arange(len(counts), dtype=jnp.int32)[:, None] + jnp.zeros(
+            counts.shape, jnp.int32
+        )
+        before, stop = jnp.cumsum(counts, axis=0) - counts, self.arrays.windows.stop[0]
+
+        def one_batch(so_far: Sum, now: Walk, failed: Array) -> Sum:
+            number, time = (
+                (before + now.failures - 1).astype(jnp.int32),
+                jnp.minimum(now.time, stop),
+            )
+            return add(so_far, Batch(number, jnp.where(failed, time, 1), system, failed))
+
+        course = Course(truth.params, repairs.q, repairs.speed, np.inf, counts, repairs.actions)
+        waits = gap_waits(self.key, system, self.replicates)
+        return walk(self.process, course, waits, MOST_EVENTS, None, one_batch, first)[1]
+
     def _fold(self, add: Callable[[Sum, Batch], Sum], first: Sum) -> Sum:
+        if self.truth.repairs is not None:
+            return self._fold_repaired(add, first)
         truth, windows, size = self.truth, self.arrays.windows, _batch_size()
         slots, _, lanes = truth.counts.shape
 
@@ -114,7 +142,7 @@ class FailureTimes(NamedTuple):
 
         def one_batch(i: Array, so_far: Sum) -> Sum:
             number, real, wait = waits(i)
-            cell = _cell_of(ends, number)
+            cell = cell_of(ends, number)
             start, stop, *params = (x if x.ndim == 1 else _pick(x, cell) for x in tables)
             if share is None:
                 time = failure_time(self.process, tuple(params), start, stop, wait)
@@ -136,7 +164,7 @@ def _pick(table: Array, cell: Array) -> Array:
     return jnp.take_along_axis(table, cell, axis=0, mode="clip")
 
 
-def _cell_of(ends: Array, number: Array) -> Array:
+def cell_of(ends: Array, number: Array) -> Array:
     """The first row of the rising `ends` that exceeds `number`, in each lane, by bisection."""
     cell: Array = jnp.zeros((len(number), ends.shape[1]), jnp.int32)
     for bit in reversed(range((len(ends) - 1).bit_length())):

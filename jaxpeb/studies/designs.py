@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.data.storing import fleet_from_json, fleet_to_json
+from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.reading import datasets
 from jaxpeb.reading.stages import read_fleet
@@ -20,6 +20,7 @@ DESIGN_KEYS = (
     "end",
     "failures",
     "inspections",
+    "maintenance",
     "covariates",
     "like",
     "keep_truncation",
@@ -53,10 +54,12 @@ def design_to_json(design: Design) -> dict[str, Any]:
     if template := observation_of(design).template:
         fleet, coding, keep = template
         stored = fleet_to_json(fleet) | {"origin": ""}
+        if len(fleet.actions.time):
+            stored["actions"] = facts_to_json(fleet)["actions"]
         entries = {"like": stored, "covariates": list(coding.columns), "keep_truncation": keep}
         return entries | ({"reference": coding.stated} if coding.stated else {})
     given = {
-        key: getattr(design, key) for key in DESIGN_KEYS[:4] if getattr(design, key) is not None
+        key: getattr(design, key) for key in DESIGN_KEYS[:5] if getattr(design, key) is not None
     }
     covariates = {name: _written(value) for name, value in design.covariates.items()}
     return {key: _written(value) for key, value in given.items()} | {"covariates": covariates}

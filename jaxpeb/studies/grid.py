@@ -101,10 +101,11 @@ def _cell(
     model, values = truth["model"], {k: v for k, v in truth.items() if k != "model"}
     design, described = labelled
     observation = observation_of(design)
+    model = model.suited_to((), observation.maintained)
     parameters = model.parameters(observation.coding.terms)
     scenario = Scenario(model, parameters.link_values(values), observation, seed, sampling)
     values = {name: float(values[name]) for name in parameters.links}
-    labels = {"data_model": model.name, "sampling": sampling, **described}
+    labels = {"data_model": model.full_name, "sampling": sampling, **described}
     candidates = [_candidate(entry, scenario, values) for entry in fits or [{"model": model}]]
     if len({candidate.label for candidate in candidates}) < len(candidates):
         raise InputError("fit names a model twice; name each once.")
@@ -125,7 +126,8 @@ def _entry(given: object) -> dict:
 
 
 def _candidate(entry: dict, scenario: Scenario, values: dict[str, float]) -> Candidate:
-    model, design, label = entry["model"], scenario.design, entry["model"].name
+    design, label = scenario.design, entry["model"].full_name
+    model = entry["model"].suited_to((), design.maintained)
     coding = design.coding.subset(entry["covariates"]) if "covariates" in entry else design.coding
     spec = Specification(model, coding, entry.get("fixed", {}))
     if "covariates" in entry:

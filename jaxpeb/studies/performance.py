@@ -14,16 +14,22 @@ from jaxpeb.inference.systems import PosteriorMethod, choose_method, posteriors,
 from jaxpeb.inference.totals import fleet_totals
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.posterior import Future
+from jaxpeb.models.posterior import Counts, Future
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import total
-from jaxpeb.numerics.mixture import Mixture
 from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.sampling import Setting, Truth, sample_future, true_rates
 from jaxpeb.studies.estimators import BlockFit
 
-TestName = Literal["heterogeneity", "heterogeneity-bootstrap", "fit", TrendMethod]
+TestName = Literal[
+    "heterogeneity",
+    "heterogeneity-bootstrap",
+    "fit",
+    "minimal-repair",
+    "perfect-repair",
+    TrendMethod,
+]
 
 RISKS = ("risk_shrunken", "risk_classical", "risk_difference")
 _RATES = ("rate_coverage", "rate_too_low", "rate_too_high")
@@ -73,6 +79,8 @@ class Performance:
     def _rejects(self, fit: BlockFit, name: TestName) -> np.ndarray:
         if name in get_args(TrendMethod):
             test = fit.batch.trend(name)  # type: ignore[arg-type]
+        elif name.endswith("-repair"):
+            test = fit.batch.repair(name.removesuffix("-repair"), 0, 0)  # type: ignore[arg-type]
         elif name == "fit":
             test = fit.batch.goodness(None, _TEST_REFITS, 0)
         else:
@@ -98,6 +106,7 @@ class Performance:
         for fleets in rounds(fitted):
             chosen = choose_method(fit.spec, method)
             each = posteriors(fitted, chosen, fleets)
+            future = future._replace(seeds=draw.first + fleets)
             rate, count, new = (x[:, fleets].T for x in truths)
             found = {}
             if self.rates:
@@ -107,9 +116,7 @@ class Performance:
                 found = dict(zip(_RATES, (~low & ~high, low, high), strict=True))
             if self.horizon is not None:
                 outlook, together = each.counts(future), count.sum(axis=1, keepdims=True)
-                whole = [
-                    fleet_totals(outlook, np.full(len(fleets), count.shape[1]), draw.first + fleets)
-                ]
+                whole = [fleet_totals(outlook, np.full(len(fleets), count.shape[1]), future.seeds)]
                 found["count_coverage"] = _covers(list(outlook.mixtures), count, tail)
                 found["fleet_count_coverage"] = _covers(whole, together, tail)
                 found["spares_suffice"] = _at(whole, together - 1, counts=True) < self.level
@@ -127,21 +134,21 @@ def _labelled(name: str, method: str | None) -> str:
     return f"{name}[{method}]" if method else name
 
 
-def _at(mixtures: Iterable[Mixture], values: np.ndarray, *, counts: bool) -> np.ndarray:
+def _at(mixtures: Iterable[Counts], values: np.ndarray, *, counts: bool) -> np.ndarray:
     """The distribution functions at the (fleets, systems) counts, or logarithms of rates."""
     flat, found, first = values.ravel(), [], 0
     for mixture in mixtures:
-        systems = np.arange(mixture.mean.shape[-1])
+        systems = np.arange(mixture.systems)
         x, first = flat[first + systems], first + len(systems)
         found.append(
             mixture.count_cdf(np.maximum(x, 0), systems) * (x >= 0)
             if counts
-            else mixture.cdf(x, systems)
+            else mixture.cdf(x, systems)  # type: ignore[union-attr]
         )
     return np.concatenate(found).reshape(values.shape)
 
 
-def _covers(mixtures: Sequence[Mixture], count: np.ndarray, tail: float) -> np.ndarray:
+def _covers(mixtures: Sequence[Counts], count: np.ndarray, tail: float) -> np.ndarray:
     return (_at(mixtures, count, counts=True) >= tail) & (
         _at(mixtures, count - 1, counts=True) < 1 - tail
     )

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
 from jaxpeb.files import write_atomically
-from jaxpeb.models.registry import MODELS
+from jaxpeb.models.registry import is_built_in, resolve
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.results.tables import as_frame, from_rows
 from jaxpeb.simulation.design import observation_of
@@ -200,11 +200,12 @@ class StudyResult:
             stored["labels"]["data_model"],
             observation_of(build_design(self._definition["designs"][stored["design"]], Path())),
         )
-        if name not in MODELS or (
+        if not is_built_in(name) or (
             self._folder and f"the model {name}" in self._folder.manifest().get("own_code", ())
         ):
             raise InputError(f"{name} is not built in. Open the folder as load_study(path, study).")
-        linked = MODELS[name].parameters(design.coding.terms).link_values(stored["truth"])
+        model = resolve(name).suited_to((), design.maintained)
+        linked = model.parameters(design.coding.terms).link_values(stored["truth"])
         return Scenario(
-            MODELS[name], linked, design, self._definition["seed"], stored["labels"]["sampling"]
+            model, linked, design, self._definition["seed"], stored["labels"]["sampling"]
         )

@@ -119,7 +119,7 @@ class Run:
         poolings = {
             scenario.pooling_for(candidate.spec.model.needs) for candidate in cell.candidates
         }
-        points = 2 * scenario.expected * cell.design.systems if "none" in poolings else 0
+        points = 2 * scenario.expected * cell.design.systems if poolings & {"none", "gaps"} else 0
         lanes = scenario.lanes(study.replicates, points)
         hidden = study.risk or self._statistics or self._own or self._performance.columns
         whole = bool(hidden or poolings - {None, "any"})

@@ -37,7 +37,7 @@ def process_values(
     end = jnp.where(stop > 0, stop, 1)
     unit = jnp.ones_like(end)
     if process.needs.scaled:  # Each window is its own unit, so nothing overflows in any units.
-        linked = process.baseline.rescale(linked, -jnp.log(end), log_ratio)
+        linked = process.rescale(linked, -jnp.log(end), log_ratio)
         unit, log_ratio = end, 0 * log_ratio
     params = process.natural(linked)
     expected = process.between(jnp.where(stop > start, start, 0) / unit, end / unit)(params)

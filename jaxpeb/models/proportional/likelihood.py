@@ -23,7 +23,7 @@ from jaxpeb.numerics.autodiff import (
     rowwise,
     symmetric,
 )
-from jaxpeb.numerics.elementary import barrier, broadcast, log1p
+from jaxpeb.numerics.elementary import barrier, broadcast, log1p, total
 from jaxpeb.numerics.types import Array
 
 
@@ -57,7 +57,7 @@ class Likelihood:
         process, effects, delta = self.split(theta)
         shift = -dot(effects, scaling.centre / scaling.spread)
         return join(
-            self.process.baseline.rescale(process, scaling.log_unit, shift),
+            self.process.rescale(process, scaling.log_unit, shift),
             rowwise(jnp.divide, effects, scaling.spread),
             tuple(jnp.expm1(u) / scaling.mean_count for u in delta),
         )
@@ -66,7 +66,7 @@ class Likelihood:
         """Linked parameters as working ones."""
         process, effects, delta = self.split(linked)
         return join(
-            self.process.baseline.rescale(process, -scaling.log_unit, dot(effects, scaling.centre)),
+            self.process.rescale(process, -scaling.log_unit, dot(effects, scaling.centre)),
             rowwise(jnp.multiply, effects, scaling.spread),
             tuple(log1p(x * scaling.mean_count) for x in delta),
         )
@@ -97,26 +97,35 @@ class Likelihood:
 
     def expected(self, arrays: FleetArrays, theta: Vector) -> Array:
         """Each system's expected failures W_j, for a = 1."""
-        return arrays.per_system(self.window_terms(arrays)(theta)[1])
+        seen = self.process.aged(arrays, theta)
+        return seen.per_system(self.window_terms(seen)(theta)[1])
 
-    def surface(self, arrays: FleetArrays) -> Surface:
+    def surface(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
         """The log-likelihood of each lane."""
-        window_terms, covariates = self.window_terms(arrays), arrays.windows.covariates
+        unmoved, covariates = self.window_terms(arrays), arrays.windows.covariates
         mixture = self.mixing.fleet_term(arrays) if self.mixing else None
         effects_hessian = self._effects_hessian(arrays) if covariates.many else None
+
+        def window_terms(theta: Vector) -> tuple[FleetArrays, Array, Array]:
+            seen = self.process.aged(arrays, theta, any_order=any_order)
+            return seen, *(unmoved if seen is arrays else self.window_terms(seen))(theta)
 
         def of_systems(theta: Vector, expected: Array) -> Array:
             if mixture is None:
                 return -arrays.fleet_sum(expected)
             return mixture(expected, self.delta(theta, arrays.scaling))
 
-        def of_events(theta: Vector, plain: Array) -> Array:
-            return self.process.events(arrays, self.process.natural(theta), plain) + arrays.constant
+        def of_events(seen: FleetArrays, theta: Vector, plain: Array) -> Array:
+            return self.process.events(seen, self.process.natural(theta), plain) + arrays.constant
 
         def value(theta: Vector) -> Array:
-            plain, expected = window_terms(theta)
-            events = of_events(theta, plain) + dot(self.split(theta).effects, arrays.covariate_sums)
-            return events + of_systems(theta, arrays.per_system(expected))
+            seen, plain, expected = window_terms(theta)
+            events = of_events(seen, theta, plain) + dot(
+                self.split(theta).effects, arrays.covariate_sums
+            )
+            if mixture is None and seen.windows.owner is not None:  # No need to sum by system.
+                return events - total(total(seen.masked(expected)))
+            return events + of_systems(theta, seen.per_system(expected))
 
         def expansion(theta: Array) -> Expansion:
             """Autodiff in the other parameters and each window's g . x; then matrix products."""
@@ -126,10 +135,10 @@ class Likelihood:
 
             def first_order(few: Params) -> tuple[Params, Array, Array, Array]:
                 def height(few: Params, ratio: Array) -> tuple[Array, Array]:
-                    plain = window_terms(few)[0]
-                    expected = arrays.masked(plain * ratio)
+                    seen, plain, _ = window_terms(few)
+                    expected = seen.masked(plain * ratio)
                     by_system = arrays.add_windows(expected)
-                    return of_events(few, plain) + of_systems(few, by_system), expected
+                    return of_events(seen, few, plain) + of_systems(few, by_system), expected
 
                 top, pull_back, expected = jax.vjp(height, few, ratio, has_aux=True)
                 gradient, by_ratio = pull_back(jnp.ones_like(top))

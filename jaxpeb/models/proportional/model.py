@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet, spells
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays, Scaling, Watch
 from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw
@@ -29,15 +29,18 @@ from jaxpeb.models.interface import (
 )
 from jaxpeb.models.mixing import mixing_of
 from jaxpeb.models.model import Model
-from jaxpeb.models.parameters import Link, ParameterBlock
+from jaxpeb.models.parameters import Link, ParameterBlock, Parameters
+from jaxpeb.models.piecewise import Piecewise, PiecewiseProcess
 from jaxpeb.models.posterior import Nodes, SystemPosteriors, SystemTerms
-from jaxpeb.models.processes import process_of
+from jaxpeb.models.processes import Process, process_of
 from jaxpeb.models.proportional import starts
 from jaxpeb.models.proportional.em import em_step
 from jaxpeb.models.proportional.evaluation import host_factor_moments, process_values, window_values
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.shortcuts import ProportionalShortcuts, draw_factors
+from jaxpeb.models.repairs import Repair
+from jaxpeb.models.virtual_age import RepairedProcess
 from jaxpeb.numerics.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.groups import sum_by
 from jaxpeb.numerics.samplers import RandomSource
@@ -59,7 +62,7 @@ class Proportional(FleetModel):
     def __post_init__(self) -> None:
         process, mixing = self.core.process, self.core.mixing
         vars(self).update(
-            name=Model(process.baseline, mixing.frailty if mixing else None).name,
+            name=self.given.name,
             process=process,
             needs=process.needs,
             dispersion=mixing,
@@ -74,10 +77,28 @@ class Proportional(FleetModel):
     def of(cls, given: Model) -> Proportional:
         """`given`, with any code of the user's frozen as it is now."""
         mixing = mixing_of(given.frailty) if given.frailty else None
-        return cls(Likelihood(process_of(given.baseline), mixing), given)
+        return cls(Likelihood(_process(given), mixing), given)
+
+    @property
+    def full_name(self) -> str:
+        first, plus, rest = self.name.partition("+")
+        return first + self.process.settings + plus + rest
+
+    def suited_to(self, fleets: Iterable[Fleet], maintained: bool) -> FleetModel:
+        process = self.process.placed(fleets).with_actions(maintained)
+        if process == self.process:
+            return self
+        moved = process.baseline != self.process.baseline
+        given = replace(self.given, baseline=process.baseline) if moved else self.given
+        return Proportional(replace(self.core, process=process), given)
 
     def blocks(self, terms: Sequence[str]) -> tuple[ParameterBlock, ...]:
-        taken = {*self.process.baseline.parameters, "delta", "failures", *self.derived_links}
+        taken = {
+            *Parameters("", self.process.blocks).links,
+            "delta",
+            "failures",
+            *self.derived_links,
+        }
         for term in sorted((taken | set(self.transforms(()))) & set(terms)):
             raise InputError(f"The covariate {term!r} has the name of a result. Rename it.")
         effects = ParameterBlock(tuple(terms), "effect", null=0.0, max_travel=_EFFECT_TRAVEL)
@@ -118,6 +139,8 @@ class Proportional(FleetModel):
         pooling, scaled = purpose.needs
         if scaled and not self.needs.scaled:
             return False
+        if "gaps" in (pooling, self.needs.pooling):
+            return pooling == self.needs.pooling
         if self.process.steady:
             return True
         # Several windows from age 0 may be rows of totals, which only a constant rate can take.
@@ -135,7 +158,7 @@ class Proportional(FleetModel):
         )
 
     def likelihood(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
-        return self.core.surface(arrays)
+        return self.core.surface(arrays, any_order=any_order)
 
     def start(self, arrays: FleetArrays) -> Vector:
         return starts.start(self.core, arrays)
@@ -149,7 +172,12 @@ class Proportional(FleetModel):
 
     @property
     def em_step(self) -> Callable[[FleetArrays, Array], Array] | None:
-        suits = self.core.mixing and self.core.mixing.normal_log and self.needs.scaled
+        suits = (
+            self.core.mixing
+            and self.core.mixing.normal_log
+            and self.needs.scaled
+            and self.process.minimal
+        )
         return functools.partial(em_step, self.core) if suits else None
 
     def typical(self, theta: Vector) -> Params:
@@ -171,27 +199,44 @@ class Proportional(FleetModel):
     def true_values(self, truth: FleetModel, values: Mapping[str, float]) -> dict[str, float]:
         if not isinstance(truth, Proportional):
             return {}
+        if self.given.repair != truth.given.repair:
+            return self._true_across_repairs(truth, values)
         parameters = truth.parameters([k for k in values if k not in truth.parameters().links])
         level, shapes = parameters.named("level")[0], parameters.named("shape")
         known = {name: values[name] for name in parameters.named("effect")}
         if self.process == truth.process and self.given.baseline == truth.given.baseline:
             known |= values
-        elif truth.process.steady or all(values[k] == truth.process.no_trend for k in shapes):
+        elif truth.process.steady or (
+            shapes and all(values[k] == truth.process.no_trend for k in shapes)
+        ):
             known |= self.process.flat_values(parameters.link_value(level, values[level]))
         return known | {"delta": values.get("delta", 0.0)}
+
+    def _true_across_repairs(
+        self, truth: Proportional, values: Mapping[str, float]
+    ) -> dict[str, float]:
+        """The baseline has its true values only where the rules meet, at q = 1 or at q = 0."""
+        repairs = truth.parameters().named("repair")
+        plain = {name: x for name, x in values.items() if name not in repairs}
+        known = self.with_repair(None).true_values(truth.with_repair(None), plain)
+        q = {values[name] for name in repairs} or {float(truth.process.minimal)}
+        own = self.parameters().named("repair")
+        if q in ({0.0}, {1.0}) and (own or q == {float(self.process.minimal)}):
+            return known | dict.fromkeys(own, *q)
+        return {k: x for k, x in known.items() if k not in self.process.baseline.parameters}
 
     def posteriors(self, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> SystemPosteriors:
         # SciPy's special functions take a tenth of a second to import, which a bare fit spares.
         from jaxpeb.models.proportional.posterior import FactorPosteriors
+        from jaxpeb.models.proportional.repaired import RepairedPosteriors
 
-        return FactorPosteriors(self.core, blocks, fleets, nodes)
+        kind = FactorPosteriors if self.process.minimal else RepairedPosteriors
+        return kind(self.core, blocks, fleets, nodes)
 
     def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:
         from scipy.special import gammaln, xlogy
 
-        window, start, stop, n = np.arange(len(fleet.owner)), fleet.start, fleet.stop, fleet.counts
-        if fleet.times is not None:
-            window, start, stop, n = spells(fleet)
+        window, _, start, stop, n = self.at_risk(fleet, linked)
         expected, rate = self.expected(linked, start, stop, matrix.take(window))
         own = xlogy(n, expected) - gammaln(n + 1) if fleet.times is None else xlogy(n, rate)
         if len(fleet) == 1:
@@ -238,15 +283,38 @@ class Proportional(FleetModel):
         core = replace(self.core, mixing=mixing_of(GammaFrailty()))
         return Proportional(core, replace(self.given, frailty=GammaFrailty()))
 
-    def trend_pair(self, fleet: Fleet) -> tuple[FleetModel, FleetModel]:
-        if not self.process.steady:
-            return self, self._with_baseline(Constant())
-        at_zero = fleet.times is not None and not fleet.times.all()
-        return self._with_baseline(LogLinear() if at_zero else PowerLaw()), self
+    def with_repair(self, repair: Repair | None) -> FleetModel:
+        return self._with(repair=repair)
 
-    def _with_baseline(self, baseline: Baseline) -> FleetModel:
-        core = replace(self.core, process=process_of(baseline))
-        return Proportional(core, replace(self.given, baseline=baseline))
+    def with_smooth_trend(self, fleet: Fleet) -> FleetModel:
+        at_zero = fleet.times is not None and not fleet.times.all()
+        plain = self.process.steady or self.process.additive
+        return self._with(baseline=LogLinear() if at_zero else PowerLaw()) if plain else self
+
+    def with_flexible_trend(self, fleet: Fleet) -> FleetModel:
+        if self.process.steady:
+            return self.with_smooth_trend(fleet)
+        return self._with(baseline=Piecewise(), repair=None)
+
+    def trend_pair(self, fleet: Fleet) -> tuple[FleetModel, FleetModel]:
+        if self.process.steady:
+            return self.with_smooth_trend(fleet), self
+        return self.with_repair(None), self._with(baseline=Constant(), repair=None)
+
+    def _with(self, **parts: Baseline | Repair | None) -> FleetModel:
+        """With another baseline or repair rule. A user's baseline stays as it was frozen."""
+        given = replace(self.given, **parts)  # type: ignore[arg-type]
+        if given == self.given:
+            return self
+        inner = None if "baseline" in parts else getattr(self.process, "inner", self.process)
+        return Proportional(replace(self.core, process=_process(given, inner)), given)
+
+
+def _process(given: Model, inner: Process | None = None) -> Process:
+    if inner is None:
+        kind = PiecewiseProcess if type(given.baseline) is Piecewise else process_of
+        inner = kind(given.baseline)
+    return RepairedProcess.of(inner, given.repair) if given.repair else inner
 
 
 def _exponential(effect: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

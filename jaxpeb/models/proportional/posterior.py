@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -46,21 +47,31 @@ class Target(NamedTuple):
 
 def targets(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target) -> Array:
     """Each system's rate or expected failures for a = 1, in the user's units."""
-    process, scaling, ends = likelihood.process, arrays.scaling, arrays.ends
-    params, effects = process.natural(theta), likelihood.split(theta).effects
-    unit, age = jnp.exp(scaling.log_unit), jnp.where(target.new, 0, ends.age)
+    process, unit = likelihood.process, jnp.exp(arrays.scaling.log_unit)
+    params, age = (
+        process.natural(theta),
+        jnp.where(target.new, 0, process.aged(arrays, theta).ends.age),
+    )
     ahead = jnp.where(target.horizon > 0, target.horizon / unit, 1)
     plain = jnp.where(
         target.horizon > 0,
         process.between(age, age + ahead)(params),
         jnp.exp(process.baseline.log_rate(params, age)) / unit,
     )
+    return plain * rate_ratios(likelihood, arrays, theta, target)
+
+
+def rate_ratios(
+    likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target
+) -> Array:
+    """Each system's exp(g . x) from its end on."""
+    effects, scaling = likelihood.split(theta).effects, arrays.scaling
     if not len(effects):
-        return plain
+        return jnp.ones(())
     kept = jnp.isnan(target.terms)
     given = dot(effects, jnp.where(kept, 0, (target.terms - scaling.centre) / scaling.spread))
     own = arrays.windows.covariates.linear(rowwise(jnp.multiply, effects, kept * 1.0))
-    return plain * arrays.add_windows(ends.weight * jnp.exp(own + given))
+    return arrays.add_windows(arrays.ends.weight * jnp.exp(own + given))
 
 
 @Kernel
@@ -74,6 +85,8 @@ def system_terms(
     """The stacked `SystemTerms`, each shaped (systems, lanes)."""
     zero = jnp.zeros((len(arrays.failures), linked.shape[-1]))
     n = jnp.where(target.new, 0, arrays.failures) + zero
+    if likelihood.process.additive and covariance is not None:
+        linked, covariance = _off_zero(likelihood, arrays, linked, covariance)
 
     def past_and_future(at: Vector) -> tuple[Array, Array, Array]:
         theta = likelihood.to_working(at, arrays.scaling)
@@ -101,6 +114,24 @@ def system_terms(
         relative = jnp.where(mean > 0, spread / mean / mean, 0)
     own = variance / factor**2
     return jnp.stack([n, expected, aim, factor, own, relative[:-1], relative[-1] + zero])
+
+
+def _off_zero(
+    likelihood: Likelihood, arrays: FleetArrays, linked: Array, covariance: Array
+) -> tuple[Array, Array]:
+    """A rate that is estimated as 0 is not known to be 0. Give it Jeffreys's half a failure."""
+
+    def expected(at: Array) -> Array:
+        theta = likelihood.to_working(arrays.vector(at), arrays.scaling)
+        return arrays.fleet_sum(likelihood.expected(arrays, theta)).sum()
+
+    own = jnp.arange(len(linked))[:, None] < likelihood.process.size
+    empty, exposure = (
+        own & (linked == 0) & (covariance != 0).any(axis=(0, 1)),
+        jax.grad(expected)(linked),
+    )
+    half = jnp.where(empty & (exposure > 0), 0.5 / exposure, 0)
+    return linked + half, covariance + jnp.eye(len(linked))[..., None] * 2 * half**2
 
 
 class FactorPosteriors(SystemPosteriors):
@@ -204,22 +235,26 @@ class FactorPosteriors(SystemPosteriors):
         return terms._replace(target=np.ones_like(terms.n), added=np.zeros_like(terms.n))
 
     def _terms(self, future: Future) -> SystemTerms:
+        terms = SystemTerms(*self._by_system(system_terms, future))
+        # At a node far out in the tail, the future may overflow.
+        added, shared = (np.where(np.isfinite(x), np.maximum(x, 0), 0) for x in terms[-2:])
+        return terms._replace(target=np.fmin(terms.target, _LARGEST), added=added, shared=shared)
+
+    def _by_system(self, kernel: Kernel, future: Future) -> np.ndarray:
+        """The (rows, nodes, systems) results of a kernel with the arguments of `system_terms`."""
         count, (weight, linked, covariance) = len(self._fleets), self._nodes
         target = Target(
             np.array(future.horizon, float), future.terms[:, None], np.array(future.new)
         )
         inputs = [x if x is None else x.reshape(*x.shape[:-2], -1) for x in (linked, covariance)]
         rows = self._blocks.map(
-            lambda arrays, at, _: system_terms(self._likelihood, arrays, *at, target),
+            lambda arrays, at, _: kernel(self._likelihood, arrays, *at, target),
             np.tile(self._fleets, len(weight)),
             inputs,
         )
         rows = rows.reshape(*rows.shape[:2], len(weight), count).transpose(0, 2, 3, 1)
         real = np.arange(rows.shape[-1]) < (1 if future.new else self._sizes[:, None])
-        terms = SystemTerms(*rows[..., np.broadcast_to(real, rows.shape[2:])])
-        # At a node far out in the tail, the future may overflow.
-        added, shared = (np.where(np.isfinite(x), np.maximum(x, 0), 0) for x in terms[-2:])
-        return terms._replace(target=np.fmin(terms.target, _LARGEST), added=added, shared=shared)
+        return rows[..., np.broadcast_to(real, rows.shape[2:])]
 
     def _mixtures(self, terms: SystemTerms, sizes: np.ndarray) -> Iterator[Mixture]:
         mixing, fleet = self._likelihood.mixing, np.repeat(np.arange(len(sizes)), sizes)

@@ -32,7 +32,7 @@ class ProportionalShortcuts(Shortcuts):
         return equal and plain and self._closed and self._gamma
 
     def count_table(self, linked: np.ndarray, mean: float) -> np.ndarray | None:
-        if self._likelihood.mixing and not self._gamma:
+        if (self._likelihood.mixing and not self._gamma) or not self._likelihood.process.minimal:
             return None
         delta, k = sum(self._likelihood.split(tuple(linked)).delta), np.arange(_TABLE_SIZE - 1)
         ratios = (1 + k * delta) / (k + 1) * (mean / (1 + delta * mean))

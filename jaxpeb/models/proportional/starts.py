@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import Screen
 from jaxpeb.models.mixing import Mixing
+from jaxpeb.models.parameters import Parameters
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.numerics.autodiff import Params, Vector, join
 from jaxpeb.numerics.elementary import barrier, log, log1p, total
@@ -18,10 +19,10 @@ _HALF_FAILURE = 0.4  # Added to counts, it leaves their logarithm nearly unbiase
 
 def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     """The process's own guess with no effects, and the level and delta that suit the counts."""
-    baseline, failures = likelihood.process.baseline, total(arrays.failures)
+    process, failures = likelihood.process, total(arrays.failures)
     zero = jnp.zeros_like(failures)
-    pairs = zip(baseline.parameters, likelihood.process.start(arrays), strict=True)
-    linked = tuple(log(x + zero) if name in baseline.positive else x + zero for name, x in pairs)
+    pairs = zip(Parameters("", process.blocks).links.values(), process.start(arrays), strict=True)
+    linked = tuple(log(x + zero) if link == "log" else x + zero for link, x in pairs)
     effects = arrays.vector(jnp.zeros((len(arrays.covariate_sums), *zero.shape), zero.dtype))
     delta: Params = (zero,) * bool(likelihood.mixing)
     shape = likelihood.expected(arrays, join(linked, effects, delta))
@@ -29,7 +30,7 @@ def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     if likelihood.mixing:
         factor, variance = _level_and_delta(likelihood.mixing, arrays, barrier(shape), factor)
         delta = (log1p(variance * arrays.scaling.mean_count),)
-    return join(baseline.rescale(linked, zero, log(factor)), effects, delta)
+    return join(process.rescale(linked, zero, log(factor)), effects, delta)
 
 
 def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from jaxpeb.errors import check_choice
 from jaxpeb.reporting.plots.fits import cumulative
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, ORANGE, axes, canvas, label
-from jaxpeb.results.posterior import Posterior
+from jaxpeb.results.posterior import Posterior, sample_of
 
 
 def densities(
@@ -92,7 +92,10 @@ def overview(posterior: Posterior) -> Figure:
         grid[0, 0].remove()
     else:
         cumulative(posterior.fleet, grid[0, 0])
-    predicted(posterior, grid[0, 1])
+    if sample_of(posterior).spec.model.process.minimal:
+        predicted(posterior, grid[0, 1])
+    else:
+        grid[0, 1].remove()
     for name, (left, right) in zip(posterior.draws, grid[1:], strict=True):
         densities(posterior, name, left)
         trace(posterior, name, right)

@@ -191,6 +191,9 @@ def profile(
         ylabel="Log-likelihood, less its maximum",
         ylim=(min(-5, 1.5 * cut), 0.3),
     )
+    if name in fitted_of(fit).parameters.named("repair") and 0 < fit.params[name] < 0.02:
+        ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(fit.params[name]) - 1))
+        ax.set_xlim(0, 1)
     if value.min() > 0 and value.max() > 100 * value.min():
         ax.set_xscale("log")
     ax.legend(frameon=False, loc="upper right")

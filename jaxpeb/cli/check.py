@@ -1,0 +1,30 @@
+"""jaxpeb check"""
+
+from jaxpeb.cli import options
+from jaxpeb.cli.console import show
+from jaxpeb.data.text import printable
+
+
+@options.reads_data
+def command(
+    source: options.SourceOrFit,
+    *,
+    model: options.ModelName = None,
+    knots: options.Knots = None,
+    covariates: options.CovariateNames = None,
+    fix: options.Fix = None,
+    reference: options.References = None,
+    as_json: options.Json = False,
+    reading: options.Reading,
+) -> None:
+    """Say which of a model's assumptions fail, and which model to try."""
+    result = options.fitted(
+        source, options.Choices(model, covariates, fix, reference, knots), reading
+    )
+    checks = result.check()
+    rows = [{"check": name, **check._asdict()} for name, check in checks.items()]
+    show(
+        as_json,
+        lambda: {"model": result.model.name, "checks": rows},
+        lambda: "\n".join(map(printable, repr(checks).split("\n"))),
+    )

@@ -1,0 +1,65 @@
+"""Is repair minimal, or perfect?"""
+
+from typing import Literal, get_args
+
+import numpy as np
+
+from jaxpeb.errors import InputError, check_choice, check_whole
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.inference.bootstrap import check_usable, p_value, refits
+from jaxpeb.inference.hypotheses import Hypothesis, boundary_p, refit
+from jaxpeb.models.repairs import KijimaI
+from jaxpeb.models.specification import Specification
+
+RepairNull = Literal["minimal", "perfect"]
+_NULL_Q = {"minimal": 1.0, "perfect": 0.0}
+
+
+def with_free_q(spec: Specification) -> Specification:
+    """What the tests of repair fit: a free q, under Kijima I if there was none."""
+    spec.model.require_common_shape("The test of repair")
+    has_q = spec.parameters.named("repair")
+    return spec.under(spec.model if has_q else spec.model.with_repair(KijimaI()), "q")
+
+
+def repair_null(fitted: Fitted, fleets: np.ndarray, null: str) -> Solution:
+    """The maxima of these fleets with q held at the value of this null hypothesis."""
+    parameters, q = fitted.parameters, _NULL_Q[check_choice("repair", null, get_args(RepairNull))]
+    fresh = parameters.mask(*parameters.named("level", "shape", "dispersion"))
+    start = np.where(fresh, np.nan, fitted.solution.theta[:, fleets])
+    return fitted.problem.climb(
+        fleets, np.where(parameters.mask("q"), q, start), parameters.mask("q")
+    )
+
+
+def repair_deviance(fitted: Fitted, null: str) -> np.ndarray:
+    """Twice the log-likelihood ratio against it; NaN where either fit has no estimate."""
+    held = repair_null(fitted, np.arange(len(fitted.valid)), null)
+    with np.errstate(invalid="ignore"):
+        deviance = 2 * (fitted.solution.loglik - held.loglik)
+    return np.where(fitted.valid & held.valid, np.where(deviance > 1e-7, deviance, 0), np.nan)
+
+
+def repair_test(fitted: Fitted, null: str, replicates: int, seed: int) -> Hypothesis:
+    """The likelihood-ratio test of q = 1 or q = 0."""
+    spec, records = with_free_q(fitted.spec), fitted.records
+    fitted = refit(
+        fitted, spec.under(spec.model.suited_to([records], len(records.actions.time) > 0))
+    )
+    deviance = repair_deviance(fitted, null)
+    if np.isnan(deviance[0]):
+        raise InputError(
+            f"The likelihood has no maximum under {null} repair. Two failures of a system at one "
+            "time, for one, rule out perfect repair."
+        )
+    asymptotic = p = float(boundary_p(deviance)[0])
+    simulated = np.zeros(0)
+    if check_whole("replicates", replicates, least=0) and deviance[0] > 0:
+        linked = repair_null(fitted, np.array([0]), null).linked[:, 0]
+        batches = refits(fitted, linked, replicates, seed)
+        simulated = np.concatenate([repair_deviance(fits, null) for _, fits in batches])
+        simulated = simulated[~np.isnan(simulated)]
+        check_usable(len(simulated), replicates)
+        p = p_value(deviance[0], simulated)
+    return Hypothesis("likelihood-ratio", float(deviance[0]), p, asymptotic, len(simulated))

@@ -1,0 +1,104 @@
+"""Forecasts under imperfect repair. Each failure changes the rate, so they are simulated."""
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.special import ndtri
+
+from jaxpeb.errors import InputError
+from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.posterior import Future, Outlook, Path, SystemTerms
+from jaxpeb.models.proportional.likelihood import Likelihood
+from jaxpeb.models.proportional.posterior import FactorPosteriors, Target, rate_ratios
+from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
+from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.draws import Draws
+from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.numerics.lattice import lattice, log_gamma_quantile
+from jaxpeb.numerics.samplers import RandomSource
+from jaxpeb.numerics.types import Array
+
+# Paths for each system: fewer in a large fleet, and in a study, where their errors average out.
+_PATHS, _ALL_PATHS, _FEW_PATHS = (2**8, 2**13), 2**19, 2**9
+_SYSTEMS_AT_ONCE = 256
+_STEPS = 16  # of one turn, after which the paths that have ended make room
+MOST_FUTURE_FAILURES = 20_000  # A path with more counts as infinite.
+
+
+class RepairedPosteriors(FactorPosteriors):
+    """The same draws serve every horizon, so a longer one never gives fewer failures."""
+
+    def counts(self, future: Future) -> Outlook:
+        terms, states = self._terms(future), self._by_system(_end_states, future)
+        sizes = np.ones_like(self._sizes) if future.new else self._sizes
+        each = []
+        for i, (first, size) in enumerate(zip(np.cumsum(sizes) - sizes, sizes, strict=True)):
+            paths = (
+                int(np.clip(_ALL_PATHS // size, *_PATHS)) if future.seeds is None else _FEW_PATHS
+            )
+            seed = 0 if future.seeds is None else int(future.seeds[i])
+            generator, u = np.random.default_rng(seed), lattice(paths, 2)
+            nodes, runs = np.searchsorted(np.cumsum(self._nodes.weight[:, i]), u[0] - 1e-9), []
+            for low in range(0, size, _SYSTEMS_AT_ONCE):
+                own = np.arange(low, min(low + _SYSTEMS_AT_ONCE, size))
+                run = SystemTerms(*(x[:, first + own] for x in terms))
+                bare = run._replace(target=np.ones_like(run.n), added=np.zeros_like(run.n))
+                factor = self._mixture(bare, 0 * own + i).sample(generator, nodes)
+                factor *= np.exp(log_gamma_quantile(run.added[nodes], ndtri(u[1, :, None])))
+                ratio, *rest = states[..., first + own][:, nodes]
+                labels = seed, own, np.arange(paths)[:, None]
+                runs.append(_count(self._likelihood.process, *labels, factor * ratio, *rest))
+            each.append(np.hstack(runs))
+        totals = Draws.side_by_side([x.sum(axis=1) for x in each])
+        return Outlook(map(Draws, each), iter(()), np.zeros((1, len(sizes))), totals)
+
+    def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
+        raise InputError(
+            "Under imperfect repair, the failures of a window depend on those before it. Give a "
+            "horizon instead of a path, or use fit.check()."
+        )
+
+
+@Kernel
+def _end_states(
+    likelihood: Likelihood, arrays: FleetArrays, linked: Array, _: Array | None, target: Target
+) -> Array:
+    """By system and lane, in scaled time: exp(g . x), the age, the horizon, q and the baseline."""
+    theta, process = (
+        likelihood.to_working(arrays.vector(linked), arrays.scaling),
+        likelihood.process,
+    )
+    assert isinstance(process, RepairedProcess)
+    age = jnp.where(target.new, 0, process.aged(arrays, theta).ends.age)
+    horizon = target.horizon * jnp.exp(-arrays.scaling.log_unit)
+    q = (*process.repair_values(theta), jnp.zeros(()))[0]
+    rows = rate_ratios(likelihood, arrays, theta, target), age, horizon, q, *process.natural(theta)
+    return jnp.stack(jnp.broadcast_arrays(*rows, theta[0])[:-1])
+
+
+def _count(process: object, *columns: np.ndarray | int) -> np.ndarray:
+    """The failures of each path, given its seed, system, number, speed, and `_end_states`."""
+    table = np.array(np.broadcast_arrays(*columns), float)
+    shape, table = table.shape[1:], table.reshape(len(table), -1)
+    counts, live = np.zeros(table.shape[1]), np.arange(table.shape[1])
+    for first in range(0, MOST_FUTURE_FAILURES, _STEPS):
+        age, left, failures = _some_steps(process, first, *table)
+        counts[live] += failures
+        table[4], table[5], going = age, left, failures == _STEPS
+        table, live = table[:, going], live[going]
+        if not len(live):
+            break
+    counts[live] = np.inf
+    return counts.reshape(shape)
+
+
+@Elementwise
+def _some_steps(process: RepairedProcess, *columns: Array) -> Array:
+    first, seed, system, path, speed, age, left, q, *params = columns
+    zero, words = jnp.zeros_like(age), jnp.stack([seed, first]).astype(jnp.uint32)
+
+    def wait(step: Array) -> Array:
+        return RandomSource(words.at[1].add(step), system, path).exponential()
+
+    start = Walk(zero, age, zero, zero.astype(jnp.int32), zero == 0)
+    end = walk(process, Course(tuple(params), (q,), speed, left), wait, _STEPS, start)[0]
+    return jnp.stack([end.age, left - end.time, end.failures])

@@ -1,0 +1,306 @@
+"""Imperfect repair. Given the virtual ages, each gap is a window of the baseline's own process."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_windows
+from jaxpeb.errors import InputError
+from jaxpeb.models.arrays import Ends, FleetArrays, Watch
+from jaxpeb.models.frozen import FrozenRepair
+from jaxpeb.models.packing import fine_bucket, pad
+from jaxpeb.models.parameters import ParameterBlock
+from jaxpeb.models.processes import AtRisk, Process
+from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal, Repair
+from jaxpeb.numerics.autodiff import Params, Vector, directional
+from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.elementary import barrier
+from jaxpeb.numerics.types import Array
+
+Sum = TypeVar("Sum")
+
+# The likelihood changes with log q near 0, and under Kijima II with log(1 - q) near 1.
+_GRID = (1, 0.997, 0.985, 0.95, 0.89, 0.8, 0.69, 0.56, 0.43, 0.31, 0.21, 0.13, 0.07, 0.035, 0.015)
+_GRID_NEAR_ZERO = (5e-3, 1.3e-3, 2.5e-4, 3e-5, 2e-6, 5e-8, 0)
+_GRID_OF_PAIRS = (1, 0.9, 0.65, 0.35, 0.12, 0.02, 1e-3, 0)
+_YOUNGEST = 1e-12  # The scaled age at which the rate just after a perfect repair is taken.
+
+
+@dataclass(frozen=True)
+class RepairedProcess(Process):
+    """The process `inner`, restarted at a virtual age after each repair.
+
+    Attributes:
+        maintained: Whether there are preventive actions, which have their own q_pm.
+    """
+
+    inner: Process
+    rule: Repair
+    maintained: bool = False
+
+    pooling = "gaps"
+    minimal = False
+
+    @classmethod
+    def of(cls, inner: Process, repair: Repair) -> "RepairedProcess":
+        """With any code of the user's frozen as it is now."""
+        if inner.steady or inner.additive:
+            why = (
+                "is the same at every age"
+                if inner.steady
+                else "jumps as q moves an age past a knot"
+            )
+            raise InputError(
+                f"The {inner.baseline.name} rate {why}, so it cannot identify {repair.name}. Use "
+                "power-law or log-linear."
+            )
+        known = type(repair) in (KijimaI, KijimaII, Renewal)
+        return cls(inner.baseline, inner, repair if known else FrozenRepair(repair))
+
+    def __post_init__(self) -> None:
+        vars(self).update(derived_names=self.inner.derived_names, no_trend=self.inner.no_trend)
+
+    @property
+    def built_in(self) -> bool:
+        return self.inner.built_in and not isinstance(self.rule, FrozenRepair)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters of the repairs."""
+        return ("q", "q_pm")[: self.rule.has_q * (1 + self.maintained)]
+
+    @property
+    def blocks(self) -> tuple[ParameterBlock, ...]:
+        return (*self.inner.blocks, ParameterBlock(self.names, "repair", bounds=(0, 1), null=1.0))
+
+    @property
+    def size(self) -> int:
+        return self.inner.size + len(self.names)
+
+    @property
+    def sweep(self) -> np.ndarray | None:
+        if len(self.names) < 2:
+            return np.array([_GRID + _GRID_NEAR_ZERO]).T if self.names else None
+        # To and fro, so that each pair starts from a neighbour.
+        turns = (
+            itertools.product([q], _GRID_OF_PAIRS[:: (-1) ** i])
+            for i, q in enumerate(_GRID_OF_PAIRS)
+        )
+        return np.array([pair for turn in turns for pair in turn], float)
+
+    def repair_values(self, theta: Vector) -> Params:
+        """q, and q_pm if there is one."""
+        return tuple(theta[self.inner.size : self.size])
+
+    def rescale(self, linked: Params, log_unit: Array, log_factor: Array) -> Params:
+        own = self.inner.rescale(linked[: self.inner.size], log_unit, log_factor)
+        return (*own, *linked[self.inner.size :])
+
+    def between(self, start: Array | None, stop: Array) -> Callable[[Params], Array]:
+        return self.inner.between(start, stop)
+
+    def start(self, arrays: FleetArrays) -> Params:
+        return (*self.inner.start(arrays), *[jnp.ones((), arrays.failures.dtype)] * len(self.names))
+
+    def derived(self, linked: Vector) -> Params:
+        return self.inner.derived(linked)
+
+    def log_prior(self, theta: np.ndarray, watch: Watch) -> np.ndarray:
+        return self.inner.log_prior(theta, watch._replace(stopped=0 * watch.stopped))
+
+    def flat_values(self, log_rate: float) -> dict[str, float]:
+        return self.inner.flat_values(log_rate)
+
+    def exhausts(self, linked: np.ndarray) -> bool | None:
+        return self.inner.exhausts(linked)
+
+    def with_actions(self, maintained: bool) -> Process:
+        return replace(self, maintained=maintained)
+
+    def aged(self, arrays: FleetArrays, theta: Vector, *, any_order: bool = False) -> FleetArrays:
+        windows, ends = arrays.windows, arrays.ends
+        assert windows.start is not None and arrays.weights is not None
+        gap, failed = jnp.maximum(windows.stop - windows.start, 0)[0], arrays.weights > 0
+        acted = jnp.zeros((), bool) if arrays.acted is None else arrays.acted
+        gaps = Gaps(*jnp.broadcast_arrays(gap, windows.start[0] == 0, failed, acted))
+        ages = _exact_ages if any_order else _expanded_ages
+        start = barrier(ages(self.rule, gaps, self.repair_values(theta)))
+        stop, active = start + gap, arrays.masked(gap[None]) > 0
+        virtual = windows._replace(
+            start=jnp.where(active, start, 0), stop=jnp.where(active, stop, 1), active=active
+        )
+        age = jnp.maximum(arrays.add_windows(ends.weight * stop), _YOUNGEST)
+        return arrays._replace(
+            windows=virtual, times=jnp.where(failed, stop, 1), given_ends=Ends(age, ends.weight)
+        )
+
+    def at_risk(self, fleet: Fleet, linked: np.ndarray) -> AtRisk:
+        window, start, stop, failed, acted = cut_at_events(fleet)
+        q, rows = np.array(self.repair_values(linked)), fine_bucket(len(window))
+        draws = int(np.prod(linked.shape[1:]))
+        values = np.zeros((len(q), 1 << (draws - 1).bit_length()))
+        values[:, :draws] = q.reshape(len(q), draws)
+        gaps = Gaps(*(pad(x, rows) for x in (stop - start, start == 0, failed > 0, acted)))
+        ages = np.broadcast_to(
+            _ages_kernel(self.rule, gaps, tuple(values)), (rows, values.shape[1])
+        )
+        virtual = ages[: len(window), :draws].T.reshape(*linked.shape[1:], len(window))
+        return AtRisk(window, start, virtual, virtual + (stop - start), failed)
+
+    def check(self, fleet: Fleet) -> None:
+        name, joined = self.rule.name, join_windows(fleet)
+        if fleet.times is None:
+            raise InputError(f"{name} needs exact failure times, and these data are counts.")
+        for window in np.flatnonzero(joined.start > 0)[:1]:
+            raise InputError(
+                f"System {fleet.names[joined.owner[window]]} was not watched just before "
+                f"{joined.start[window]:g}. It may have been repaired then, so its virtual age is "
+                f"unknown, and {name} cannot be fitted. Fit the model without a repair rule."
+            )
+        self.inner.check(fleet)
+        system = fleet.owner[failure_windows(fleet)]
+        tied = (np.diff(system) == 0) & (np.diff(fleet.times) == 0)
+        for i in np.flatnonzero(tied & self.inner.power_law & (not self.rule.has_q))[:1]:
+            raise InputError(
+                f"System {fleet.names[system[i]]} has two failures at {fleet.times[i]:g}, and a "
+                f"gap of 0 has a rate of 0 or infinity under {name}. Count them as one, or fit "
+                "kijima-1."
+            )
+
+
+class Gaps(NamedTuple):
+    """Each system's gaps in order, and the systems one after another, shaped (gaps, lanes)."""
+
+    length: Array
+    first: Array  # whether it starts at age 0
+    failed: Array  # whether it ends in a failure
+    acted: Array  # or in a preventive action
+
+
+def _repaired(rule: Repair, q: Params, age: Array, gap: Gaps) -> jax.Array:
+    """The virtual age after one gap."""
+    share = jnp.where(gap.acted, q[-1], q[0]) if q else jnp.zeros_like(age)
+    return jnp.where(gap.failed | gap.acted, rule.after(share, age, gap.length), age + gap.length)
+
+
+def _exact_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
+    """The virtual age at the start of each gap."""
+
+    def step(before: jax.Array, gap: Gaps) -> tuple[jax.Array, Array]:
+        age = jnp.where(gap.first, 0, before)
+        return _repaired(rule, q, age, gap), age
+
+    lanes = jnp.broadcast_shapes(gaps.length.shape[1:], *(x.shape for x in q))
+    return lax.scan(step, jnp.zeros(lanes, gaps.length.dtype), gaps)[1]
+
+
+_ages_kernel = Kernel(_exact_ages)
+
+
+def _expanded_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
+    """The same as a Taylor polynomial in q, which is right to the second order.
+
+    One pass carries the coefficients. Differentiating the loop would take a pass for each.
+    """
+    if not q:
+        return _exact_ages(rule, gaps, q)
+    at, pairs = (
+        lax.stop_gradient(q),
+        list(itertools.combinations_with_replacement(range(len(q)), 2)),
+    )
+
+    def polynomial(terms: Array, moved: Params) -> Array:
+        powers = [*moved, *(moved[i] * moved[j] / (1 + (i == j)) for i, j in pairs)]
+        return sum((term * power for term, power in zip(terms[1:], powers, strict=True)), terms[0])
+
+    def step(before: jax.Array, gap: Gaps) -> tuple[jax.Array, Array]:
+        terms = jnp.where(gap.first, 0, before)
+
+        def after(moved: Params) -> Array:
+            there = tuple(x + change for x, change in zip(at, moved, strict=True))
+            return _repaired(rule, there, polynomial(terms, moved), gap)
+
+        still = (jnp.zeros_like(terms[0]),) * len(q)
+        (age, slopes), bends = directional(lambda x: directional(after, x), still)
+        return jnp.stack([age, *slopes, *(bends[i][1][j] for i, j in pairs)]), terms
+
+    lanes = jnp.broadcast_shapes(gaps.length.shape[1:], *(x.shape for x in q))
+    first = jnp.zeros((1 + len(q) + len(pairs), *lanes), gaps.length.dtype)
+    terms = lax.scan(step, first, lax.stop_gradient(gaps))[1].swapaxes(0, 1)
+    return polynomial(terms, tuple(x - y for x, y in zip(q, at, strict=True)))
+
+
+class Walk(NamedTuple):
+    """Where simulated systems stand. `live` ones have not reached their end."""
+
+    time: Array
+    age: Array  # virtual
+    failures: Array
+    actions: Array
+    live: Array
+
+
+class Course(NamedTuple):
+    """What decides those systems' histories, in scaled time.
+
+    Attributes:
+        speed: What multiplies the baseline: the factor a, and the covariates.
+        until, quota: Each stops at this time, or at this number of failures.
+        actions: (most, ...): the times of preventive actions, padded with infinity; or None.
+    """
+
+    params: Params
+    q: Params
+    speed: Array
+    until: Array | float
+    quota: Array | float = np.inf
+    actions: Array | None = None
+
+
+def walk(
+    process: RepairedProcess,
+    course: Course,
+    wait: Callable[[Array], Array],
+    steps: int,
+    start: Walk | None = None,
+    add: Callable[[Sum, Walk, Array], Sum] = lambda so_far, *_: so_far,
+    first: Sum = None,  # type: ignore[assignment]
+) -> tuple[Walk, Sum]:
+    """Draw event after event, for at most `steps` steps, from the exponentials `wait(step)`.
+
+    `add(so_far, where they stand, which have just failed)` gathers what the caller needs.
+    """
+    zero = jnp.zeros_like(course.speed)
+    start = start or Walk(zero, zero, zero, zero.astype(jnp.int32), zero < course.quota)
+
+    def step(state: tuple[Array, Walk, Sum]) -> tuple[Array, Walk, Sum]:
+        k, (time, age, failures, actions, live), so_far = state
+        worn = process.cumulative(course.params, age) + wait(k) / course.speed
+        due = jnp.maximum(process.baseline.inverse(course.params, worn) - age, 0)
+        planned: Array | float = np.inf
+        if course.actions is not None:
+            every = jnp.broadcast_to(course.actions, (len(course.actions), *zero.shape))
+            planned = jnp.take_along_axis(every, actions[None], 0, mode="fill", fill_value=np.inf)[
+                0
+            ]
+        limit = jnp.minimum(course.until, planned)
+        failed = live & (time + due <= limit) & jnp.isfinite(due)
+        acted = live & ~failed & (planned <= course.until) & jnp.isfinite(planned)
+        gap = jnp.where(live, jnp.where(failed, due, limit - time), 0)
+        now = Walk(
+            time=time + gap,
+            age=_repaired(process.rule, course.q, age, Gaps(gap, live, failed, acted)),
+            failures=failures + failed,
+            actions=actions + acted,
+            live=acted | (failed & (failures + 1 < course.quota)),
+        )
+        return k + 1, now, add(so_far, now, failed)
+
+    state: tuple[Array, Walk, Sum] = jnp.uint32(0), start, first
+    return lax.while_loop(lambda s: (s[0] < steps) & jnp.any(s[1].live), step, state)[1:]
