@@ -34,9 +34,9 @@ KINDS: dict[str, tuple[int, History]] = {
     "the model, 6 systems, no trend": (6, lambda g, _: power_law(g, 15 * g.gamma(5, 0.2), 1)),
     "the model, 30 systems alike": (30, lambda g, _: power_law(g, 3, 0.7)),
     "alike renewals": (20, renewals),
-    "different betas": (20, lambda g, j: power_law(g, 10, (0.8, 2.5)[j % 2])),
+    "different betas": (20, lambda g, j: power_law(g, 10, g.lognormal(0.3, 0.6))),
     "bathtub": (20, bathtub),
-    "one outlier": (20, lambda g, j: power_law(g, 4 * (8 if j == 0 else g.gamma(10, 0.1)))),
+    "one outlier": (20, lambda g, j: power_law(g, 4 * (6 if j == 0 else 1))),
 }
 
 
