@@ -20,6 +20,7 @@ NAMES = (
     "bayes",
     "scaling",
     "reading",
+    "report",
 )
 
 if __name__ == "__main__":

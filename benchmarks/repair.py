@@ -46,7 +46,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for systems in (10_000, 100_000):
             write_log(Path(folder) / "log.csv", systems)
-            code = f"import jaxpeb as p; p.fit(p.read_fleet('{folder}/log.csv'), 'log-linear+gamma+kijima-1')"
+            code = (
+                f"import jaxpeb as p; p.fit(p.read_fleet('{folder}/log.csv'), "
+                "'log-linear+gamma+kijima-1')"
+            )
             runs.append(run_process([JAXPEB[0], "-c", code]))
-            print(f"{10 * systems:10,} failures{runs[-1][0]:6.1f} s{runs[-1][1]:6.0f} MB, cold", flush=True)
+            print(
+                f"{10 * systems:10,} failures{runs[-1][0]:6.1f} s{runs[-1][1]:6.0f} MB, cold",
+                flush=True,
+            )
     target("ratio of times", runs[1][0] / runs[0][0], most=12)

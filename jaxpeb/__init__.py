@@ -41,6 +41,8 @@ if TYPE_CHECKING:
     from jaxpeb.results.comparison import compare
     from jaxpeb.results.fit import Fit, fit, load_fit
     from jaxpeb.results.forecast import Forecast
+    from jaxpeb.results.groups import Fits, fit_by, fit_by_mode
+    from jaxpeb.results.overhaul import Overhaul
     from jaxpeb.results.posterior import Posterior, sample_posterior
     from jaxpeb.simulation.design import Design
     from jaxpeb.simulation.distributions import Bernoulli, Normal, Uniform
@@ -75,6 +77,8 @@ _HOMES = {
     "results.comparison": "compare",
     "results.fit": "Fit fit load_fit",
     "results.forecast": "Forecast",
+    "results.groups": "Fits fit_by fit_by_mode",
+    "results.overhaul": "Overhaul",
     "results.posterior": "Posterior sample_posterior",
     "simulation.design": "Design",
     "simulation.distributions": "Bernoulli Normal Uniform",
@@ -92,6 +96,7 @@ __all__ = [
     "Constant",
     "Design",
     "Fit",
+    "Fits",
     "Fleet",
     "Fleets",
     "Forecast",
@@ -109,6 +114,7 @@ __all__ = [
     "Model",
     "NoEstimateError",
     "Normal",
+    "Overhaul",
     "Piecewise",
     "Posterior",
     "PowerLaw",
@@ -125,6 +131,8 @@ __all__ = [
     "datasets",
     "fit",
     "fit_batch",
+    "fit_by",
+    "fit_by_mode",
     "kernels",
     "load_fit",
     "load_study",

@@ -12,15 +12,36 @@ _MOST_LISTED = 40
 
 
 class JaxpebError(Exception):
-    """Base of every error that jaxpeb raises."""
+    """Base of every error that jaxpeb raises.
+
+    Example:
+        >>> issubclass(InputError, JaxpebError) and issubclass(NoEstimateError, JaxpebError)
+        True
+    """
 
 
 class InputError(JaxpebError, ValueError):
-    """The data, a model name or an argument cannot be used as given."""
+    """The data, a model name or an argument cannot be used as given.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> peb.Design(systems=0, end=10)
+        Traceback (most recent call last):
+        jaxpeb.errors.InputError: systems must be a whole number of at least 1, not 0.
+    """
 
 
 class NoEstimateError(JaxpebError):
-    """The input is valid, but it has no estimate. `status` names the reason."""
+    """The input is valid, but it has no estimate. `status` names the reason.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> try:
+        ...     peb.fit(peb.read_fleet({"failures": [0], "exposure": [100]}))
+        ... except NoEstimateError as error:
+        ...     print(error.status)
+        no_failures
+    """
 
     def __init__(self, message: str, status: str = "no_maximum") -> None:
         super().__init__(message)
@@ -28,7 +49,13 @@ class NoEstimateError(JaxpebError):
 
 
 class JaxpebWarning(UserWarning):
-    """A result was produced, but it needs a second look."""
+    """A result was produced, but it needs a second look.
+
+    Example:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=JaxpebWarning):
+        ...     pass  # In here, each of them raises.
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:

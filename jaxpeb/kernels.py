@@ -69,6 +69,12 @@ def pack(
     """`fleet` as an opaque pytree, for the kernels of this baseline with any frailty.
 
     Sizes are padded to 32, 128, 512 and so on, so similar fleets stack leaf by leaf for `vmap`.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> arrays = pack(peb.datasets.load("aircon"), "constant")
+        >>> int(arrays.failures.sum())
+        213
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
     spec = Specification(resolve(model, [fleet]), coding)
@@ -76,7 +82,15 @@ def pack(
 
 
 def loglik(model: ModelLike, params: Sequence[ArrayLike] | Array, arrays: Packed) -> Array:
-    """The marginal log-likelihood at the natural `params`, in the order of `Fit.params`."""
+    """The marginal log-likelihood at the natural `params`, in the order of `Fit.params`.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> arrays = pack(peb.datasets.load("aircon"), "constant")
+        >>> with jax.enable_x64(True):
+        ...     print(round(float(loglik("constant", [0.01], arrays)), 1))
+        -1179.3
+    """
     chosen, parameters, fleet = _unpack(model, arrays)
     if len(params) != len(parameters):
         raise InputError(
@@ -97,6 +111,13 @@ def fit(
     It can be differentiated twice: in the packed data, in the `fixed` values, and in any setting of
     your own baseline. By the implicit function theorem, d estimate = -H^-1 d score, where H is the
     Hessian; a parameter at a bound stays there.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> arrays = pack(peb.datasets.load("aircon"), "constant")
+        >>> with jax.enable_x64(True):
+        ...     print(round(1 / float(fit("constant", arrays).params[0])))
+        93
     """
     chosen, parameters, fleet = _unpack(model, arrays)
     held, values = parameters.mask(), None

@@ -53,7 +53,9 @@ def main() -> None:
     rows = {}
     for kind, (systems, history) in KINDS.items():
         generator = np.random.default_rng(1)
-        fits = (peb.fit(draw(generator, systems, history), "power-law+gamma") for _ in range(REPLICATES))
+        fits = (
+            peb.fit(draw(generator, systems, history), "power-law+gamma") for _ in range(REPLICATES)
+        )
         failed = pd.DataFrame([{k: bool(x.failed) for k, x in fit.check().items()} for fit in fits])
         rows[kind] = 100 * failed.assign(any=failed.any(axis=1)).mean()
     print(pd.DataFrame(rows).T.round(1).to_string())

@@ -32,7 +32,10 @@ def shortfalls(name: str, truth: dict[str, float]) -> np.ndarray:
 def main() -> None:
     """One line for each model."""
     for rule, frailty in itertools.product(("kijima-1", "kijima-2"), ("", "+gamma")):
-        name, others = f"power-law{frailty}+{rule}", {"lambda": 1} | ({"delta": 0.3} if frailty else {})
+        name, others = (
+            f"power-law{frailty}+{rule}",
+            {"lambda": 1} | ({"delta": 0.3} if frailty else {}),
+        )
         cells = itertools.product(TRUE_Q, BETAS)
         gaps = np.concatenate([shortfalls(name, others | {"beta": b, "q": q}) for q, b in cells])
         print(

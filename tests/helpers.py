@@ -1,6 +1,7 @@
 import functools
 import io
 import json
+import os
 from pathlib import Path
 
 import numpy as np
@@ -12,15 +13,15 @@ from jaxpeb.cli.main import main
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
-PUBLIC = ROOT.parent / "shared" / "data" / "public"
+PUBLIC = os.environ.get("JAXPEB_PUBLIC_DATA")
 TRUTH = {"lambda": 2.0, "beta": 1.5, "delta": 0.4}
 
 
 def public(name):
     """Third-party data, which is not part of the project."""
-    if not (PUBLIC / name).exists():
-        pytest.skip("the third-party data sets are not here")
-    return PUBLIC / name
+    if not PUBLIC:
+        pytest.skip("JAXPEB_PUBLIC_DATA names no folder of third-party data sets")
+    return ROOT / PUBLIC / name
 
 
 def load(name):

@@ -116,7 +116,7 @@ def test_a_mean_outside_its_interval_is_explained():
 
 def test_the_oldest_of_identical_systems_is_not_the_worst():
     fit = fitted("awkward/alike-but-older", MODEL)
-    assert findings(fit, {}, {}, fit.systems(), 0.95)[2][0] == "No system stands out as worst."
+    assert findings(fit, {}, {}, fit.systems(), {}, 0.95)[2][0] == "No system stands out as worst."
 
 
 @pytest.mark.parametrize("stopped", [True, False])

@@ -153,7 +153,8 @@ def test_count_quantiles_and_gamma_quantiles_against_scipy():
 
 def test_the_reports_plot_shades_the_interval_of_its_table(monkeypatch):
     fit, drawn, profile = peb.fit(load("papers/aircon"), MODEL), [], peb.plots.profile
-    monkeypatch.setattr("jaxpeb.reporting.page.run_tests", lambda _: {})
+    monkeypatch.setattr("jaxpeb.reporting.page.run_tests", lambda *_: {})
+    monkeypatch.setattr("jaxpeb.reporting.page.run_checks_for", lambda _: {})
     monkeypatch.setattr(peb.plots, "profile", lambda *a, **k: drawn.append(profile(*a, **k)))
     peb.write_report(fit, "report.html")
     band = drawn[0].patches[0].get_bbox()

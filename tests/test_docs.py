@@ -36,7 +36,11 @@ def test_examples_run_and_links_lead_somewhere(page, capsys):
         assert (round(fit.params["beta"], 1), round(fit.params["delta"])) == (2.9, 1)
         assert fit.summary().loc["beta", "lower"] > 1
         assert fit.test_heterogeneity().p_value < 0.05
-        assert names["systems"]["estimate"].nlargest(2).index.tolist() == ["P1", "P6"]
+        assert names["systems"].index[:2].tolist() == ["P1", "P6"]
+        assert not any(check.failed for check in fit.check().values())
+        assert round(names["plan"].age["estimate"], -1) == AGE
+        waiting = names["plan"].systems["cost_of_waiting"]
+        assert waiting["P5"] < 0 < min(waiting["P1"], waiting["P6"])
     if page.stem == "extending":
         for name, value in names["truth"].items():
             assert names["fits"].params[name].mean() == pytest.approx(value, rel=0.1)

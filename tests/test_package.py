@@ -83,9 +83,6 @@ def test_public_names_are_documented(name):
         [getattr(value, each) for each in value.__all__] if inspect.ismodule(value) else [value]
     )
     assert all(member.__doc__ for member in members)
-    assert all(
-        "Example" in member.__doc__ + value.__doc__
-        for member in members
-        if inspect.isfunction(member)
-    )
+    shown = [member for member in members if callable(member)] or [value]
+    assert [x for x in shown if ">>>" not in x.__doc__] == []
     assert f"`{name}" in (ROOT / "docs" / "api.md").read_text("utf-8")

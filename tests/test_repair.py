@@ -190,13 +190,25 @@ def test_saving_and_the_command(fit, capsys):
 @pytest.mark.parametrize(
     ("rows", "model", "message"),
     [
-        ("system,start,stop,status\nA,2,5,1\nA,5,9,0", "power-law+kijima-1", "A was not watched just before 2"),
-        ("system,start,stop,status\nA,0,5,1\nA,7,9,0", "power-law+renewal", "virtual age is unknown"),
+        (
+            "system,start,stop,status\nA,2,5,1\nA,5,9,0",
+            "power-law+kijima-1",
+            "A was not watched just before 2",
+        ),
+        (
+            "system,start,stop,status\nA,0,5,1\nA,7,9,0",
+            "power-law+renewal",
+            "virtual age is unknown",
+        ),
         ("system,start,stop,count\nA,0,5,1\nA,5,9,3", "power-law+kijima-2", "exact failure times"),
         ("system,time,event\nA,3,1\nA,3,1\nA,9,0", "power-law+renewal", "two failures at 3"),
         ("system,time,event\nA,3,1\nA,9,0", "constant+kijima-1", "cannot identify"),
         ("system,time,event\nA,3,1\nA,9,0", "piecewise+renewal", "cannot identify"),
-        ("system,time,event\nA,3,1\nA,9,0", "power-law+kijima2", "Did you mean 'power-law\\+kijima-2'"),
+        (
+            "system,time,event\nA,3,1\nA,9,0",
+            "power-law+kijima2",
+            "Did you mean 'power-law\\+kijima-2'",
+        ),
     ],
 )
 def test_refusals_say_why(rows, model, message):

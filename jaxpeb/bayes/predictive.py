@@ -81,8 +81,8 @@ def future_counts(sample: Sample, path: float | Mapping[str, ArrayLike], level: 
     if not hasattr(path, "keys"):
         future = Future(check_positive("The horizon", path), coding.given_terms({}))
         outlook = _posteriors(sample, 0).counts(future)
-        means = _drawn(sample, outlook.mixtures)
-        table = {"system": fleet.names, "start": fleet.end, "stop": fleet.end + future.horizon}
+        means, end = _drawn(sample, outlook.mixtures)[:, ~fleet.retired], fleet.end[~fleet.retired]
+        table = {"system": fleet.names[~fleet.retired], "start": end, "stop": end + future.horizon}
         return table | _counts(sample, means, level, drawn=outlook.totals is not None)
     columns = _path_columns(path, coding)  # type: ignore[arg-type]
     system = np.full(len(columns["start"]), 0 if len(fleet) == 1 else -1)

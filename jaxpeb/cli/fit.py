@@ -1,5 +1,6 @@
 """jaxpeb fit"""
 
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -7,13 +8,10 @@ import typer
 
 from jaxpeb.cli import options
 from jaxpeb.cli.console import say, show
-from jaxpeb.errors import NoEstimateError, check_probability
+from jaxpeb.errors import InputError, NoEstimateError, check_probability
 
 if TYPE_CHECKING:
-    from jaxpeb.results.fit import Fit
-    from jaxpeb.results.tables import Table
-
-_MOST_SHOWN = 20
+    from jaxpeb.results.groups import Fits
 
 
 @options.reads_data
@@ -25,6 +23,15 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Fit each site or make apart, and test if they differ."
+        ),
+    ] = None,
+    by_mode: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Fit each failure mode apart.")
+    ] = None,
     level: options.Level = 0.95,
     intervals: Annotated[
         str | None,
@@ -35,6 +42,9 @@ def command(
     tests: Annotated[
         bool, typer.Option("--tests", help="Also test trend, heterogeneity and fit.")
     ] = False,
+    verdicts: Annotated[
+        bool, typer.Option(help="Open with the findings. Without them, the command is faster.")
+    ] = True,
     update: Annotated[
         str | None, typer.Option(metavar="FILE", help="Add these new records and refit.")
     ] = None,
@@ -45,6 +55,8 @@ def command(
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Write a one-page report.")
     ] = None,
+    horizon: Annotated[float | None, typer.Option(help="How far the report forecasts.")] = None,
+    plot: options.Plot = None,
     save: Annotated[Path | None, typer.Option(metavar="FIT.json", help="Save the fit.")] = None,
     systems_csv: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="Write every system's row.")
@@ -53,50 +65,52 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Fit a model to a fleet, and estimate each system's failure rate."""
-    from jaxpeb.inference.systems import system_table
-    from jaxpeb.results.fit import fitted_of
-    from jaxpeb.results.summary import summary_table
+    from jaxpeb.cli import fit_output
+    from jaxpeb.results.fit import Fit
 
     check_probability("--level", level)
-    saved = options.is_saved_fit(source)
-    options.check_outputs([report, systems_csv], [source])
-    options.check_outputs(
-        [report, systems_csv, save], [None if saved else source, update, reading["register"]]
+    saved, choices = (
+        options.is_saved_fit(source),
+        options.Choices(model, covariates, fix, reference, knots),
     )
-    try:
-        result = options.fitted(
-            source,
-            options.Choices(model, covariates, fix, reference, knots),
-            {} if saved and update else reading,
-            solver,
+    options.check_outputs([report, systems_csv, plot], [source])
+    options.check_outputs(
+        [report, systems_csv, plot, save], [None if saved else source, update, reading["register"]]
+    )
+    if (by and by_mode) or ((by or by_mode) and (save or update)):
+        raise InputError(
+            "--by and --by-mode go neither with each other, nor with --save or --update."
         )
-        if update:
-            result = result.update(options.load(update, reading), same_systems=same_systems)
+    if horizon is not None and not report:
+        raise InputError(
+            "--horizon is for the forecast of --report. Use jaxpeb predict for a table."
+        )
+    result: Fit | Fits
+    try:
+        if by or by_mode:
+            result = _each_apart(source, by, by_mode, choices, reading, solver)
+        else:
+            result = options.fitted(source, choices, {} if saved and update else reading, solver)
+            if update:
+                result = result.update(options.load(update, reading), same_systems=same_systems)
     except NoEstimateError as error:
         if as_json:
-            failure: dict[str, Any] = {
-                "model": model,
-                "status": error.status,
-                "loglik": None,
-                "params": {},
-                "derived": {},
-                "systems": [],
-            }
-            show(True, lambda: failure, str)
+            show(True, partial(fit_output.failure_data, model, error), str)
         raise
-    summary, systems = (
-        summary_table(fitted_of(result), level, intervals),
-        system_table(fitted_of(result), level, system_intervals),
-    )
-    checks = _tests(result) if tests else []
+    outputs = {
+        name: fit_output.Output.of(each, level, intervals, system_intervals, tests)
+        for name, each in ({"": result} if isinstance(result, Fit) else result).items()
+    }
     if save:
-        result.save(save)
+        outputs[""].result.save(save)
     if systems_csv:
         from jaxpeb.data.text import frame_to_csv
         from jaxpeb.files import write_atomically
         from jaxpeb.results.tables import as_frame
 
-        write_atomically(systems_csv, frame_to_csv(as_frame(systems)))
+        write_atomically(
+            systems_csv, frame_to_csv(as_frame(fit_output.system_rows(result, outputs)))
+        )
     if report:
         from jaxpeb.reporting.page import write_report
 
@@ -108,83 +122,44 @@ def command(
             level=level,
             intervals=intervals,  # type: ignore[arg-type]
             system_intervals=system_intervals,  # type: ignore[arg-type]
+            horizon=horizon,
         )
     for path in filter(None, (save, systems_csv, report)):
         say(f"Wrote {path}")
+    if isinstance(result, Fit):
+        options.draw(plot, "forest", result)
+        show(as_json, outputs[""].data, partial(outputs[""].text, verdicts))
+        return
+    options.draw(
+        plot, "pareto" if by_mode or result.fleet.layout == "counts" else "cumulative", result
+    )
     show(
         as_json,
-        lambda: _data(result, summary, systems, checks, level),
-        lambda: _text(result, summary, systems, checks, level),
+        partial(fit_output.parts_data, result, outputs),
+        partial(fit_output.parts_text, result, outputs, level, verdicts),
     )
 
 
-def _tests(result: "Fit") -> list[dict[str, Any]]:
-    from jaxpeb.reporting.findings import run_tests
+def _each_apart(
+    source: str,
+    by: str | None,
+    by_mode: str | None,
+    choices: options.Choices,
+    reading: options.Reading,
+    solver: Any,
+) -> "Fits":
+    from jaxpeb.results.groups import fit_by, fit_by_mode
 
-    return [{"test": name, **test._asdict()} for name, test in run_tests(result).items()]
-
-
-def _data(
-    result: "Fit", summary: "Table", systems: "Table", checks: list[dict], level: float
-) -> dict[str, Any]:
-    from jaxpeb.inference.typical import extrapolates, typical_values
-    from jaxpeb.results.fit import fitted_of
-    from jaxpeb.results.summary import notes, typical_table
-    from jaxpeb.results.tables import as_rows
-
-    def by_name(table: "Table") -> dict[str, Any]:
-        fields = ("estimate", "se", "lower", "upper")
-        return {row["parameter"]: {k: row[k] for k in fields} for row in as_rows(table)}
-
-    fitted, rows, typical = fitted_of(result), by_name(summary), None
-    if extrapolates(fitted):
-        table = typical_table(fitted, level, summary["method"][0])
-        typical = {"covariates": typical_values(fitted), **by_name(table)}
-    return {
-        "model": result.model.name,
-        "status": result.status,
-        "loglik": result.loglik,
-        "level": level,
-        "intervals": summary["method"][0],
-        "system_intervals": systems["method"][0],
-        "knots": getattr(fitted.model.process.baseline, "knots", None),
-        "fixed": result.fixed,
-        "reference": result.reference,
-        "params": {name: rows[name] for name in result.params},
-        "derived": {name: rows[name] for name in result.derived},
-        "typical": typical,
-        "notes": notes(fitted, summary, level),
-        "systems": as_rows({name: x for name, x in systems.items() if name != "method"}),
-    } | ({"tests": checks} if checks else {})
-
-
-def _text(
-    result: "Fit", summary: "Table", systems: "Table", checks: list[dict], level: float
-) -> str:
-    from jaxpeb.results.fit import fitted_of
-    from jaxpeb.results.summary import summary_text
-    from jaxpeb.results.tables import as_text, from_rows
-
-    count, rows = len(result.fleet), slice(None)
-    note = f"{level * 100:g}% intervals: {systems['method'][0]}."
-    if count > _MOST_SHOWN:
-        rows = (-systems["estimate"]).argsort(kind="stable")[:_MOST_SHOWN]
-        note += f" The {_MOST_SHOWN} highest of {count:,}; --json and --systems-csv give all."
-    shown = (
-        "system",
-        "failures",
-        "exposure",
-        "estimate",
-        "lower",
-        "upper",
-        "classical",
-        "shrinkage",
-        "beta",
-        "eta",
+    fleet = options.load(source, reading)
+    fits = (fit_by if by else fit_by_mode)(
+        fleet,
+        by or by_mode or "",
+        options.with_knots(options.model_for(fleet, choices.model), choices.knots),
+        covariates=options.names(choices.covariates),
+        solver=solver,
+        fixed=choices.fixed,
+        reference=choices.levels,
     )
-    table = as_text({name: systems[name][rows] for name in shown if name in systems})
-    parts = [
-        summary_text(fitted_of(result), summary, level),
-        f"Failure rate of each system at its end\n{table}\n{note}",
-    ]
-    return "\n\n".join(parts + [as_text(from_rows(checks))] * bool(checks))
+    for name, error in fits.failed.items():
+        say(f"Warning: {fits.column} {name} has no estimate. {error}")
+    return fits

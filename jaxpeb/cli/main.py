@@ -15,6 +15,7 @@ from jaxpeb.cli import (
     datasets,
     devices,
     fit,
+    overhaul,
     plan,
     predict,
     read,
@@ -22,7 +23,7 @@ from jaxpeb.cli import (
     simulate,
     study,
 )
-from jaxpeb.cli.console import say
+from jaxpeb.cli.console import activity, say
 from jaxpeb.errors import JaxpebError, NoEstimateError
 
 app = typer.Typer(
@@ -36,6 +37,7 @@ for module in (
     fit,
     check,
     predict,
+    overhaul,
     plan,
     compare,
     bayes,
@@ -77,7 +79,7 @@ def main(arguments: list[str] | None = None) -> None:
 
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), activity():
         warnings.showwarning = show_warning
         try:
             app(arguments, prog_name="jaxpeb")

@@ -53,6 +53,7 @@ References = Annotated[
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
 Seed = Annotated[int, typer.Option(help="The random seed.")]
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON.")]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE.png", help="Draw the result.")]
 Priors = Annotated[
     list[str] | None, typer.Option("--prior", help='As "lambda=gamma(25,500)". Repeat for each.')
 ]
@@ -253,6 +254,13 @@ def to_number(option: str, text: str) -> float:
         raise InputError(f"{option} takes a number, not {text!r}.") from None
 
 
+def number_or_column(text: str) -> float | str:
+    """`text` as a number if it is one."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return text
+
+
 def values(texts: Sequence[str] | None, option: str = "--truth") -> dict[str, float]:
     """The numbers that `option` gives, as a=1,b=2 or by repetition."""
     pairs = assignments(option, [part for text in texts or () for part in names(text)])
@@ -276,6 +284,18 @@ def design(
     return Design(
         systems, Uniform(*ends) if len(ends) == 2 else next(iter(ends), None), failures, inspections
     )
+
+
+def draw(path: Path | None, plot: str, *arguments: object) -> None:
+    """Write the plot of this name, if there is a `path`."""
+    if path:
+        from jaxpeb.reporting import plots
+        from jaxpeb.reporting.plots.style import canvas, save
+
+        figure = canvas(7.5, 6 if plot == "forest" else 4.2)
+        getattr(plots, plot)(*arguments, figure.add_subplot())
+        save(figure, path)
+        say(f"Wrote {path}")
 
 
 def check_outputs(outputs: Sequence[Path | None], inputs: Sequence[str | None]) -> None:

@@ -26,13 +26,22 @@ def command(
     future: Annotated[
         list[str] | None, typer.Option("--set", help="A covariate's future value, as hot=1.")
     ] = None,
+    usage: Annotated[
+        str | None,
+        typer.Option(
+            help="How much each system ages in a unit of the horizon: a number or a column."
+        ),
+    ] = None,
+    periods: Annotated[
+        int | None, typer.Option(help="Also forecast so many equal periods.")
+    ] = None,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
     """Forecast failures and spares for each system, a new system and the fleet."""
     from jaxpeb.data.covariates import spelling
     from jaxpeb.results.fit import specification_of
-    from jaxpeb.results.forecast import system_rows
+    from jaxpeb.results.forecast import period_rows, system_rows
 
     result = options.fitted(
         source, options.Choices(model, covariates, fix, reference, knots), reading
@@ -48,16 +57,27 @@ def command(
         spares=spares,
         method=system_intervals,  # type: ignore[arg-type]
         covariates=given,  # type: ignore[arg-type]
+        usage=None if usage is None else options.number_or_column(usage),
+        periods=periods,
     )
     settings = {
         "model": result.model.name,
         "horizon": horizon,
         "level": level,
         "spares_probability": spares,
+        "time_unit": result.fleet.time_unit or None,
     }
     totals = {"method": forecast.method, "fleet": forecast.fleet, "new_system": forecast.new_system}
     show(
         as_json,
-        lambda: settings | totals | {"systems": system_rows(forecast)},
+        lambda: (
+            settings
+            | totals
+            | {
+                "systems": system_rows(forecast),
+                "periods": period_rows(forecast),
+                "current": result.current(level, system_intervals),  # type: ignore[arg-type]
+            }
+        ),
         lambda: repr(forecast),
     )

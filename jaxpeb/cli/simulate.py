@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxpeb.cli import options
-from jaxpeb.cli.console import say
+from jaxpeb.cli.console import own_screen, say
 from jaxpeb.errors import InputError
 
 
@@ -38,5 +38,6 @@ def command(
     if out:
         fleet.to_csv(out)
     else:
-        print(frame_to_csv(fleet.to_frame()), end="")
+        with own_screen():
+            print(frame_to_csv(fleet.to_frame()), end="", flush=True)
     say(f"Wrote {fleet.describe()}")

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, last_windows
 from jaxpeb.errors import InputError, check_finite, unknown
 
 MOST_TERMS = 1000  # Each Newton step inverts a matrix of this order, in about a tenth of a second.
@@ -143,6 +143,33 @@ def spelling(fleet: Fleet, name: str) -> str:
     known = {*fleet.columns, *fleet.faults}
     alike = [column for column in known if column.casefold() == str(name).strip().casefold()]
     return alike[0] if len(alike) == 1 else name
+
+
+def groups_of(fleet: Fleet, column: str) -> dict[str, np.ndarray]:
+    """For each value of a column, the positions of its systems."""
+    name = spelling(fleet, column)
+    if name not in fleet.columns and name in fleet.failure_columns:
+        raise InputError(f"{name} describes failures, not systems. Fit it by mode instead.")
+    if name not in fleet.columns and name not in fleet.faults:
+        raise unknown("column", name, fleet.columns)
+    cells = _column(fleet, name, as_factor=True)
+    own = cells[last_windows(fleet)]
+    for window in np.flatnonzero(cells != own[fleet.owner])[:1]:
+        raise InputError(
+            f"System {fleet.names[fleet.owner[window]]} has more than one {name}, so it is in no "
+            "one group. Use the column as a covariate instead."
+        )
+    return positions_by_value(own)
+
+
+def positions_by_value(cells: np.ndarray) -> dict[str, np.ndarray]:
+    """Where each value stands, in the order of the values. A missing one is "(blank)"."""
+    values, codes = np.unique(
+        cells.astype(str) if cells.dtype == object else cells, return_inverse=True
+    )
+    places = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    labels = (_label(x) if x == x and x != "" else "(blank)" for x in values.tolist())
+    return dict(zip(labels, places, strict=False))
 
 
 def _references(fleet: Fleet, names: Sequence[str], given: Reference | None) -> Reference:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxpeb.data.text import counted, frame_to_csv
-from jaxpeb.errors import InputError
+from jaxpeb.errors import InputError, unknown
 from jaxpeb.files import write_atomically
 
 if TYPE_CHECKING:
@@ -165,6 +165,54 @@ def failure_windows(fleet: Fleet) -> np.ndarray:
 def windows_at(fleet: Fleet, system: np.ndarray, time: np.ndarray) -> np.ndarray:
     """The position of each system's first window that lasts until this time."""
     return np.searchsorted(fleet.owner + 1j * fleet.stop, system + 1j * time)
+
+
+def failure_column(fleet: Fleet, name: str) -> np.ndarray:
+    """A column's value at each failure, whatever the letter case of its `name`."""
+    if fleet.times is None:
+        raise InputError(
+            f"These data are counts, so no failure has its own {name}. That needs one row per "
+            "failure."
+        )
+    columns = {
+        k: x[failure_windows(fleet)] for k, x in fleet.columns.items()
+    } | fleet.failure_columns
+    found = columns.get(name, {k.casefold(): x for k, x in columns.items()}.get(name.casefold()))
+    if found is None:
+        raise unknown("column", name, columns)
+    return found
+
+
+def failure_costs(fleet: Fleet, name: str) -> np.ndarray:
+    """The same for a column that must hold an amount at every failure."""
+    cells = failure_column(fleet, name)
+
+    def amount(cell: object) -> float:
+        try:
+            return float(cell)  # type: ignore[arg-type]
+        except ValueError:
+            return np.nan
+
+    costs = np.fromiter(map(amount, cells), float) if cells.dtype == object else cells * 1.0
+    if len(bad := np.flatnonzero(~((costs >= 0) & (costs < np.inf)))):
+        system, time = fleet.names[fleet.owner[failure_windows(fleet)[bad[0]]]], fleet.times[bad[0]]  # type: ignore[index]
+        raise InputError(
+            f"{name} must be a number of 0 or more for every failure, and is not for {len(bad):,} "
+            f"of {len(costs):,}. The first is {str(cells[bad[0]])!r}, for system {system} at "
+            f"{time:g}."
+        )
+    return costs
+
+
+def select_failures(fleet: Fleet, kept: np.ndarray) -> Fleet:
+    """The same systems and windows, with only these of `fleet.times`."""
+    assert fleet.times is not None
+    return replace(
+        fleet,
+        counts=np.bincount(failure_windows(fleet)[kept], minlength=len(fleet.counts)),
+        times=fleet.times[kept],
+        failure_columns={name: column[kept] for name, column in fleet.failure_columns.items()},
+    )
 
 
 def select_systems(fleet: Fleet, chosen: np.ndarray) -> Fleet:

@@ -42,3 +42,8 @@ def frame_to_csv(frame: Any) -> str:
     writer.writerow(map(guarded, frame.columns))
     writer.writerows(map(guarded, row) for row in frame.itertuples(index=False))
     return out.getvalue()
+
+
+def p_text(p: float) -> str:
+    """Such as "p = 0.03"."""
+    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"

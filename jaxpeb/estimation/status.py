@@ -6,7 +6,12 @@ import numpy as np
 
 
 class Status(enum.IntEnum):
-    """Kernels carry these integers; users see the names in lower case."""
+    """Kernels carry these integers; users see the names in lower case.
+
+    Example:
+        >>> Status.BOUNDARY.name.lower()
+        'boundary'
+    """
 
     CONVERGED = 0
     BOUNDARY = 1

@@ -80,8 +80,16 @@ class Batch:
         return counted | found
 
     def forecast(self, request: Request) -> Tables:
-        """Each system's, a new system's and each fleet's failures."""
-        parts = self._in_rounds(lambda fitted, fleets, _: forecast(fitted, fleets, request))
+        """Each system's, a new system's and each fleet's failures. Retired systems have none."""
+        usage = None
+        if isinstance(self.source, list) and any(fleet.retired.any() for fleet in self.source):
+            usage = np.nan_to_num(1 - self._table("", "retired"))
+
+        def tables(fitted: Fitted, fleets: np.ndarray, positions: np.ndarray) -> Tables:
+            future = request.future._replace(usage=None if usage is None else usage[positions])
+            return forecast(fitted, fleets, request._replace(future=future))
+
+        parts = self._in_rounds(tables)
         real, one = ~np.isnan(self._table("failures", "failures")), np.ones(self.count, bool)
         names = ("expected", "lower", "upper", "p_none", "spares")
         new = [(positions, x.new_system) for positions, x in parts if x.new_system]

@@ -1,9 +1,10 @@
-"""The regimes in which `simulations/atlas` finds a default off its level, each as a sentence."""
+"""Where a result needs care, as a sentence. Most are the short cells of `simulations/atlas`."""
 
 import warnings
 
-from jaxpeb.errors import JaxpebWarning
+from jaxpeb.errors import JaxpebError, JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
+from jaxpeb.inference.trends import conditional_trend
 
 _MANY_FAILURES = 15  # for each system. Then only the number of systems limits what is known.
 _FEW_FAILURES = 15  # in the fleet
@@ -54,6 +55,22 @@ def rejects_too_often(fitted: Fitted, p: float) -> str:
         f"With {count} failures, the likelihood ratio finds a trend too often: up to 19% at a "
         'nominal 5%. The tests "laplace" and "mil-hdbk-189" hold their size.'
     ) * bool(count < _FEW_FAILURES and 0.001 < p < 0.1)
+
+
+def not_constant(fitted: Fitted) -> str:
+    """Where a plan, which assumes constant rates, is made from failures that show a trend."""
+    if fitted.records.layout == "counts":
+        return ""
+    try:
+        statistic, p = conditional_trend(fitted.records, fitted.spec, "laplace")
+    except JaxpebError:
+        return ""
+    return (
+        "A plan assumes constant rates, but these failures come "
+        f"{'more' if statistic > 0 else 'less'} often with age (Laplace's test, p = {p:.2g}). Its "
+        "risks may be wrong; fit "
+        "power-law+gamma to see the trend."
+    ) * bool(p < 0.05)
 
 
 def warn(caution: str) -> None:

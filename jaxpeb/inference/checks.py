@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxpeb.data.fleet import select_systems
+from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, JaxpebError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
@@ -96,10 +97,6 @@ def best_repair(fitted: Fitted) -> tuple[Specification, float, dict[str, float]]
     return best, 2 * max(height - null.solution.loglik[0], 0), values
 
 
-def _p(p: float) -> str:
-    return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
-
-
 def _need(fitted: Fitted, *, systems: int = 1, failures: int = 1, times: bool = False) -> None:
     fleet = fitted.records
     if len(fleet) < systems or fleet.failures.sum() < failures:
@@ -118,11 +115,13 @@ def _repair(fitted: Fitted) -> Check:
     # q is not identified, and the usual mixture rejects too often.
     p = float(chdtrc(len(values) + 1, deviance))
     if p >= CUT:
-        return Check(False, p, f"Nothing shows that a repair changes a system's rate ({_p(p)}).")
+        return Check(
+            False, p, f"Nothing shows that a repair changes a system's rate ({p_text(p)})."
+        )
     shown = ", ".join(f"{name} = {x:.2g}" for name, x in values.items())
     answer = (
         f"Repair is not minimal: the rate depends on the time since the last repair ({shown}, "
-        f"{_p(p)})."
+        f"{p_text(p)})."
     )
     return Check(True, p, f"{answer} Try {best.model.name}.", best.model.name)
 
@@ -132,10 +131,12 @@ def _shape(fitted: Fitted) -> Check:
     p, model = residuals.shape_p(fitted), fitted.model
     baseline = model.process.baseline.name
     if p >= CUT:
-        return Check(False, p, f"The {baseline} baseline fits the failures at each age ({_p(p)}).")
+        return Check(
+            False, p, f"The {baseline} baseline fits the failures at each age ({p_text(p)})."
+        )
     other = model.with_flexible_trend(fitted.records)
     more = " with more knots" * (other.name == model.name)
-    answer = f"The {baseline} baseline misses how the rate changes with age ({_p(p)})."
+    answer = f"The {baseline} baseline misses how the rate changes with age ({p_text(p)})."
     return Check(True, p, f"{answer} Try {other.name}{more}.", other.name)
 
 
@@ -145,9 +146,9 @@ def _common_shape(fitted: Fitted) -> Check:
         raise InputError("It needs minimal repair.")
     p = residuals.common_shape_p(fitted)
     if p >= CUT:
-        return Check(False, p, f"Nothing shows that the systems age differently ({_p(p)}).")
+        return Check(False, p, f"Nothing shows that the systems age differently ({p_text(p)}).")
     answer = (
-        f"The systems do not share one beta: they age differently ({_p(p)}). Try conjugate-3, "
+        f"The systems do not share one beta: they age differently ({p_text(p)}). Try conjugate-3, "
         "which gives each its own, or fit groups of them apart."
     )
     return Check(True, p, answer, "conjugate-3")
@@ -159,10 +160,10 @@ def _outlier(fitted: Fitted) -> Check:
     name = fitted.records.names[system]
     if p >= CUT:
         return Check(
-            False, p, f"No system fails more often than the others' spread allows ({_p(p)})."
+            False, p, f"No system fails more often than the others' spread allows ({p_text(p)})."
         )
     answer = (
-        f"System {name} fails more often than the others' spread allows ({_p(p)}). Try {model} "
+        f"System {name} fails more often than the others' spread allows ({p_text(p)}). Try {model} "
         "without it, and fit it by itself."
     )
     return Check(True, p, answer, model)

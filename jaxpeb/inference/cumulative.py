@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
-from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows, join_windows
+from jaxpeb.data.fleet import Fleet, check_fleet, failure_costs, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_probability
 
 if TYPE_CHECKING:
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 _FEW = 30  # With fewer systems or failures, the robust variance is often far too small.
 
 
-def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
+def mean_cumulative(fleet: Fleet, level: float = 0.95, *, cost: str | None = None) -> pd.DataFrame:
     """The mean number of failures of a system by each age, with no model.
 
     M(t) sums d(s) / r(s), failures over systems at risk, up to t. Its robust variance (Lawless and
@@ -25,6 +25,8 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
     taken while j is at risk. The limits are Student's t in log M. With fewer than 30 systems or
     failures, they are widened to hold the Poisson limits (Fay and Feuer 1997), which are all that
     one system has. A grouped count is shared out evenly over its interval.
+
+    With `cost`, the name of a column, each failure counts as its cost: the mean cumulative cost.
 
     Example:
         >>> import jaxpeb as peb
@@ -38,19 +40,27 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95) -> pd.DataFrame:
         raise InputError(
             "Totals do not say when failures came, so they have no cumulative function."
         )
-    time, at_risk, failures, variance = (_grouped if fleet.times is None else _exact)(fleet)
-    mcf, se = np.cumsum(failures / at_risk), np.sqrt(np.maximum(variance, 0))
+    costs = None if cost is None else failure_costs(fleet, cost)
+    scale = (float(costs.mean()) or 1.0) if costs is not None and len(costs) else 1.0
+    if fleet.times is None:
+        time, at_risk, failures, variance = _grouped(fleet)
+        amount = squares = failures
+    else:
+        weights = np.ones(len(fleet.times)) if costs is None else costs / scale
+        time, at_risk, failures, variance, amount, squares = _exact(fleet, weights)
+    mcf, se = np.cumsum(amount / at_risk), np.sqrt(np.maximum(variance, 0))
     se = np.where(se > 1e-7 * mcf, se, 0)
-    lower, upper = _limits(mcf, se, failures, at_risk, tail)
-    columns = {"time": time, "at_risk": at_risk, "failures": failures, "mcf": mcf, "se": se}
-    return pd.DataFrame(columns | {"lower": lower, "upper": upper})
+    lower, upper = _limits(mcf, se, squares, at_risk, tail)
+    columns = {"time": time, "at_risk": at_risk, "failures": failures}
+    scaled = {"mcf": mcf, "se": se, "lower": lower, "upper": upper}
+    return pd.DataFrame(columns | {name: scale * x for name, x in scaled.items()})
 
 
 def _limits(
-    mcf: np.ndarray, se: np.ndarray, failures: np.ndarray, at_risk: np.ndarray, tail: float
+    mcf: np.ndarray, se: np.ndarray, squares: np.ndarray, at_risk: np.ndarray, tail: float
 ) -> tuple[np.ndarray, np.ndarray]:
     seen, step = mcf > 0, np.maximum.accumulate(1 / at_risk)
-    mean, poisson = np.where(seen, mcf, 1), np.where(seen, np.cumsum(failures / at_risk**2), 1)
+    mean, poisson = np.where(seen, mcf, 1), np.where(seen, np.cumsum(squares / at_risk**2), 1)
     systems = mean / poisson  # The harmonic mean of those at risk, as the estimate weighs them.
     freedom, place = np.unique(np.maximum(systems - 1, 1).round(1), return_inverse=True)
     factor = np.exp((stdtrit(freedom, 1 - tail) * np.sqrt(1 + 1 / freedom))[place] * se / mean)
@@ -65,7 +75,7 @@ def _gamma_quantile(mean: np.ndarray, variance: np.ndarray, probability: float) 
     return gammaincinv(mean**2 / variance, probability) * variance / mean
 
 
-def _exact(fleet: Fleet) -> tuple[np.ndarray, ...]:
+def _exact(fleet: Fleet, weights: np.ndarray) -> tuple[np.ndarray, ...]:
     """In N log N time: while a system is at risk its score is (a level) - drift(t), so the sum of
     squares needs only running sums of the levels, which change at its own failures and limits."""
     fleet = join_windows(fleet)
@@ -79,20 +89,21 @@ def _exact(fleet: Fleet) -> tuple[np.ndarray, ...]:
 
     ones = np.ones(len(enter))
     at_risk = running(enter, ones) - running(leave, ones)
-    drift = np.append(0, np.cumsum(failures / at_risk**2))
+    amount, own_squares = (np.bincount(step, x, len(time)) for x in (weights, weights**2))
+    drift = np.append(0, np.cumsum(amount / at_risk**2))
     steps = np.concatenate([enter, step, leave])
     window = np.concatenate([np.arange(len(enter)), failure_windows(fleet), np.arange(len(enter))])
     kind = np.repeat([0, 1, 2], [len(enter), len(step), len(enter)])
     order = np.lexsort((steps, kind, window))
     steps, kind, system = steps[order], kind[order], fleet.owner[window[order]]
-    change = np.concatenate([drift[enter], 1 / at_risk[step], -drift[leave]])[order]
+    change = np.concatenate([drift[enter], weights / at_risk[step], -drift[leave]])[order]
     after = np.cumsum(change)
     after -= (after - change)[np.searchsorted(system, system)]
     before = after - change
     squares = running(steps, after**2 - before**2)
     levels = running(steps, after * (kind < 2) - before * (kind > 0))
     variance = squares - 2 * drift[1:] * levels + at_risk * drift[1:] ** 2
-    return time, at_risk.astype(int), failures, variance
+    return time, at_risk.astype(int), failures, variance, amount, own_squares
 
 
 def _grouped(fleet: Fleet) -> tuple[np.ndarray, ...]:

@@ -59,4 +59,4 @@ def repair_limits(fitted: Fitted, fleets: np.ndarray, name: str, z: float) -> np
 
     start = np.where(inner == outer, np.nan, 0.5)
     share = rising_root(excess, start, np.full(2 * count, 0.2), limits=(0, 1), tolerance=1e-6)
-    return np.asarray(inner + np.nan_to_num(share) * (outer - inner)).reshape(2, count)
+    return (inner + np.nan_to_num(np.asarray(share)) * (outer - inner)).reshape(2, count)

@@ -5,11 +5,13 @@ from typing import Literal, get_args
 
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice, check_probability
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.hyperposterior import FEW_NODES, LARGE_FLEET, hyperposterior
 from jaxpeb.inference.intervals import normal_quantile
 from jaxpeb.inference.joint import joint
+from jaxpeb.inference.totals import fleet_totals
 from jaxpeb.models.posterior import Columns, Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.mixture import Mixture
@@ -37,12 +39,17 @@ def choose_method(
 
 def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> SystemPosteriors:
     """The posteriors of these fleets' systems, by this method."""
+    return fitted.model.posteriors(fitted.problem.blocks, fleets, nodes_of(fitted, method, fleets))
+
+
+def nodes_of(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> Nodes:
+    """The values of the parameters over which this method averages."""
     blocks, dispersion = fitted.problem.blocks, fitted.spec.dispersion
     if method == "posterior":
-        return fitted.model.posteriors(blocks, fleets, joint(fitted, fleets).nodes)
+        return joint(fitted, fleets).nodes
     if method == "hierarchical" and dispersion:
         count = dispersion.system_nodes if blocks.sizes.max() <= LARGE_FLEET else FEW_NODES
-        return fitted.model.posteriors(blocks, fleets, hyperposterior(fitted, fleets, count).nodes)
+        return hyperposterior(fitted, fleets, count).nodes
     solution = fitted.solution.take(fleets)
     # Zeros rather than None let all methods share one program, unless they are very many.
     zeros = (
@@ -51,15 +58,12 @@ def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -
         else np.zeros_like(solution.linked_cov[:, :, None])
     )
     nodes = Nodes(np.ones((1, len(fleets))), solution.linked[:, None], zeros)
-    plain = fitted.model.posteriors(blocks, fleets, nodes)
     if method != "kass-steffey":
-        return plain
-    covariance = (
-        solution.linked_cov if fitted.spec.fixed else plain.usual_covariance(solution.linked_cov)
-    )
-    return fitted.model.posteriors(
-        blocks, fleets, nodes._replace(covariance=covariance[:, :, None])
-    )
+        return nodes
+    covariance = solution.linked_cov
+    if not fitted.spec.fixed:
+        covariance = fitted.model.posteriors(blocks, fleets, nodes).usual_covariance(covariance)
+    return nodes._replace(covariance=covariance[:, :, None])
 
 
 def rounds(fitted: Fitted) -> list[np.ndarray]:
@@ -100,5 +104,35 @@ def system_table(fitted: Fitted, level: float, method: str | None) -> Columns:
     """The columns of `Fit.systems`."""
     fleet, chosen = fitted.records, choose_method(fitted.spec, method)
     named = {"system": fleet.names, "failures": fleet.failures, "exposure": fleet.exposure}
-    columns = system_columns(fitted, ONE, fleet.failure_truncated, level, chosen)
-    return named | columns | {"method": np.full(len(fleet), chosen, object)}
+    key = f"systems at {level} by {chosen}"  # A report asks for them several times.
+    if key not in fitted.kept:
+        fitted.kept[key] = system_columns(fitted, ONE, fleet.failure_truncated, level, chosen)
+    columns = fitted.kept[key]
+    return named | columns | {"method": np.full(len(fleet), chosen, object)} | as_mtbf(columns)
+
+
+def as_mtbf(rates: Columns) -> Columns:
+    """One over a rate and its limits. A lower limit of 0 or less leaves the MTBF unbounded."""
+    names = {"mtbf": "estimate", "mtbf_lower": "upper", "mtbf_upper": "lower"}
+    with np.errstate(divide="ignore", over="ignore"):
+        return {name: 1 / np.maximum(rates[of], 0) for name, of in names.items()}
+
+
+def fleet_rate(fitted: Fitted, level: float, method: str | None) -> dict[str, float]:
+    """The entries of `Fit.current`."""
+    tail, fleet = (1 - check_probability("level", level)) / 2, fitted.records
+    chosen = choose_method(fitted.spec, method, get_args(PosteriorMethod))
+    usage = np.array([counted_systems(fleet)], float)
+    plain, wide = (posteriors(fitted, each).current(usage) for each in (PLUG_IN, chosen))
+    estimate = sum(mixture.moments()[0].sum() for mixture in plain.independent)
+    total = fleet_totals(wide, fitted.problem.blocks.sizes)
+    assert isinstance(total, Mixture)
+    lower, upper = (total.quantile(p)[0] for p in (tail, 1 - tail))
+    values = np.array([estimate, min(lower, estimate), max(upper, estimate)]) / usage.sum()
+    rate = dict(zip(("estimate", "lower", "upper"), values, strict=True))
+    return {"systems": int(usage.sum())} | {k: float(x) for k, x in (rate | as_mtbf(rate)).items()}
+
+
+def counted_systems(fleet: Fleet) -> np.ndarray:
+    """Which systems stand for the fleet now: those in service, or all if none is."""
+    return ~fleet.retired | fleet.retired.all()

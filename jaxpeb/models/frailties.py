@@ -19,6 +19,13 @@ class Frailty(Part):
 
     Set `name` and write `log_marginal`, `log_density` and `sample` in elementwise `jax.numpy`.
     `docs/extending.md` says what each must do.
+
+    Example:
+        >>> class Renamed(GammaFrailty):
+        ...     name = "negative-binomial"
+        >>> import jaxpeb as peb
+        >>> peb.Model(peb.Constant(), Renamed()).name
+        'constant+negative-binomial'
     """
 
     name: ClassVar[str]

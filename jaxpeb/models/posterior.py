@@ -37,12 +37,16 @@ class Future(NamedTuple):
         terms: The covariate terms from now on, with NaN where each system keeps its own.
         new: Whether it is for one new system in each fleet, from age 0, instead.
         seeds: One for each fleet of a study, which takes fewer draws; their errors average out.
+        usage: (fleets, systems): how much each ages in a unit of the horizon; None for 1.
+        delay: How long from now the horizon starts.
     """
 
     horizon: float
     terms: np.ndarray
     new: bool = False
     seeds: np.ndarray | None = None
+    usage: np.ndarray | None = None
+    delay: float = 0.0
 
 
 class Outlook(NamedTuple):
@@ -70,6 +74,36 @@ class Path(NamedTuple):
     covariates: DesignMatrix
 
 
+class Life(NamedTuple):
+    """A question about the systems of one fleet, as if each started again at age 0.
+
+    Attributes:
+        ages: Rising.
+        covariates: One row for each system.
+        in_service: Which systems make up the fleet's mean.
+        most: Where lives are simulated, the failures after which one ends.
+        generator: Draws each system at each node; None takes its posterior mean.
+    """
+
+    ages: np.ndarray
+    covariates: DesignMatrix
+    in_service: np.ndarray
+    most: int
+    generator: np.random.Generator | None
+
+
+class Lives(NamedTuple):
+    """Expected failures by each age, which are infinite where a simulated life has ended.
+
+    Attributes:
+        fleet: (nodes, ages), for a system without a past; None where there is no such system.
+        systems: (nodes, systems, ages), in runs of systems.
+    """
+
+    fleet: np.ndarray | None
+    systems: Iterator[np.ndarray]
+
+
 class SystemTerms(NamedTuple):
     """Where systems differ by a factor a: what decides each posterior, as (nodes, systems)."""
 
@@ -95,6 +129,14 @@ class SystemPosteriors(abc.ABC):
     @abc.abstractmethod
     def counts(self, future: Future) -> Outlook:
         """The expected failures of each system in the `future`."""
+
+    @abc.abstractmethod
+    def current(self, usage: np.ndarray) -> Outlook:
+        """The rates at each system's end, times a `Future.usage` of 0 or 1."""
+
+    @abc.abstractmethod
+    def lives(self, life: Life) -> Lives:
+        """What each system would do from age 0, with what is known of it."""
 
     @abc.abstractmethod
     def details(self, at_estimate: "SystemPosteriors", stopped: np.ndarray, tail: float) -> Columns:

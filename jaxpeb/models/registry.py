@@ -32,6 +32,16 @@ ModelLike = str | Model | FleetModel
 _BASELINES = {x.name: x for x in (Constant(), PowerLaw(), LogLinear(), Piecewise())}
 _FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
 _REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
+_POWER_LAW = " Here that is 'power-law', or 'power-law+gamma' if the systems differ."
+_CONSTANT = " Here that is 'constant', or 'constant+gamma' if the systems differ."
+_OTHER_NAMES = {
+    **dict.fromkeys(("crowamsaa", "crow", "amsaa", "duane", "plp"), _POWER_LAW),
+    **dict.fromkeys(("hpp", "poisson", "exponential"), _CONSTANT),
+    "nhpp": " The usual NHPP is 'power-law'; 'log-linear' and 'piecewise' are others.",
+    "weibull": (
+        " A Weibull process is 'power-law'. Weibull times between failures are 'power-law+renewal'."
+    ),
+}
 _KNOTS = re.compile(r"piecewise\((.*?)\)")
 
 
@@ -69,6 +79,7 @@ def _named(given: str) -> FleetModel:
         ]
         near = [*starts, *MODELS, *(f"{x}+{k}" for x in starts[4:12] for k in _REPAIRS)]
         hint = "".join(f" Did you mean {x!r}?" for x in difflib.get_close_matches(name, near, n=1))
+        hint = _OTHER_NAMES.get(re.sub("[-_/]", "", first), hint)
         raise InputError(
             f"Unknown model {given!r}.{hint} Valid: {', '.join(_BASELINES)}, then perhaps "
             f"+{', +'.join(_FRAILTIES)}, and then perhaps +{', +'.join(_REPAIRS)}; or "

@@ -111,6 +111,11 @@ def compiler_options(backend: str) -> dict[str, str | int]:
     return known
 
 
+def is_compiling() -> bool:
+    """Whether any thread is compiling or loading a program now."""
+    return bool(_compiling)
+
+
 def recall(key: ProgramKey) -> Compiled | None:
     """The program of this key, if it is in memory."""
     with _bookkeeping:

@@ -1,23 +1,19 @@
-"""A fit's tests, and what they come to in plain words."""
-
-import contextlib
-from collections.abc import Callable
-from functools import partial
-from typing import get_args
+"""What a fit and its tests come to, in plain words."""
 
 import numpy as np
-import pandas as pd
 
+from jaxpeb.data.text import p_text
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.cautions import rejects_too_often
 from jaxpeb.inference.checks import Checks, best_repair
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod, refit, trend, with_dispersion
-from jaxpeb.inference.repair import RepairNull
+from jaxpeb.inference.hypotheses import Hypothesis, refit, with_dispersion
+from jaxpeb.inference.systems import counted_systems, system_table
+from jaxpeb.reporting.covariates import effect_findings, traits
+from jaxpeb.reporting.evidence import run_checks_for, run_tests
 from jaxpeb.results.fit import Fit, fit, fit_specification, fitted_of
-from jaxpeb.results.tables import as_rows, from_frame, number
-
-_BOOTSTRAP_UP_TO = 2000  # systems; past this the reference distribution is as good
-_FIT_TEST_UP_TO = 20_000  # failures, for the time that it takes
+from jaxpeb.results.summary import summary_table
+from jaxpeb.results.tables import Table, as_rows, number
+from jaxpeb.results.units import per, span
 
 _FAILURES = {
     "repair": "Repairs change the failure rate.",
@@ -29,38 +25,19 @@ _FAILURES = {
 Finding = tuple[str, str]
 
 
-def run_tests(result: Fit) -> dict[str, Hypothesis]:
-    """Every test that applies to this fit, by name."""
-    model = fitted_of(result).model
-    if not model.common_shape:
-        result = fit(result.fleet, model.stand_in)
-    fleet, small = result.fleet, len(result.fleet) <= _BOOTSTRAP_UP_TO
-    tests: dict[str, Callable[[], Hypothesis]] = {
-        f"trend: {m}": partial(trend, fitted_of(result), m) for m in get_args(TrendMethod)
-    }
-    # A total's exposure need not be an age, and the tests of trend assume minimal repair.
-    if (fleet.layout == "counts" and model.process.steady) or not model.process.minimal:
-        tests.clear()
-    if fitted_of(result).parameters.named("repair"):
-        tests |= {f"{x} repair": partial(result.test_repair, x, 0) for x in get_args(RepairNull)}
-    if len(fleet) > 1:
-        tests["heterogeneity"] = partial(result.test_heterogeneity, 2000 * small)
-    if small and (fleet.times is None or len(fleet.times) <= _FIT_TEST_UP_TO):
-        tests["fit"] = result.test_fit
-    done = {}
-    for name, test in tests.items():
-        with contextlib.suppress(JaxpebError):  # The page says which tests these data do not allow.
-            done[name] = test()
-    return done
-
-
-def run_checks_for(result: Fit) -> Checks:
-    """The checks of its assumptions; Chen's models have none."""
-    return result.check() if fitted_of(result).model.common_shape else Checks()
+def verdicts(result: Fit, systems: Table, summary: Table, level: float) -> list[Finding]:
+    """The findings, from no more tests than they need."""
+    tests, checks = run_tests(result, "verdicts"), run_checks_for(result)
+    return findings(result, tests, checks, systems, summary, level)
 
 
 def findings(
-    result: Fit, tests: dict[str, Hypothesis], checks: Checks, systems: pd.DataFrame, level: float
+    result: Fit,
+    tests: dict[str, Hypothesis],
+    checks: Checks,
+    systems: Table,
+    summary: Table,
+    level: float,
 ) -> list[Finding]:
     """A headline and its evidence for each question. None rests on an assumption that fails."""
     cut, failed = 1 - level, {name: x for name, x in checks.items() if x.failed}
@@ -82,14 +59,14 @@ def findings(
         ageing = _repairs(result, level)
     elif "repair" in failed:
         ageing, differences, worst = _despite_repairs(result, cut, level)
-    answers = [ageing, differences, worst]
+    answers = [ageing, *effect_findings(result, summary, level), differences, worst]
     answers += [(_FAILURES[name], check.answer) for name, check in failed.items()]
     if (test := tests.get("fit")) and (test.p_value < cut or not failed):
         what = "timing of failures" if test.method == "cramer-von-mises" else "counts"
         headline = f"Nothing in the {what} shows the model to be wrong."
         if test.p_value < cut:
             headline = "The model fits poorly, so treat the rest with care."
-        answers.append((headline, f"Goodness of fit: {_p(test)}."))
+        answers.append((headline, f"Goodness of fit: {p_text(test.p_value)}."))
     return answers
 
 
@@ -103,7 +80,7 @@ def _despite_repairs(result: Fit, cut: float, level: float) -> tuple[Finding, Fi
         found = (
             _repairs(other, level),
             _differences(other, tests, cut),
-            _worst(other, other.systems(level), level),
+            _worst(other, system_table(fitted_of(other), level, None), level),
         )
     except JaxpebError:
         unknown = "Repairs change the rate, which can pass for either."
@@ -118,7 +95,10 @@ def _despite_repairs(result: Fit, cut: float, level: float) -> tuple[Finding, Fi
 
 def _repairs(result: Fit, level: float) -> Finding:
     """Under imperfect repair, the shape is that of the rate between repairs."""
-    parameters, table = fitted_of(result).parameters, from_frame(result.summary(level, "profile"))
+    parameters, table = (
+        fitted_of(result).parameters,
+        summary_table(fitted_of(result), level, "profile"),
+    )
     rows = {row["parameter"]: row for row in as_rows(table)}
     shapes = [k for k in parameters.named("shape") if k in parameters.nulls]
     spans = [
@@ -140,10 +120,6 @@ def _repairs(result: Fit, level: float) -> Finding:
     return "There is no clear trend between repairs.", evidence
 
 
-def _p(test: Hypothesis) -> str:
-    return "p < 0.001" if test.p_value < 0.001 else f"p = {test.p_value:.2g}"
-
-
 def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
     model, parameters = fitted_of(result).model, fitted_of(result).parameters
     shapes = [(k, x) for k, x in parameters.nulls.items() if k in parameters.named("shape")]
@@ -155,17 +131,21 @@ def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
         test, rising = ratio, result.params[shape] > flat
         evidence = (
             f"{shape} is {number(result.params[shape], 3)}, where {flat:g} means a steady rate "
-            f"({_p(test)})."
+            f"({p_text(test.p_value)})."
         )
     elif laplace:
-        test, rising, evidence = laplace, laplace.statistic > 0, f"Laplace test: {_p(laplace)}."
+        test, rising, evidence = (
+            laplace,
+            laplace.statistic > 0,
+            f"Laplace test: {p_text(laplace.p_value)}.",
+        )
     elif ratio:
         headline = (
             "The failure rate changes with age."
             if ratio.p_value < cut
             else "There is no clear trend with age."
         )
-        return headline, f"Likelihood ratio against a steady rate: {_p(ratio)}."
+        return headline, f"Likelihood ratio against a steady rate: {p_text(ratio.p_value)}."
     else:
         return (
             "These data cannot show whether there is a trend.",
@@ -189,7 +169,7 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
     if test.p_value >= cut:
         return (
             f"There is no clear difference between the systems{beyond}.",
-            f"Chance could explain their spread ({_p(test)}).",
+            f"Chance could explain their spread ({p_text(test.p_value)}).",
         )
     size = (
         "The fitted model ignores this, so its intervals are too short; add a frailty such as gamma"
@@ -204,11 +184,14 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
         )
     elif not model.common_shape:
         size = f"The test is that of {model.stand_in.name}"
-    return f"The systems differ{beyond}.", f"{size} ({_p(test)})."
+    return f"The systems differ{beyond}.", f"{size} ({p_text(test.p_value)})."
 
 
-def _at_one_age(result: Fit, systems: pd.DataFrame) -> pd.DataFrame:
-    """The rates over the baseline's at each system's own end, so that age alone ranks none."""
+def _at_one_age(result: Fit, systems: Table) -> tuple[np.ndarray, ...]:
+    """The systems in service, with their rates and lower limits over the baseline's at their ends.
+
+    So age alone ranks none.
+    """
     model = fitted_of(result).model
     fitted = fitted_of(result if model.common_shape else fit(result.fleet, model.stand_in))
     end = result.fleet.end
@@ -220,46 +203,61 @@ def _at_one_age(result: Fit, systems: pd.DataFrame) -> pd.DataFrame:
     baseline = fitted.model.expected(
         fitted.linked, 0 * end, end, matrix.take(np.zeros(len(end), int))
     )[1]
-    kept = np.isfinite(baseline) & (baseline > 0)
-    return systems.loc[kept, ["estimate", "lower", "upper"]].div(baseline[kept], axis=0)
+    kept = np.flatnonzero(np.isfinite(baseline) & (baseline > 0) & counted_systems(result.fleet))
+    return kept, *(np.asarray(systems[k])[kept] / baseline[kept] for k in ("estimate", "lower"))
 
 
-def _worst(result: Fit, table: pd.DataFrame, level: float) -> Finding:
-    if len(table) == 1:
-        row = table.iloc[0]
+def _worst(result: Fit, table: Table, level: float) -> Finding:
+    fleet, process = result.fleet, fitted_of(result).model.process
+    if len(fleet) == 1:
+        rate, lower, upper = (np.asarray(table[k])[0] for k in ("estimate", "lower", "upper"))
         return (
-            f"The system now fails at a rate of {number(row['estimate'], 3)}.",
-            f"The {level * 100:g}% interval is {number(row['lower'], 3)} to "
-            f"{number(row['upper'], 3)}.",
+            f"The system now fails at a rate of {number(rate, 3)} {per(fleet.time_unit)}.",
+            f"The {level * 100:g}% interval is {number(lower, 3)} to {number(upper, 3)}.",
         )
-    systems = _at_one_age(result, table)
-    aged = not fitted_of(result).model.process.steady and (
-        np.ptp(result.fleet.end) > 0 or not fitted_of(result).model.process.minimal
-    )
-    at_one_age = " at the same age" * bool(aged)
-    ranked, mean = (
-        systems.sort_values("estimate", ascending=False, kind="stable"),
-        systems["estimate"].mean(),
-    )
-    clear = ranked[ranked["lower"] > mean]
-    rates = ranked["estimate"]
+    systems, rates, lower = _at_one_age(result, table)
+    if not len(systems):
+        return "No system stands out as worst.", "The fitted rate is now 0."
+    aged = not process.steady and bool(np.ptp(fleet.end) > 0 or not process.minimal)
+    at_one_age, order = " at the same age" * aged, np.argsort(-rates, kind="stable")
+    clear, columns = order[lower[order] > rates.mean()], traits(result)
+
+    def named(places: np.ndarray) -> str:
+        def one(j: int) -> str:
+            facts = ", ".join(f"{name} {number(x[j], 15)}" for name, x in columns.items())
+            return f"{fleet.names[j]} ({facts})" if facts else fleet.names[j]
+
+        return ", ".join(map(one, systems[places]))
+
     if len(clear):
         lead = "The worst systems are" if len(clear) > 1 else "The worst system is"
         more = f" and {len(clear) - 5:,} more" * (len(clear) > 5)
         return (
-            f"{lead} {', '.join(clear.index[:5])}{more}.",
+            f"{lead} {named(clear[:5])}{more}.",
             f"{'Their' if len(clear) > 1 else 'Its'} whole {level * 100:g}% interval lies above "
-            f"the fleet's mean rate{at_one_age}; system {clear.index[0]} fails "
-            f"{clear['estimate'].iloc[0] / mean:.1f} times as often as that mean.",
+            f"the fleet's mean rate{at_one_age}; system {fleet.names[systems[clear[0]]]} fails "
+            f"{rates[clear[0]] / rates.mean():.1f} times as often as that mean.",
         )
-    if rates.iloc[0] <= rates.iloc[-1] * (1 + 1e-9):
-        only_age = " Their rates in the table differ only because their ages do." * bool(aged)
+    if rates.max() <= rates.min() * (1 + 1e-9):
+        only_age = " Their rates in the table differ only because their ages do." * aged
         return (
             "No system stands out as worst.",
             f"The model gives them all the same rate{at_one_age}.{only_age}",
         )
     return (
         "No system stands out as worst.",
-        f"The highest estimates{at_one_age} are for {', '.join(ranked.index[:3])}, but no "
+        f"The highest estimates{at_one_age} are for {named(order[:3])}, but no "
         "interval clears the fleet's mean.",
+    )
+
+
+def current_mtbf(now: dict[str, float], unit: str, level: float) -> Finding:
+    """`Fit.current` in words."""
+    whose = "The fleet's" if now["systems"] > 1 else "The"
+    mtbf = span(now["mtbf"], unit) if now["estimate"] else "unbounded"
+    return (
+        f"{whose} MTBF is now {mtbf}.",
+        f"Its {level * 100:g}% interval is {number(now['mtbf_lower'])} to "
+        f"{number(now['mtbf_upper'])}, for a rate of {number(now['estimate'], 3)} failures per "
+        f"system {per(unit)}.",
     )

@@ -81,7 +81,14 @@ class BatchForecast(NamedTuple):
 
 
 class BatchFit:
-    """Many fits of one model. Arrays have one entry a fleet, and NaN where it has no estimate."""
+    """Many fits of one model. Arrays have one entry a fleet, and NaN where it has no estimate.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> fleets = [peb.datasets.load("radc-2"), peb.datasets.load("radc-3")]
+        >>> peb.fit_batch(fleets, "constant").params["lambda"].shape
+        (2,)
+    """
 
     def __init__(
         self,

@@ -23,16 +23,17 @@ from jaxpeb.inference.checks import Checks, run_checks
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
 from jaxpeb.inference.repair import RepairNull, repair_test
-from jaxpeb.inference.systems import ONE, PosteriorMethod, SystemMethod, system_table
+from jaxpeb.inference.systems import PosteriorMethod, SystemMethod, fleet_rate, system_table
 from jaxpeb.inference.typical import typical_values
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.model import Model
-from jaxpeb.models.registry import ModelLike, resolve
+from jaxpeb.models.registry import ModelLike, resolve, usual_model
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
 from jaxpeb.reading.merging import merge
 from jaxpeb.results import saving
-from jaxpeb.results.forecast import Forecast
+from jaxpeb.results.forecast import Forecast, forecast_of
+from jaxpeb.results.overhaul import Overhaul, overhaul_of
 from jaxpeb.results.summary import headline, notes, summary_table, summary_text, typical_table
 from jaxpeb.results.tables import as_frame
 
@@ -42,7 +43,7 @@ if TYPE_CHECKING:
 
 def fit(
     fleet: Fleet,
-    model: ModelLike,
+    model: ModelLike | None = None,
     *,
     covariates: Sequence[str] | None = None,
     solver: SolverName = "newton",
@@ -52,7 +53,8 @@ def fit(
     """Fit `model` to `fleet` by maximum marginal likelihood.
 
     Args:
-        model: A name such as "power-law+gamma", or a `Model`.
+        model: A name such as "power-law+gamma", or a `Model`. By default it is that, or
+            "constant+gamma" for totals, and one system gets no frailty.
         covariates: Columns of the data. Text columns become factors.
         solver: "newton"; "em", for log-normal frailty; "lbfgs"; or "lbfgsb".
         fixed: Parameters to hold at these values, in your own units, such as {"beta": 1}.
@@ -69,9 +71,8 @@ def fit(
         (8.34, 'converged')
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
-    return fit_specification(
-        fleet, Specification(resolve(model, [fleet]), coding, fixed or {}), solver
-    )
+    chosen = resolve(usual_model(fleet) if model is None else model, [fleet])
+    return fit_specification(fleet, Specification(chosen, coding, fixed or {}), solver)
 
 
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
@@ -122,6 +123,11 @@ class Fit:
     Attributes:
         status: "converged", or "boundary" where an estimate is on a bound, as a delta of 0 is.
         loglik: The log-density of exact times, or the log-probability of counts.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> list(peb.fit(peb.datasets.load("aircon")).params)
+        ['lambda', 'beta', 'delta']
     """
 
     model: Model | FleetModel
@@ -177,6 +183,7 @@ class Fit:
                 "test. Add records, or state a prior.",
                 "boundary",
             )
+        cautions.warn(cautions.not_constant(self._fitted))
         return GammaPrior(self.derived["alpha"], self.derived["theta"])
 
     def summary(
@@ -218,9 +225,24 @@ class Fit:
         "hierarchical", "kass-steffey", "plug-in", or "normal" (the plug-in mean plus and minus z
         SD). `classical` is the system's own n / W with its exact interval, on the same scale, and
         `shrinkage` is the fleet's weight 1 / (1 + delta W). Chen's models give beta and eta in
-        place of those.
+        place of those. `mtbf`, from `mtbf_lower` to `mtbf_upper`, is one over the rate.
         """
         return as_frame(system_table(self._fitted, level, method), "system")
+
+    def current(
+        self, level: float = 0.95, method: PosteriorMethod | None = None
+    ) -> dict[str, float]:
+        """The mean rate now of the `systems` in service, and the fleet's MTBF: one over it.
+
+        The other keys are `estimate`, `lower`, `upper`, `mtbf`, `mtbf_lower` and `mtbf_upper`. The
+        MTBF is the running time of one system per failure. If all are retired, all are counted.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> round(peb.fit(peb.datasets.load("aircon"), "constant").current()["mtbf"])
+            93
+        """
+        return fleet_rate(self._fitted, level, method)
 
     def predict(
         self,
@@ -230,21 +252,50 @@ class Fit:
         spares: float = 0.95,
         method: PosteriorMethod | None = None,
         covariates: Mapping[str, str | float] | None = None,
+        usage: prediction.Usage | None = None,
+        periods: int | None = None,
     ) -> Forecast:
         """Failures over the next `horizon` of each system's life, and the first of a new system's.
+
+        Retired systems are left out.
 
         Args:
             spares: The probability with which the spares must cover the failures.
             method: As for `systems`, but for "normal".
             covariates: Future values. Systems keep their last ones for those left out; the new
                 system needs them all.
+            usage: How much a system ages in a unit of the horizon, such as its hours per month: one
+                number, a dict by system, or the name of a column. A new system has the mean.
+            periods: Also forecast the fleet in so many equal parts of the horizon.
         """
-        request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
-        systems, newcomer, fleet = prediction.forecast(self._fitted, ONE, request)
-        if newcomer and request.method == "posterior":
+        used = prediction.usage_of(self.fleet, usage)
+        request = prediction.Request.of(
+            self._spec, horizon, level, spares, method, covariates, used
+        )
+        forecast = forecast_of(self._fitted, request, periods)
+        if forecast.new_system and request.method == "posterior":
             cautions.warn(cautions.too_short(self._fitted, new_system=True))
-        named = {"system": self.fleet.names} | systems
-        return Forecast(horizon, level, spares, request.method, named, newcomer, fleet)
+        return forecast
+
+    def overhaul(
+        self, repair_cost: float | str, overhaul_cost: float, *, level: float = 0.95
+    ) -> Overhaul:
+        """The age T that minimises (overhaul_cost + repair_cost M(T)) / T.
+
+        That is the cost per unit of time, where M(T) is the expected failures by age T. An overhaul
+        takes a system back to age 0, and leaves its frailty. Under the power law,
+        T = (overhaul_cost / (lambda (beta - 1) repair_cost))^(1 / beta).
+
+        `repair_cost` may name a column, whose mean over the failures is then used.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> fit = peb.fit(peb.datasets.load("aircon"), "power-law", fixed={"beta": 2})
+            >>> age = fit.overhaul(repair_cost=1, overhaul_cost=4).age["estimate"]
+            >>> round(age**2 * fit.params["lambda"], 3)
+            4.0
+        """
+        return overhaul_of(self._fitted, repair_cost, overhaul_cost, level)
 
     def exact_beta(self, level: float = 0.95) -> exact.ExactBeta:
         """Crow's exact bounds on the power law's beta, which hold under any frailty.

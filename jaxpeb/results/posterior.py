@@ -77,6 +77,12 @@ class Posterior:
         draws: By parameter, arrays shaped (chain, draw), as `arviz.from_dict` takes them.
         priors: The prior of each parameter, in words.
         divergences: The number of NUTS transitions that diverged.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> valves, prior = peb.datasets.load("closing-valves"), {"lambda": "gamma(1, 1000)"}
+        >>> list(peb.sample_posterior(valves, "constant", prior).draws)
+        ['lambda']
     """
 
     def __init__(self, sample: Sample) -> None:
@@ -150,7 +156,7 @@ class Posterior:
         Args:
             path: A table of `start`, `stop`, each covariate and optionally `system`; without that
                 column, the rows are the only system or else one new system. Or a horizon, which
-                gives one row a system, at its last covariates.
+                gives one row per system in service, at its last covariates.
         """
         return as_frame(predictive.future_counts(self._sample, path, level))
 

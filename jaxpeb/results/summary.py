@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.text import counted, printable
 from jaxpeb.estimation.diagnosis import has_ties
 from jaxpeb.estimation.problem import Fitted
@@ -9,7 +10,8 @@ from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions, intervals
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.inference.typical import at_typical, extrapolates, typical_values
-from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number
+from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number, with_limits
+from jaxpeb.results.units import titled
 
 
 def summary_table(
@@ -62,6 +64,7 @@ def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
             f"{dispersion.name} is exactly 0: the systems differ no more than chance explains."
         )
     found += _repair_notes(fitted)
+    found += [f"Times are in {fitted.records.time_unit}."] * bool(fitted.records.time_unit)
     lost = [k for k, x in values.items() if fitted.spec.links[k] == "log" and x in (0, np.inf)]
     if extrapolates(fitted):
         found.append(_typical_note(fitted, level, summary["method"][0]))
@@ -132,4 +135,21 @@ def summary_text(fitted: Fitted, summary: Table, level: float = 0.95) -> str:
     method = f"{level * 100:g}% intervals: {summary['method'][0]}."
     return "\n".join(
         [headline(fitted), "", table, method, *map(printable, notes(fitted, summary, level))]
+    )
+
+
+def shown_systems(fleet: Fleet, systems: Table, rows: np.ndarray, traits: Table) -> Table:
+    """These rows of the table of systems for people, with their `traits`."""
+    mtbf = zip(*(systems[k][rows] for k in ("mtbf", "mtbf_lower", "mtbf_upper")), strict=True)
+    marks = np.where(fleet.retired[rows], " (retired)", "").astype(object)
+    first, last = (
+        ("failures", "exposure", "estimate", "lower", "upper"),
+        ("classical", "shrinkage", "beta", "eta"),
+    )
+    return (
+        {"system": systems["system"][rows] + marks}
+        | {name + " " * (name in systems): x[rows] for name, x in traits.items()}
+        | {name: systems[name][rows] for name in first}
+        | {titled("MTBF", fleet.time_unit): [with_limits(*x) for x in mtbf]}
+        | {name: systems[name][rows] for name in last if name in systems}
     )

@@ -6,7 +6,10 @@ import json
 import math
 import numbers
 import re
+import shutil
+import sys
 from collections.abc import Mapping, Sequence
+from html import escape
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,16 +32,52 @@ def number(value: Any, digits: int = 4) -> str:
     return f"{value:.0f}" if whole else f"{value:.{digits}g}"
 
 
-def as_text(table: Table, *, header: bool = True) -> str:
-    """An aligned plain table: words to the left, numbers to the right."""
+def terminal_width() -> int:
+    """The columns of the terminal, or of COLUMNS; without either, there is no limit."""
+    return shutil.get_terminal_size((sys.maxsize, 24)).columns
+
+
+def as_text(table: Table, *, header: bool = True, keys: int = 1) -> str:
+    """An aligned plain table: words to the left, numbers to the right.
+
+    One that is wider than the terminal goes on below, with its first `keys` columns repeated.
+    """
     lines: list[list[str]] = []
     for name, values in table.items():
         cells = [printable(name)] * header + [number(value) for value in values]
         width = max(map(len, cells), default=0)
-        words = any(isinstance(v, str) and not re.match(r"-?\d|-$|inf$", v) for v in values)
+        words = any(isinstance(v, str) and not re.match(r"-?\d|-$|inf$|never$", v) for v in values)
         left = words or (not lines and any(isinstance(v, str) for v in values))
         lines.append([cell.ljust(width) if left else cell.rjust(width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*lines, strict=True))
+    parts, room = [lines[: keys + 1]], terminal_width() + 2
+    for column in lines[keys + 1 :]:
+        if column and sum(len(x[0]) + 2 for x in [*parts[-1], column]) > room:
+            parts.append(lines[:keys])
+        parts[-1].append(column)
+    return "\n\n".join(
+        "\n".join("  ".join(row).rstrip() for row in zip(*part, strict=True)) for part in parts
+    )
+
+
+def as_html(table: Table, digits: int = 4) -> str:
+    """The table as HTML, which scrolls sideways on a narrow screen."""
+    head = "".join(f"<th>{escape(name)}</th>" for name in table)
+    rows = (
+        "".join(f"<td>{escape(number(cell, digits))}</td>" for cell in row.values())
+        for row in as_rows(table)
+    )
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<div style="overflow-x: auto"><table><tr>{head}</tr>{body}</table></div>'
+
+
+def paragraphs(*texts: str) -> str:
+    """Each text as a paragraph of HTML."""
+    return "".join(f"<p>{escape(text)}</p>" for text in texts)
+
+
+def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) -> str:
+    """Such as "12.5 (8.1 to 20)"."""
+    return f"{number(estimate, digits)} ({number(lower, digits)} to {number(upper, digits)})"
 
 
 def as_frame(table: Table, index: str | None = None) -> pd.DataFrame:

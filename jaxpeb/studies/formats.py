@@ -33,18 +33,22 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{max(places, 0)}f} ({error:.{max(places, 0)}f})"
 
 
+def main_table(rows: Rows, factors: list[str]) -> dict[str, list[str]]:
+    """The labels and the main measures, as text."""
+    labels = [*factors, "model", "quantity", "boundary", "failed"]
+    labels += ["undefined"] * any(row["undefined"] for row in rows)
+    table = {k: [number(row[k]) for row in rows] for k in labels}
+    return table | {k: [_measure(row, k) for row in rows] for k in _MAIN}
+
+
 def render(rows: Rows, factors: list[str], style: str) -> str:
     """The summary `rows`, showing of their labels only the `factors`."""
     if check_choice("format", style, STYLES) == "csv":
         return frame_to_csv(as_frame(from_rows(rows)))
     if style == "text":
         return _text(rows, factors)
-    labels = [*factors, "model", "quantity", "boundary", "failed"]
-    labels += ["undefined"] * any(row["undefined"] for row in rows)
-    grid = [[*labels, *_MAIN]]
-    grid += [
-        [*(number(row[k]) for k in labels), *(_measure(row, k) for k in _MAIN)] for row in rows
-    ]
+    table = main_table(rows, factors)
+    labels, grid = list(table)[: -len(_MAIN)], [tuple(table), *zip(*table.values(), strict=True)]
     if style == "markdown":
         lines = [" | ".join(re.sub(r"([|\\<*`\[])", r"\\\1", cell) for cell in row) for row in grid]
         lines.insert(1, " | ".join(["---"] * len(labels) + ["---:"] * len(_MAIN)))

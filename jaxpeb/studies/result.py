@@ -12,7 +12,7 @@ from jaxpeb.errors import InputError, check_whole
 from jaxpeb.files import write_atomically
 from jaxpeb.models.registry import is_built_in, resolve
 from jaxpeb.numerics.threads import in_parallel
-from jaxpeb.results.tables import as_frame, from_rows
+from jaxpeb.results.tables import as_frame, as_html, from_rows, paragraphs
 from jaxpeb.simulation.design import observation_of
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
@@ -90,6 +90,11 @@ class StudyResult:
 
     Attributes:
         missing: The runs of replicates that a folder still lacks, in words.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> sorted(set(peb.run_study("asfaw-lindqvist", replicates=500).summary()["quantity"]))
+        ['beta', 'delta', 'failures', 'lambda']
     """
 
     def __init__(
@@ -182,9 +187,15 @@ class StudyResult:
         write_atomically(path, self.format(formats.style_of(path)))
 
     def __repr__(self) -> str:
+        return "\n".join([self.format("text"), *self._notes()])
+
+    def _repr_html_(self) -> str:
+        table = formats.main_table(self._contents.rows, self._contents.factors)
+        return as_html(table) + paragraphs(*self._notes())
+
+    def _notes(self) -> list[str]:
         method = f"{self._definition['level'] * 100:g}% {self._definition['intervals']}"
-        notes = f"Monte Carlo standard errors in brackets. Intervals: {method}."
-        return "\n".join([self.format("text"), notes, *incomplete(self)])
+        return [f"Monte Carlo standard errors in brackets. Intervals: {method}.", *incomplete(self)]
 
     def _index(self, scenario: int) -> int:
         count = len(self._definition["scenarios"])

@@ -3,6 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,7 +12,16 @@ import numpy as np
 from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.chen.likelihood import ConjugatePrior, ThreeParameters
 from jaxpeb.models.chen.shape_integral import NODE_STEPS
-from jaxpeb.models.posterior import Columns, Future, Nodes, Outlook, Path, SystemPosteriors
+from jaxpeb.models.posterior import (
+    Columns,
+    Future,
+    Life,
+    Lives,
+    Nodes,
+    Outlook,
+    Path,
+    SystemPosteriors,
+)
 from jaxpeb.numerics.elementwise import Elementwise
 from jaxpeb.numerics.mixture import Mixture, choose_parts
 from jaxpeb.numerics.types import Array
@@ -59,6 +69,16 @@ class BetaGrid(NamedTuple):
         shape = self.shape[:, 0]
         factor = np.maximum(generator.gamma(shape) / shape, 1e-300)
         return np.array([log_eta + np.log(factor), beta])
+
+    def lives(self, ages: np.ndarray, generator: np.random.Generator | None) -> np.ndarray:
+        """The (nodes, systems, ages) eta t^beta: a draw of it, or else its mean."""
+        weight, log_eta, beta = self.weight, self.log_eta, self.beta
+        if generator:
+            log_eta, beta = self.sample(generator)[:, :, None]
+            weight = np.ones_like(beta)
+        weight = weight / weight.sum(axis=1, keepdims=True)
+        at = (weight * np.exp(np.minimum(log_eta + beta * np.log(t), 600)) for t in ages)
+        return np.stack([x.sum(axis=1) for x in at], axis=-1)
 
     def beta_quantiles(self, probabilities: list[float]) -> np.ndarray:
         """The (probabilities, systems) quantiles of beta."""
@@ -110,10 +130,24 @@ class ConjugatePosteriors(SystemPosteriors):
         pasts = [Pasts(*np.zeros((3, 1)))] * len(self._pasts) if future.new else None
 
         def mixtures() -> Iterator[Mixture]:
-            for past, grid in self.grids(pasts):
-                yield grid.expected(past.end, past.end + future.horizon)
+            for past, grid, usage in self._with_usage(future.usage, pasts):
+                first = past.end + future.delay * usage
+                yield grid.expected(first, first + future.horizon * usage)
 
         return Outlook(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
+
+    def current(self, usage: np.ndarray) -> Outlook:
+        def mixtures() -> Iterator[Mixture]:
+            for past, grid, used in self._with_usage(usage):
+                rate = grid.rate(past.end)
+                yield replace(rate, mean=rate.mean * used)
+
+        return Outlook(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
+
+    def lives(self, life: Life) -> Lives:
+        new = self.grids([Pasts(*np.zeros((3, 1)))])
+        fleet = next(new)[1].lives(life.ages, None)[:, 0] if self.has_new_system else None
+        return Lives(fleet, (grid.lives(life.ages, life.generator) for _, grid in self.grids()))
 
     def details(self, at_estimate: SystemPosteriors, stopped: np.ndarray, tail: float) -> Columns:
         assert isinstance(at_estimate, ConjugatePosteriors)
@@ -163,6 +197,16 @@ class ConjugatePosteriors(SystemPosteriors):
                 part = np.nan_to_num(np.exp(log_weight - np.nanmax(log_weight, 1, keepdims=True)))
                 part *= weight[:, None, None] / part.sum(axis=1, keepdims=True)
                 yield run, BetaGrid(part, beta, run.n + np.exp(linked[0])[:, None, None], log_eta)
+
+    def _with_usage(
+        self, usage: np.ndarray | None, pasts: list[Pasts] | None = None
+    ) -> Iterator[tuple[Pasts, BetaGrid, np.ndarray]]:
+        sizes = np.array([len(past.n) for past in pasts or self._pasts])
+        real = np.arange(sizes.max()) < sizes[:, None]
+        left = np.ones(sizes.sum()) if usage is None else usage[:, : sizes.max()][real]
+        for past, grid in self.grids(pasts):
+            yield past, grid, left[: len(past.n)]
+            left = left[len(past.n) :]
 
     def eta_has_mean(self) -> np.ndarray:
         """Whether E[eta] is finite at one node: with times below 1, it can outgrow beta's tail."""

@@ -272,9 +272,8 @@ class Proportional(FleetModel):
     def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
         from jaxpeb.models.proportional.posterior import Target, system_terms
 
-        rate = Target(
-            np.zeros(()), np.full((len(arrays.covariate_sums), 1), np.nan), np.array(False)
-        )
+        kept = np.full((len(arrays.covariate_sums), 1), np.nan)
+        rate = Target(np.zeros(()), kept, np.array(False), np.zeros(()), np.ones(()))
         return SystemTerms(*system_terms.function(self.core, arrays, linked, None, rate))
 
     def with_frailty(self) -> FleetModel:

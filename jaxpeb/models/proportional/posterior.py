@@ -17,6 +17,8 @@ from jaxpeb.models.frailties import Frailty
 from jaxpeb.models.posterior import (
     Columns,
     Future,
+    Life,
+    Lives,
     Nodes,
     Outlook,
     Path,
@@ -34,6 +36,7 @@ from jaxpeb.numerics.types import Array
 
 # The nodes times systems of one run: a few megabytes of gammas, or of tabulated densities.
 _RUN_CELLS = {True: 2**16, False: 2**13}
+_LIFE_CELLS = 2**20  # nodes times systems times ages
 _LARGEST = 1e80  # Its cube is finite.
 
 
@@ -43,6 +46,8 @@ class Target(NamedTuple):
     horizon: Array
     terms: Array
     new: Array
+    delay: Array
+    usage: Array
 
 
 def targets(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target) -> Array:
@@ -52,13 +57,18 @@ def targets(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: 
         process.natural(theta),
         jnp.where(target.new, 0, process.aged(arrays, theta).ends.age),
     )
-    ahead = jnp.where(target.horizon > 0, target.horizon / unit, 1)
+    used = target.usage > 0
+    pace = jnp.where(used, target.usage, 1) / unit
+    first, ahead = (
+        age + target.delay * pace,
+        jnp.where(target.horizon > 0, target.horizon * pace, 1),
+    )
     plain = jnp.where(
         target.horizon > 0,
-        process.between(age, age + ahead)(params),
+        process.between(first, first + ahead)(params),
         jnp.exp(process.baseline.log_rate(params, age)) / unit,
     )
-    return plain * rate_ratios(likelihood, arrays, theta, target)
+    return jnp.where(used, plain, 0) * rate_ratios(likelihood, arrays, theta, target)
 
 
 def rate_ratios(
@@ -162,6 +172,22 @@ class FactorPosteriors(SystemPosteriors):
         shared = terms.shared[:, np.cumsum(sizes) - 1]
         return Outlook(self._mixtures(terms, sizes), independent, shared)
 
+    def current(self, usage: np.ndarray) -> Outlook:
+        return FactorPosteriors.counts(self, Future(0.0, self._kept, usage=usage))
+
+    def lives(self, life: Life) -> Lives:
+        linked = self._nodes.linked[..., 0]
+        log_ratio = life.covariates.linear(np.asarray(self._likelihood.split(linked).effects))
+        ratio, first = np.exp(log_ratio - log_ratio[:, :1]), life.covariates.take(np.array([0]))
+        curve = window_values(self._likelihood, linked, 0 * life.ages, life.ages, first)[0]
+
+        def systems() -> Iterator[np.ndarray]:
+            speeds = ratio * self._factor_values(life.generator)
+            for run in self._runs_of_lives(life):
+                yield speeds[:, run, None] * curve[:, None]
+
+        return Lives(ratio[:, life.in_service].mean(axis=1, keepdims=True) * curve, systems())
+
     def details(self, at_estimate: SystemPosteriors, stopped: np.ndarray, tail: float) -> Columns:
         """Each system alone, whose upper limit has 2n + 2 degrees of freedom, or 2n if stopped."""
         assert isinstance(at_estimate, FactorPosteriors)
@@ -226,6 +252,17 @@ class FactorPosteriors(SystemPosteriors):
         delta = self._likelihood.split(self._nodes.linked).delta
         return np.asarray(delta[0]) if delta else 0 * self._nodes.weight
 
+    def _factor_values(self, generator: np.random.Generator | None) -> np.ndarray:
+        """The (nodes, systems) factors of one fleet: a draw of each, or else its mean."""
+        if generator is None or not self._likelihood.mixing:
+            return self.factor_terms.factor
+        runs = self._mixtures(self._of_factor(np.arange(self._sizes[0])), self._sizes)
+        return np.hstack([run.sample(generator, np.arange(len(run.mean))) for run in runs])
+
+    def _runs_of_lives(self, life: Life) -> Iterator[slice]:
+        size = max(_LIFE_CELLS // (len(self._nodes.weight) * len(life.ages)), 1)
+        return (slice(first, first + size) for first in range(0, self._sizes[0], size))
+
     def _of_factor(self, systems: np.ndarray) -> SystemTerms:
         """The terms of a itself, for these systems of one fleet; -1 is a new one."""
         zero = np.zeros_like(self.delta)
@@ -243,15 +280,18 @@ class FactorPosteriors(SystemPosteriors):
     def _by_system(self, kernel: Kernel, future: Future) -> np.ndarray:
         """The (rows, nodes, systems) results of a kernel with the arguments of `system_terms`."""
         count, (weight, linked, covariance) = len(self._fleets), self._nodes
-        target = Target(
-            np.array(future.horizon, float), future.terms[:, None], np.array(future.new)
-        )
         inputs = [x if x is None else x.reshape(*x.shape[:-2], -1) for x in (linked, covariance)]
-        rows = self._blocks.map(
-            lambda arrays, at, _: kernel(self._likelihood, arrays, *at, target),
-            np.tile(self._fleets, len(weight)),
-            inputs,
-        )
+        inputs.append(None if future.usage is None else np.tile(future.usage.T, len(weight)))
+
+        def call(arrays: FleetArrays, at: list, _: int) -> Array:
+            usage = np.ones((len(arrays.failures), at[0].shape[-1]))
+            if at[2] is not None:
+                usage[: len(at[2])] = at[2][: len(usage)]
+            times = np.array(future.horizon, float), np.array(future.delay, float)
+            target = Target(times[0], future.terms[:, None], np.array(future.new), times[1], usage)
+            return kernel(self._likelihood, arrays, *at[:2], target)
+
+        rows = self._blocks.map(call, np.tile(self._fleets, len(weight)), inputs)
         rows = rows.reshape(*rows.shape[:2], len(weight), count).transpose(0, 2, 3, 1)
         real = np.arange(rows.shape[-1]) < (1 if future.new else self._sizes[:, None])
         return rows[..., np.broadcast_to(real, rows.shape[2:])]

@@ -6,7 +6,8 @@ from scipy.special import ndtri
 
 from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.posterior import Future, Outlook, Path, SystemTerms
+from jaxpeb.models.posterior import Future, Life, Lives, Outlook, Path, SystemTerms
+from jaxpeb.models.proportional.life_table import LifeTable
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.posterior import FactorPosteriors, Target, rate_ratios
 from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
@@ -19,6 +20,7 @@ from jaxpeb.numerics.types import Array
 
 # Paths for each system: fewer in a large fleet, and in a study, where their errors average out.
 _PATHS, _ALL_PATHS, _FEW_PATHS = (2**8, 2**13), 2**19, 2**9
+_NEW_SYSTEMS = 2**17  # draws, over all nodes, for the mean life of a new system
 _SYSTEMS_AT_ONCE = 256
 _STEPS = 16  # of one turn, after which the paths that have ended make room
 MOST_FUTURE_FAILURES = 20_000  # A path with more counts as infinite.
@@ -44,12 +46,40 @@ class RepairedPosteriors(FactorPosteriors):
                 bare = run._replace(target=np.ones_like(run.n), added=np.zeros_like(run.n))
                 factor = self._mixture(bare, 0 * own + i).sample(generator, nodes)
                 factor *= np.exp(log_gamma_quantile(run.added[nodes], ndtri(u[1, :, None])))
-                ratio, *rest = states[..., first + own][:, nodes]
-                labels = seed, own, np.arange(paths)[:, None]
-                runs.append(_count(self._likelihood.process, *labels, factor * ratio, *rest))
+                ratio, age, pace, *rest = states[..., first + own][:, nodes]
+                start = (
+                    self._likelihood.process,
+                    seed,
+                    own,
+                    np.arange(paths)[:, None],
+                    factor * ratio,
+                    age,
+                )
+                count = _count(*start, pace * (future.delay + future.horizon), *rest)
+                if future.delay:
+                    count -= np.nan_to_num(_count(*start, pace * future.delay, *rest), posinf=0)
+                runs.append(count)
             each.append(np.hstack(runs))
         totals = Draws.side_by_side([x.sum(axis=1) for x in each])
         return Outlook(map(Draws, each), iter(()), np.zeros((1, len(sizes))), totals)
+
+    def lives(self, life: Life) -> Lives:
+        """Lives are simulated at a few speeds for each node, and interpolated between those."""
+        ratio, _, pace, *setting = self._by_system(_end_states, Future(1.0, self._kept))
+        generator, nodes = np.random.default_rng(0), np.arange(len(ratio))
+        drawn = np.repeat(nodes, _NEW_SYSTEMS // len(nodes))
+        new = ratio[drawn, np.resize(np.flatnonzero(life.in_service), len(drawn))]
+        if (prior := self.factors(np.array([-1]))) is not None:
+            new = new * prior.sample(generator, drawn)[:, 0]
+        new, own = new.reshape(len(nodes), -1), ratio * self._factor_values(life.generator)
+        table = LifeTable.simulate(
+            self._likelihood.process,
+            np.hstack([new, own]),
+            [x[:, 0] for x in setting],
+            life.ages * pace[0, 0],
+            life.most,
+        )
+        return Lives(table.mean(new), (table.at(own[:, run]) for run in self._runs_of_lives(life)))
 
     def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
         raise InputError(
@@ -62,16 +92,16 @@ class RepairedPosteriors(FactorPosteriors):
 def _end_states(
     likelihood: Likelihood, arrays: FleetArrays, linked: Array, _: Array | None, target: Target
 ) -> Array:
-    """By system and lane, in scaled time: exp(g . x), the age, the horizon, q and the baseline."""
+    """By system and lane, in scaled time: exp(g . x), the age, the usage, q and the baseline."""
     theta, process = (
         likelihood.to_working(arrays.vector(linked), arrays.scaling),
         likelihood.process,
     )
     assert isinstance(process, RepairedProcess)
     age = jnp.where(target.new, 0, process.aged(arrays, theta).ends.age)
-    horizon = target.horizon * jnp.exp(-arrays.scaling.log_unit)
+    pace = target.usage * jnp.exp(-arrays.scaling.log_unit)
     q = (*process.repair_values(theta), jnp.zeros(()))[0]
-    rows = rate_ratios(likelihood, arrays, theta, target), age, horizon, q, *process.natural(theta)
+    rows = rate_ratios(likelihood, arrays, theta, target), age, pace, q, *process.natural(theta)
     return jnp.stack(jnp.broadcast_arrays(*rows, theta[0])[:-1])
 
 

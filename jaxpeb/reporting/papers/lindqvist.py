@@ -31,8 +31,7 @@ def sections() -> list[Section]:
                 ("P(no failure)", "0.848", without / len(valves.fleet)),
                 ("valves without a failure", "88.2", without),
             ],
-            "All agree to the printed digits but for beta, whose last printed digit is one too "
-            "high.",
+            "The last printed digit of beta is one too high.",
         ),
         beside(
             "Proschan's air conditioners, as 17 systems",

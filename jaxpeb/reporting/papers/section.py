@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any, NamedTuple
 
 from jaxpeb.results.tables import as_text, from_rows, number
@@ -31,4 +32,19 @@ def beside(title: str, entries: Iterable[tuple[str, str | None, float]], *notes:
     table = from_rows(shown)
     if all(text is None for _, text, _ in listed):
         del table["printed"]
-    return Section(title, rows, as_text(table), list(notes))
+    return Section(title, rows, as_text(table), [*_agreement(listed), *notes])
+
+
+def _agreement(entries: list[tuple[str, str | None, float]]) -> list[str]:
+    """Which of our values round to the printed ones."""
+    printed = [(name, Decimal(text), x) for name, text, x in entries if text is not None]
+    off = [
+        name
+        for name, text, x in printed
+        if not abs(x - float(text)) <= 0.5 * 10.0 ** int(text.as_tuple().exponent)
+    ]
+    rest = (
+        f"{len(printed) - len(off)} of {len(printed)} agree to the printed digits, but not "
+        f"{'; '.join(off)}."
+    )
+    return [rest if off else "All agree to the printed digits."] * bool(printed)

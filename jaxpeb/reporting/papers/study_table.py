@@ -76,7 +76,7 @@ def study_sections(result: StudyResult) -> list[Section]:
                     "SD" if sampling == "exact" else " SD": f"{row['sd']:.{places}f}",
                 }
             )
-        table = as_text(from_rows(list(shown.values())))
+        table = as_text(from_rows(list(shown.values())), keys=2)
         sections.append(
             Section(
                 f"{title}: mean and SD",

@@ -8,16 +8,19 @@ Example:
 
 from jaxpeb.reporting.plots.bayes import densities, predicted, trace
 from jaxpeb.reporting.plots.chen import prior_contours, prior_surface
+from jaxpeb.reporting.plots.decisions import cost_curve, pareto
 from jaxpeb.reporting.plots.fits import cumulative, events, forest, prior_and_posteriors, profile
 from jaxpeb.reporting.plots.studies import bias, coverage, zip_plot
 
 __all__ = [
     "bias",
+    "cost_curve",
     "coverage",
     "cumulative",
     "densities",
     "events",
     "forest",
+    "pareto",
     "predicted",
     "prior_and_posteriors",
     "prior_contours",

@@ -45,6 +45,10 @@ def prior_surface(prior: Prior, ax: Any = None, *, eta: Span = None, beta: Span 
         raise InputError('A surface needs an Axes made with projection="3d".')
     ax.plot_surface(*grid, cmap="viridis", linewidth=0, rcount=80, ccount=80)
     ax.set(xlabel="eta", ylabel="beta", zlabel="Density")
+    for axis, pad in ((ax.xaxis, 8), (ax.yaxis, 8), (ax.zaxis, 14)):
+        axis.set_major_locator(MaxNLocator(4))
+        axis.labelpad = pad
+    ax.tick_params(axis="z", pad=6)
     ax.set_box_aspect(None, zoom=0.85)
     return ax
 

@@ -1,19 +1,24 @@
 """Plots of a fleet and its fit."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
+from matplotlib.ticker import FuncFormatter, LogLocator
+from matplotlib.transforms import offset_copy
 
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows
 from jaxpeb.errors import check_whole, unknown
 from jaxpeb.inference.cumulative import mean_cumulative
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
 from jaxpeb.inference.intervals import normal_quantile
-from jaxpeb.inference.systems import SystemMethod
+from jaxpeb.inference.systems import SystemMethod, counted_systems
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
+from jaxpeb.results.groups import Fits
+from jaxpeb.results.tables import number
+from jaxpeb.results.units import per, titled
 
 
 def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
@@ -34,45 +39,79 @@ def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
         ax.plot(stop, y, "|", color=GREY)
         ax.scatter((start + stop) / 2, y, 90 * counts / max(counts.max(), 1), ORANGE, zorder=3)
         ax.set_xlabel(
-            f"{'Exposure' if fleet.layout == 'counts' else 'Age'} (the largest dot is "
-            f"{counts.max():,} failures)"
+            f"{titled('Exposure' if fleet.layout == 'counts' else 'Age', fleet.time_unit)}; the "
+            f"largest dot is {counts.max():,} failures"
         )
     else:
         failed = row[fleet.owner[failure_windows(fleet)]]
         ax.plot(fleet.times[failed >= 0], failed[failed >= 0], "x", color=ORANGE, markersize=5)
-        ax.set_xlabel("Age")
+        ax.set_xlabel(titled("Age", fleet.time_unit))
     _name_rows(ax, fleet, shown, "with most failures")
     return ax
 
 
-def cumulative(source: Fit | Fleet, ax: Axes | None = None, *, level: float = 0.95) -> Axes:
+def cumulative(
+    source: Fit | Fleet | Fits,
+    ax: Axes | None = None,
+    *,
+    level: float = 0.95,
+    cost: str | None = None,
+) -> Axes:
     """Nelson's mean cumulative function with its robust band, against the fit if there is one.
+
+    Groups or modes are overlaid, up to the six with most failures. `cost` names a column to add up.
 
     Example:
         >>> import jaxpeb as peb
         >>> ax = cumulative(peb.fit(peb.datasets.load("aircon"), "power-law+gamma"))
     """
-    fleet = source.fleet if isinstance(source, Fit) else source
-    table, ax = mean_cumulative(fleet, level), axes(ax)
+    fleet, ax, title = (
+        source.fleet if isinstance(source, Fit | Fits) else check_fleet(source),
+        axes(ax),
+        None,
+    )
+    if isinstance(source, Fits):
+        ranked = sorted(source.fleets.items(), key=lambda part: -part[1].failures.sum())
+        for (name, part), colour in zip(ranked, COLOURS, strict=False):
+            _observed(ax, part, level, cost, colour, (None, label(name)))
+        title = label(source.column) + f" ({len(COLOURS)} of {len(ranked)})" * (
+            len(ranked) > len(COLOURS)
+        )
+    else:
+        _observed(ax, fleet, level, cost, BLUE, (f"{level * 100:g}% band", "Observed"))
+    if isinstance(source, Fit) and cost is None:
+        ax.plot(
+            *fitted_cumulative(fitted_of(source)),
+            color=ORANGE,
+            label=f"Fitted {label(source.model.name)}",
+        )
+    ax.set(
+        xlabel=titled("Age", fleet.time_unit), ylabel=f"Mean {label(cost or 'failures')} per system"
+    )
+    ax.legend(frameon=False, loc="upper left", title=title)
+    return ax
+
+
+def _observed(
+    ax: Axes,
+    fleet: Fleet,
+    level: float,
+    cost: str | None,
+    colour: str,
+    labels: tuple[str | None, str],
+) -> None:
+    table = mean_cumulative(fleet, level, cost=cost)
     table = table.iloc[np.unique(np.linspace(0, len(table) - 1, min(len(table), 2000)).astype(int))]
     time = np.concatenate([[fleet.start.min()], table["time"], [fleet.stop.max()]])
     mcf, lower, upper = (
         np.append(0, table[k])[np.minimum(np.arange(len(time)), len(table))]
         for k in ("mcf", "lower", "upper")
     )
-    step = None if fleet.times is None else "post"
-    band = f"{level * 100:g}% band"
-    ax.fill_between(time, lower, upper, step=step, color=BLUE, alpha=0.15, linewidth=0, label=band)
-    ax.plot(time, mcf, drawstyle="steps-post" if step else "default", color=BLUE, label="Observed")
-    if isinstance(source, Fit):
-        ax.plot(
-            *fitted_cumulative(fitted_of(source)),
-            color=ORANGE,
-            label=f"Fitted {label(source.model.name)}",
-        )
-    ax.set(xlabel="Age", ylabel="Mean failures a system")
-    ax.legend(frameon=False, loc="upper left")
-    return ax
+    step: Literal["post"] | None = None if fleet.times is None else "post"
+    ax.fill_between(
+        time, lower, upper, step=step, color=colour, alpha=0.15, linewidth=0, label=labels[0]
+    )
+    ax.plot(time, mcf, drawstyle="steps-post" if step else "default", color=colour, label=labels[1])
 
 
 def forest(
@@ -83,14 +122,15 @@ def forest(
     method: SystemMethod | None = None,
     most: int = 30,
 ) -> Axes:
-    """The `most` highest per-system rates with their intervals, beside the classical estimates.
+    """The `most` highest rates of systems in service, beside the classical estimates.
 
     Example:
         >>> import jaxpeb as peb
         >>> ax = forest(peb.fit(peb.datasets.load("aircon"), "constant+gamma"))
     """
     table, ax = fit.systems(level, method), axes(ax)
-    shown = _top(table["estimate"].to_numpy(), most, in_order=False)
+    counted, unit = np.flatnonzero(counted_systems(fit.fleet)), fit.fleet.time_unit
+    shown = counted[_top(table["estimate"].to_numpy()[counted], most, in_order=False)]
     part, y = table.iloc[shown], np.arange(len(shown))
     if "classical" in part:
         ax.hlines(
@@ -108,13 +148,24 @@ def forest(
     ax.hlines(y - 0.1, part["lower"], part["upper"], color=BLUE)
     ax.plot(part["estimate"], y - 0.1, "o", color=BLUE, markersize=5, label="With the fleet")
     ax.axvline(
-        table["estimate"].mean(), color=ORANGE, linewidth=1, linestyle="--", label="Fleet mean"
+        table["estimate"].iloc[counted].mean(),
+        color=ORANGE,
+        linewidth=1,
+        linestyle="--",
+        label="Fleet mean",
     )
     ax.set_xlabel(
-        f"Failure rate at the end, with {level * 100:g}% intervals ({part['method'].iloc[0]})"
+        f"Failures {per(unit)} at the end, with {level * 100:g}% intervals "
+        f"({part['method'].iloc[0]})"
     )
     ax.set_xlim(left=0)
-    ax.legend(frameon=False, loc="lower right")
+    top = ax.secondary_xaxis("top", xlabel=titled("MTBF", unit))
+    top.xaxis.set_major_formatter(FuncFormatter(lambda x, _: number(1 / x, 3) if x > 0 else ""))
+    # Under the axis, where it covers no interval.
+    below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
+    ax.legend(
+        frameon=False, loc="upper center", ncols=3, bbox_to_anchor=(0.5, 0), bbox_transform=below
+    )
     _name_rows(ax, fit.fleet, shown, "with the highest rates")
     return ax
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, canvas, label
@@ -143,6 +144,7 @@ def _over_grid(
         name = ", ".join(parts + [f"{k} {number(row[k])}" for k in factors if k != against])
         lines.setdefault(name, []).extend([row] * (row["quantity"] == quantity))
     words = any(isinstance(row[against], str) for row in contents_of(result).rows)
+    step = min(0.06, 0.3 / len(lines))  # inches
     for i, (name, rows) in enumerate(lines.items()):
         x = [label(number(row[against])) if words else row[against] for row in rows]
         y, error = (
@@ -151,8 +153,16 @@ def _over_grid(
         if np.isfinite(y).any():
             style: dict[str, Any] = {
                 "color": COLOURS[i % len(COLOURS)],
-                "marker": "os^D"[i // len(COLOURS) % 4],
+                "marker": "os^Dv"[i % 5],
+                # Series with the same values would hide each other, so each is moved a little.
+                "transform": ax.transData
+                + ScaledTranslation(
+                    step * (i - (len(lines) - 1) / 2), 0, ax.figure.dpi_scale_trans
+                ),
             }
+            ax.plot(
+                x * 2, np.append(y - 1.96 * error, y + 1.96 * error), linestyle=""
+            )  # For the limits.
             ax.errorbar(
                 x, y, 1.96 * error, markersize=4, linewidth=1, label=label(name, 80), **style
             )

@@ -1,0 +1,82 @@
+"""Plots that say where to act, and when."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxpeb.errors import check_whole
+from jaxpeb.reporting.plots.style import BLUE, ORANGE, axes, label
+from jaxpeb.results.groups import Fits
+from jaxpeb.results.overhaul import Overhaul
+from jaxpeb.results.units import per, span, titled
+
+
+def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12) -> Axes:
+    """The failures of the `most` commonest modes and of the rest, with their running share.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> log = {"time": [2, 5, 7, 10], "event": [1, 1, 1, 0]}
+        >>> log["mode"] = ["seal", "leak", "seal", ""]
+        >>> ax = pareto(peb.fit_by_mode(peb.read_fleet(log), "mode", "constant"))
+    """
+    ranked = sorted(
+        ((label(k, 20), int(x.failures.sum())) for k, x in fits.fleets.items()), key=lambda x: -x[1]
+    )
+    rest = ranked[check_whole("most", most) :]
+    names, counts = zip(
+        *ranked[:most],
+        *[(f"{len(rest)} others", sum(n for _, n in rest))] * bool(rest),
+        strict=True,
+    )
+    ax, x, total = axes(ax), np.arange(len(names)), sum(counts)
+    ax.bar(x, counts, color=BLUE)
+    ax.plot(x, np.cumsum(counts), "o-", color=ORANGE, markersize=4, linewidth=1)
+    ax.set_xticks(x, names, rotation=30, ha="right", rotation_mode="anchor")
+    ax.set(xlabel=label(fits.column), ylabel="Failures")
+    ax.locator_params(axis="y", integer=True)
+    ax.secondary_yaxis(
+        "right", (lambda n: 100 * n / total, lambda p: p * total / 100), ylabel="Running share, %"
+    )
+    return ax
+
+
+def cost_curve(plan: Overhaul, ax: Axes | None = None) -> Axes:
+    """The fleet's cost per unit of time against the age of overhaul, with its band.
+
+    Example:
+        >>> import jaxpeb as peb
+        >>> ax = cost_curve(peb.fit(peb.datasets.load("aircon"), "power-law").overhaul(1, 3))
+    """
+    ax, curve, best = axes(ax), plan.curve, plan.age["estimate"]
+    # Without a best age, centre it where the repairs have cost as much as the overhaul.
+    even = curve.index[
+        np.argmin(abs(np.log(curve["cost_rate"] * curve.index / (2 * plan.overhaul_cost))))
+    ]
+    centre = best if np.isfinite(best) else even
+    part = curve.loc[centre / 5 : 3.5 * centre]
+    ax.fill_between(
+        part.index,
+        part["lower"],
+        part["upper"],
+        color=BLUE,
+        alpha=0.15,
+        linewidth=0,
+        label=f"{plan.level * 100:g}% band",
+    )
+    ax.plot(part["cost_rate"], color=BLUE, label="At the fitted parameters")
+    if np.isfinite(best):
+        ax.plot(
+            best,
+            plan.cost_rate["estimate"],
+            "o",
+            color=ORANGE,
+            label=f"Least, at {span(best, plan.time_unit)}",
+        )
+    ax.set(
+        xlabel=titled("Age at overhaul", plan.time_unit),
+        ylabel=f"Cost per system {per(plan.time_unit)}",
+        xlim=(0, None),
+        ylim=(0, 1.2 * part["cost_rate"].max()),
+    )
+    ax.legend(frameon=False, loc="lower right")
+    return ax
