@@ -72,9 +72,8 @@ def pack(
 
     Example:
         >>> import jaxpeb as peb
-        >>> arrays = pack(peb.datasets.load("aircon"), "constant")
-        >>> int(arrays.failures.sum())
-        213
+        >>> packs = [pack(peb.datasets.load(x), "constant") for x in ("radc-1", "radc-2")]
+        >>> stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *packs)
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
     spec = Specification(resolve(model, [fleet]), coding)

@@ -75,3 +75,13 @@ def command(capsys, line):
 
 def strict_json(text):
     return json.loads(text, parse_constant=lambda word: pytest.fail(f"{word} in the JSON"))
+
+
+def cases(values, quick):
+    """`values` for `parametrize`. Those that are not `quick` run only in `make test-all`."""
+    return [
+        pytest.param(
+            *(x if isinstance(x, tuple) else [x]), marks=[pytest.mark.exhaustive] * (not quick(x))
+        )
+        for x in values
+    ]

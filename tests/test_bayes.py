@@ -61,6 +61,7 @@ def test_hierarchical_bayes_against_a_grid():
     assert posterior.waic == pytest.approx(waic, abs=0.3)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "model", "covariates"),
     [
@@ -90,6 +91,7 @@ def test_other_models_and_layouts(name, model, covariates):
     )
 
 
+@pytest.mark.exhaustive
 def test_default_priors_do_not_depend_on_the_unit_of_time():
     hours, milliseconds = (
         peb.sample_posterior(load(name), "power-law+gamma")
@@ -205,7 +207,7 @@ def test_commands(capsys):
     )
     data = strict_json(out)
     assert code == 0
-    assert set(data["params"]["beta"]) == {"mean", "sd", "lower", "upper", "rhat", "ess"}
+    assert set(data["params"]["beta"]) == {"mean", "sd", "lower", "upper", "rhat", "ess", "median"}
     assert data["dic"] == pytest.approx(data["dbar"] + data["pd"])
     _, out, _ = command(
         capsys,

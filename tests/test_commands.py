@@ -41,7 +41,7 @@ def test_fit_as_json(capsys):
 
 
 def test_predict_plan_and_update_from_a_saved_fit(capsys):
-    assert command(capsys, "fit radc-3 --save fit.json")[0] == 0
+    assert command(capsys, "fit radc-3 --save fit.json --no-verdicts")[0] == 0
     for line in (
         "predict {} --horizon 500 --json",
         "plan {} --mtbf 500 --systems 10 --exposure 2100 --json",
@@ -160,6 +160,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.exhaustive
 def test_names_from_the_data_stay_text(capsys):
     frame = load("papers/aircon").to_frame()
     frame["system"] = frame["system"].replace(dict(zip("678321", HOSTILE, strict=True)))

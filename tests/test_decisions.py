@@ -16,9 +16,9 @@ from scipy import optimize, stats
 
 import jaxpeb as peb
 from jaxpeb.reporting.papers.section import beside
-from tests.helpers import command, fitted, strict_json, totals
+from tests.helpers import cases, command, fitted, strict_json, totals
 
-slow = pytest.mark.exhaustive
+MODELS = ("power-law+gamma", "power-law+lognormal", "conjugate-3", "power-law+gamma+kijima-2")
 
 
 @cache
@@ -88,13 +88,7 @@ def test_a_forecast_follows_each_systems_usage_period_by_period():
     assert "<table>" in forecast._repr_html_()
 
 
-@pytest.mark.parametrize(
-    "model",
-    [
-        "power-law+gamma",
-        *(pytest.param(x, marks=slow) for x in ("power-law+lognormal", "conjugate-3", "power-law+gamma+kijima-2")),
-    ],
-)
+@pytest.mark.parametrize("model", cases(MODELS, lambda model: model == MODELS[0]))
 def test_usage_scales_the_horizon_and_periods_add_up(model):
     fit = pumps(model) if model != "conjugate-3" else fitted("papers/aircon", model)
     plain, doubled = fit.predict(100), fit.predict(50, usage=2, periods=2)
@@ -109,6 +103,7 @@ def test_usage_scales_the_horizon_and_periods_add_up(model):
     assert now["mtbf"] / 2 < now["mtbf_lower"] < now["mtbf"] < now["mtbf_upper"] < 2 * now["mtbf"]
 
 
+@pytest.mark.exhaustive
 def test_a_batch_and_a_fleet_of_retired_systems_expect_no_failures_from_them():
     fit = pumps()
     batch = peb.fit_batch([fit.fleet] * 2, "power-law+gamma").predict(100)
@@ -145,14 +140,19 @@ def test_bad_input_is_named(call, message):
 
 def test_each_mode_has_the_whole_exposure_and_each_group_its_own():
     fleet, failures = pumps().fleet, log().query("event == 'Failure'")
-    modes, groups = peb.fit_by_mode(fleet, "Mode", "constant"), peb.fit_by(fleet, "site", "constant")
+    modes, groups = (
+        peb.fit_by_mode(fleet, "Mode", "constant"),
+        peb.fit_by(fleet, "site", "constant"),
+    )
     rates = failures["mode"].value_counts() / fleet.exposure.sum()
     assert {k: x.params["lambda"] for k, x in modes.items()} == pytest.approx(rates.to_dict())
     assert list(modes) == list(groups.summary().index.map({"A": "seal", "B": "motor"}))
     counts, hours = failures.groupby("site").size(), fleet.exposure.reshape(-1, 2).sum(axis=0)
     peer = stats.power_divergence(counts, counts.sum() * hours / hours.sum(), lambda_=0)
     assert groups.test()[1:3] == pytest.approx(tuple(peer))
-    assert [bar.get_height() for bar in peb.plots.pareto(modes).patches] == list(failures["mode"].value_counts())
+    assert [bar.get_height() for bar in peb.plots.pareto(modes).patches] == list(
+        failures["mode"].value_counts()
+    )
     assert len(peb.plots.cumulative(groups).lines) == 2
 
 
@@ -186,12 +186,17 @@ def test_the_limits_of_an_overhaul_age_are_those_of_the_posterior():
     i = generator.choice(4000, 200_000, p=weight / weight.sum())
     ages = (3 * worn[i] / generator.gamma(n, size=len(i)) / (betas[i] - 1)) ** (1 / betas[i])
     age = fit.overhaul(1, 3).age
-    assert [age["lower"], age["upper"]] == pytest.approx(np.quantile(ages, [0.025, 0.975]), rel=0.02)
+    assert [age["lower"], age["upper"]] == pytest.approx(
+        np.quantile(ages, [0.025, 0.975]), rel=0.02
+    )
 
 
 @pytest.mark.parametrize(
     ("case", "reason"),
-    [(("papers/closing-valves", "power-law+gamma"), "beta is 0.82"), (("papers/radc-3", "constant+gamma"), "constant")],
+    [
+        (("papers/closing-valves", "power-law+gamma"), "beta is 0.82"),
+        (("papers/radc-3", "constant+gamma"), "constant"),
+    ],
 )
 def test_without_wear_the_answer_is_never(case, reason):
     plan = fitted(*case).overhaul(1, 5)
@@ -205,7 +210,7 @@ def simulated_cost(fit, ages, lives=40_000):
     """Lives of new systems, a failure at a time, at costs of 1 and 3."""
     generator, p, name = np.random.default_rng(0), fit.params, fit.model.name
     a, beta = 1.0, p.get("beta")
-    if "delta" in p and p["delta"]:
+    if p.get("delta"):
         a = generator.gamma(1 / p["delta"], p["delta"], lives)
     if name == "conjugate-3":
         beta = generator.gamma(p["m"], 1 / p["a"], lives)
@@ -214,7 +219,10 @@ def simulated_cost(fit, ages, lives=40_000):
     while (time < ages[-1]).any():
         wait = generator.exponential(size=lives) / a
         if "slope" in p:
-            after = np.log(np.exp(p["slope"] * virtual) + wait * p["slope"] / np.exp(p["intercept"])) / p["slope"]
+            after = (
+                np.log(np.exp(p["slope"] * virtual) + wait * p["slope"] / np.exp(p["intercept"]))
+                / p["slope"]
+            )
         else:
             after = (virtual**beta + wait / p["lambda"]) ** (1 / beta)
         gap, q = after - virtual, p.get("q", 1)
@@ -223,7 +231,7 @@ def simulated_cost(fit, ages, lives=40_000):
     return (3 + counts / lives) / ages
 
 
-@slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -244,7 +252,7 @@ def test_the_overhaul_age_is_best_in_a_simulation(model, truth):
     assert plan.systems["estimate"].median() == pytest.approx(ages[3], rel=0.2)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_a_piecewise_rate_is_overhauled_at_a_knot_and_covariates_scale_the_age():
     fit = pumps("piecewise(300,500)")
     rates = list(fit.params.values())
@@ -263,12 +271,16 @@ def test_a_piecewise_rate_is_overhauled_at_a_knot_and_covariates_scale_the_age()
 
 def test_the_commands_json(capsys):
     log().to_csv("log.csv", index=False)
-    plan = strict_json(command(capsys, "overhaul log.csv --repair-cost cost --overhaul-cost 9 --json")[1])
+    plan = strict_json(
+        command(capsys, "overhaul log.csv --repair-cost cost --overhaul-cost 9 --json")[1]
+    )
     assert plan["age"] == pytest.approx(pumps().overhaul(log()["cost"].mean(), 9).age)
     assert set(plan["cost_rate"]) == {"estimate", "lower", "upper"}
     never = command(capsys, "overhaul closing-valves --repair-cost 1 --overhaul-cost 9 --json")[1]
     assert strict_json(never)["age"]["estimate"] is None
-    modes = strict_json(command(capsys, "fit log.csv --by-mode mode --json --plot p.png")[1])["modes"]
+    modes = strict_json(command(capsys, "fit log.csv --by-mode mode --json --plot p.png")[1])[
+        "modes"
+    ]
     assert [len(x["systems"]) for x in modes.values()] == [24, 24]
     groups = strict_json(command(capsys, "fit log.csv --by site --json --systems-csv s.csv")[1])
     assert [len(x["systems"]) for x in groups["groups"].values()] == [12, 12]
@@ -276,7 +288,7 @@ def test_the_commands_json(capsys):
     assert list(pd.read_csv("s.csv")["group"]) == ["A"] * 12 + ["B"] * 12
 
 
-@slow
+@pytest.mark.exhaustive
 def test_the_terminal_and_the_report_open_with_the_same_verdicts(capsys, monkeypatch):
     log().to_csv("log.csv", index=False)
     monkeypatch.setenv("COLUMNS", "60")
@@ -289,7 +301,9 @@ def test_the_terminal_and_the_report_open_with_the_same_verdicts(capsys, monkeyp
         assert words in " ".join(text.split())
         assert words in Path("r.html").read_text()
     assert "spares" in Path("r.html").read_text()
-    assert command(capsys, "fit log.csv --by site --report r.html")[1].startswith("The groups by site differ")
+    assert command(capsys, "fit log.csv --by site --report r.html")[1].startswith(
+        "The groups by site differ"
+    )
 
 
 def test_a_wide_table_folds_and_loses_nothing(monkeypatch):

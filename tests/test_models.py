@@ -7,7 +7,7 @@ import pytest
 
 import jaxpeb as peb
 from benchmarks.peers.scipy_loop import likelihood, maximise
-from tests.helpers import linked, load
+from tests.helpers import cases, linked, load
 
 BASELINES = {
     "constant": {"lambda": 0.02},
@@ -34,7 +34,9 @@ CASES = [
 ]
 
 
-@pytest.mark.parametrize(("baseline", "frailty", "layout"), CASES)
+@pytest.mark.parametrize(
+    ("baseline", "frailty", "layout"), cases(CASES, lambda case: case in CASES[1::6])
+)
 def test_simulate_and_fit(baseline, frailty, layout):
     model, design = baseline + frailty, DESIGNS[layout]()
     covariates = ("hot",) * (layout in ("intervals", "start-stop"))

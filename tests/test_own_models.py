@@ -53,7 +53,7 @@ def test_fit_intervals_and_saving_equal_the_built_in_model():
     own = peb.fit(built_in.fleet, OWN, covariates=["hot"])
     assert own.loglik == pytest.approx(built_in.loglik, abs=1e-8)
     np.testing.assert_allclose(
-        own.summary().iloc[:4, :4], built_in.summary().iloc[:4, :4], rtol=1e-4
+        *(x.summary(method="integrated").iloc[:4, :4] for x in (own, built_in)), rtol=1e-4
     )
     columns = ["estimate", "sd", "lower", "upper"]
     np.testing.assert_allclose(
@@ -65,6 +65,7 @@ def test_fit_intervals_and_saving_equal_the_built_in_model():
     assert peb.load_fit("own.json", OWN).params == own.params
 
 
+@pytest.mark.exhaustive
 def test_a_study_fits_it_to_built_in_fleets_and_the_reverse():
     study = peb.Study(
         {"model": ["power-law+gamma", OWN], **TRUTH, "lambda": 0.2},

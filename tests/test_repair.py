@@ -121,6 +121,7 @@ def test_the_likelihood_and_its_maximum(fit):
     assert all(abs(height(**{k: 1}) - height(**{k: -1})) < 1e-7 for k in steps)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_on_the_device_equals_its_single_fits(fleets):
     fits = peb.fit_batch(fleets, MODEL)
     for name in ("lambda", "beta", "q"):  # With eight systems, delta is biased low.

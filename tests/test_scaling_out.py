@@ -102,6 +102,7 @@ def test_full_disk_and_resumed(study, serial, monkeypatch):
     assert_same(serial)
 
 
+@pytest.mark.exhaustive
 def test_shards(study, serial, capsys):
     peb.run_study(study, out="out", shard="2/3")
     code, out, _ = command(capsys, "study out")
@@ -126,6 +127,7 @@ def test_several_devices(study, serial):
     assert_same(serial)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_dask_with_a_worker_killed_midway(study, serial):
     import psutil

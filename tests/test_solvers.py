@@ -18,8 +18,10 @@ TOTALS = ["papers/bookkeepers", "hard/two-maxima", "hard/underdispersed"]
     ("solver", "model", "names"),
     [
         ("lbfgs", "constant+gamma", [*TOTALS, "papers/radc-1"]),
-        ("lbfgsb", "constant+gamma", [*TOTALS, "papers/radc-1"]),
-        ("em", "constant+lognormal", TOTALS),
+        pytest.param(
+            "lbfgsb", "constant+gamma", [*TOTALS, "papers/radc-1"], marks=pytest.mark.exhaustive
+        ),
+        pytest.param("em", "constant+lognormal", TOTALS, marks=pytest.mark.exhaustive),
         ("em", "power-law+lognormal", ["papers/closing-valves"]),
     ],
 )
@@ -46,6 +48,7 @@ def test_lbfgs_rescues_a_newton_that_runs_out_of_steps(monkeypatch):
         peb.fit(load("papers/bookkeepers"), "constant+gamma")
 
 
+@pytest.mark.exhaustive
 def test_kernels_under_vmap_grad_and_strict_dtypes():
     model = "constant+gamma"
     packed = [peb.kernels.pack(load(name), model) for name in TOTALS]
@@ -88,6 +91,7 @@ def test_a_fit_is_differentiated_in_fixed_values_and_in_the_data():
     np.testing.assert_allclose(slopes, exact, rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["hard/two-maxima", "hard/underdispersed"])
 def test_the_gradient_of_a_search_equals_finite_differences(name):
     model = "constant+gamma"

@@ -84,7 +84,7 @@ class Output(NamedTuple):
             note += f" The {most} highest of {len(fleet):,}; --json and --systems-csv give all."
         table = as_text(shown_systems(fleet, systems, rows, traits(result)))
         found = verdicts(result, systems, summary, level) if with_verdicts else []
-        found.append(current_mtbf(self._current(), fleet.time_unit, level))
+        found.append(current_mtbf(result, self._current(), level))
         parts = [
             "\n".join(printable(f"- {headline} {evidence}") for headline, evidence in found),
             summary_text(fitted_of(result), summary, level),
@@ -129,7 +129,9 @@ def parts_text(
         printable(x) if isinstance(x, str) else as_text(x) for x in groups.parts_of(fits, level)
     )
     each = (
-        printable(f"== {fits.column} {name} ==") + "\n" + output.text(with_verdicts, _MOST_OF_A_PART)
+        printable(f"== {fits.column} {name} ==")
+        + "\n"
+        + output.text(with_verdicts, _MOST_OF_A_PART)
         for name, output in outputs.items()
     )
     return "\n\n".join([*head, *each])

@@ -55,8 +55,9 @@ def repair_limits(fitted: Fitted, fleets: np.ndarray, name: str, z: float) -> np
 
     def excess(share: np.ndarray, i: np.ndarray) -> np.ndarray:
         q = inner[i] + share * (outer[i] - inner[i])
-        return signed_root(top[fleet[i]] - profile_heights(fitted, fleets[fleet[i]], name, q)) - z
+        drop = top[fleet[i]] - profile_heights(fitted, fleets[fleet[i]], name, q)
+        return np.asarray(signed_root(drop)) - z
 
     start = np.where(inner == outer, np.nan, 0.5)
     share = rising_root(excess, start, np.full(2 * count, 0.2), limits=(0, 1), tolerance=1e-6)
-    return (inner + np.nan_to_num(np.asarray(share)) * (outer - inner)).reshape(2, count)
+    return np.array(inner + np.nan_to_num(share) * (outer - inner)).reshape(2, count)

@@ -50,7 +50,7 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
                 of_failures[records.table.headers[i]] = _by_failure(
                     records, i, _typed(records, i, False), windows
                 )
-    _account_for_columns(records)
+    _account_for_columns(records, windows)
     fleet = Fleet(
         names=records.names,
         layout=windows.layout,
@@ -79,10 +79,11 @@ def differing_in_case(names: np.ndarray) -> str:
     return ""
 
 
-def _account_for_columns(records: Records) -> None:
+def _account_for_columns(records: Records, windows: Windows) -> None:
     for source, table in ((records, "log"), (records.register, "register")):
         if source is not None:
             role_at = {i: role for role, found in source.roles.used.items() for i in found}
+            role_at = dict.fromkeys(_retirements(source, windows), "retired") | role_at
             records.account.columns += [
                 ColumnUse(header or f"(column {i + 1})", role_at.get(i, "unused"), table)
                 for i, header in enumerate(source.table.headers)
@@ -161,22 +162,26 @@ def _by_failure(records: Records, i: int, typed: _Typed, windows: Windows) -> np
 
 
 def _flagged_as_retired(records: Records, windows: Windows) -> np.ndarray:
-    """Which systems a yes under Retired calls so, or a retirement date that set no end."""
     retired = np.zeros(len(records.names), bool)
     for source in (x for x in (records, records.register) if x is not None):
-        for i, header in enumerate(source.table.headers):
-            dates = (
-                i in source.roles.candidates("retired") and "retired" not in windows.clock.values
-            )
-            if dates and looks_like_dates(source.table.columns[i]):
-                labels, codes = source.table.distinct(i)
-                past = ~is_missing(labels) & [not re.search("9999|2999", str(x)) for x in labels]
-                retired[source.system[past[codes]]] = True
-            elif plain(header) in RETIREMENTS and i in source.roles.unused():
-                labels, codes = source.table.distinct(i)
-                yes = np.array([YES_NO.get(word_of(label)) == FAILURE for label in labels])
-                retired[source.system[yes[codes]]] = True
+        for rows in _retirements(source, windows).values():
+            retired[source.system[rows]] = True
     return retired
+
+
+def _retirements(source: Records, windows: Windows) -> dict[int, np.ndarray]:
+    """By column, the rows with a yes under Retired, or with a retirement date that set no end."""
+    found = {}
+    for i, header in enumerate(source.table.headers):
+        dates = i in source.roles.candidates("retired") and "retired" not in windows.clock.values
+        if dates and looks_like_dates(source.table.columns[i]):
+            labels, codes = source.table.distinct(i)
+            past = ~is_missing(labels) & [not re.search("9999|2999", str(x)) for x in labels]
+            found[i] = past[codes]
+        elif plain(header) in RETIREMENTS and i in source.roles.unused():
+            labels, codes = source.table.distinct(i)
+            found[i] = np.array([YES_NO.get(word_of(x)) == FAILURE for x in labels])[codes]
+    return found
 
 
 def _multiplied(fleet: Fleet, copies: np.ndarray) -> Fleet:

@@ -43,7 +43,11 @@ def findings(
     cut, failed = 1 - level, {name: x for name, x in checks.items() if x.failed}
     ageing, differences = _trend(result, tests, cut), _differences(result, tests, cut)
     worst = _worst(result, systems, level)
-    if "shape" in failed or "common-shape" in failed:
+    # A steady rate has the wrong shape whenever there is a trend, which that does not undermine.
+    plain_trend = fitted_of(result).model.process.steady and ageing[0].startswith(
+        "There is a trend"
+    )
+    if ("shape" in failed and not plain_trend) or "common-shape" in failed:
         why = (
             "The rate does not follow the fitted shape"
             if "shape" in failed
@@ -251,13 +255,14 @@ def _worst(result: Fit, table: Table, level: float) -> Finding:
     )
 
 
-def current_mtbf(now: dict[str, float], unit: str, level: float) -> Finding:
+def current_mtbf(result: Fit, now: dict[str, float], level: float) -> Finding:
     """`Fit.current` in words."""
+    unit = result.fleet.time_unit
     whose = "The fleet's" if now["systems"] > 1 else "The"
     mtbf = span(now["mtbf"], unit) if now["estimate"] else "unbounded"
     return (
         f"{whose} MTBF is now {mtbf}.",
-        f"Its {level * 100:g}% interval is {number(now['mtbf_lower'])} to "
-        f"{number(now['mtbf_upper'])}, for a rate of {number(now['estimate'], 3)} failures per "
+        f"Under {result.model.name}, its {level * 100:g}% interval is {number(now['mtbf_lower'])} "
+        f"to {number(now['mtbf_upper'])}, for a rate of {number(now['estimate'], 3)} failures per "
         f"system {per(unit)}.",
     )

@@ -72,7 +72,7 @@ def write_report(
         summary_table(fitted, level, intervals),
         system_table(fitted, level, system_intervals),
     )
-    now = current_mtbf(fit.current(level), fit.fleet.time_unit, level)
+    now = current_mtbf(fit, fit.current(level), level)
     body = [
         note(f"{headline(fitted)}."),
         answers([*findings(fit, tests, checks, systems, summary, level), now]),
@@ -110,7 +110,7 @@ def _parts(
         yield answers(
             [
                 *verdicts(fit, systems, summary, level),
-                current_mtbf(fit.current(level), fit.fleet.time_unit, level),
+                current_mtbf(fit, fit.current(level), level),
             ]
         )
         yield from _estimates(fit, summary, level)

@@ -100,8 +100,8 @@ class Overhaul:
         if self.reason is None:
             cost, least, most = (number(self.cost_rate[k]) for k in _FIELDS)
             parts = [
-                f"Overhaul at the age of {age} ({percent} interval: {lower} to {upper}). Each "
-                f"system then costs {cost} {per(unit)} ({least} to {most}).",
+                f"Overhaul at the age of {age} ({percent} interval: {number(self.age['lower'])} "
+                f"to {upper}). Each system then costs {cost} {per(unit)} ({least} to {most}).",
                 "The cost of overhauling sooner or later",
                 {**self._waiting, "extra": [f"{x:.1%}" for x in self._waiting["extra"]]},
             ]

@@ -78,5 +78,5 @@ def cost_curve(plan: Overhaul, ax: Axes | None = None) -> Axes:
         xlim=(0, None),
         ylim=(0, 1.2 * part["cost_rate"].max()),
     )
-    ax.legend(frameon=False, loc="lower right")
+    ax.legend(frameon=False, loc="upper center")
     return ax

@@ -46,7 +46,7 @@ def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
         failed = row[fleet.owner[failure_windows(fleet)]]
         ax.plot(fleet.times[failed >= 0], failed[failed >= 0], "x", color=ORANGE, markersize=5)
         ax.set_xlabel(titled("Age", fleet.time_unit))
-    _name_rows(ax, fleet, shown, "with most failures")
+    _name_rows(ax, fleet, shown, "most failures")
     return ax
 
 
@@ -88,6 +88,9 @@ def cumulative(
     ax.set(
         xlabel=titled("Age", fleet.time_unit), ylabel=f"Mean {label(cost or 'failures')} per system"
     )
+    # The band of a few systems can dwarf the curves.
+    highest = max(np.nanmax(np.asarray(line.get_ydata())) for line in ax.lines)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest or 1))
     ax.legend(frameon=False, loc="upper left", title=title)
     return ax
 
@@ -166,7 +169,7 @@ def forest(
     ax.legend(
         frameon=False, loc="upper center", ncols=3, bbox_to_anchor=(0.5, 0), bbox_transform=below
     )
-    _name_rows(ax, fit.fleet, shown, "with the highest rates")
+    _name_rows(ax, fit.fleet, shown, "highest rates")
     return ax
 
 
@@ -260,7 +263,5 @@ def _name_rows(ax: Axes, fleet: Fleet, shown: np.ndarray, which: str) -> None:
     ax.set_yticks(np.arange(len(shown)), [label(name) for name in fleet.names[shown]], fontsize=8)
     ax.set_ylim(len(shown) - 0.4, -0.6)
     ax.set_ylabel(
-        "System"
-        if len(shown) == len(fleet)
-        else f"The {len(shown)} of {len(fleet):,} systems {which}"
+        "System" if len(shown) == len(fleet) else f"{len(shown)} of {len(fleet):,} systems, {which}"
     )
