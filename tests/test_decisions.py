@@ -176,10 +176,15 @@ def test_the_overhaul_age_of_a_power_law_has_its_closed_form():
     assert plan.waiting.loc[2, "cost_rate"] == pytest.approx(late, rel=1e-3)
 
 
-def test_the_limits_of_an_overhaul_age_are_those_of_the_posterior():
-    fit = pumps("power-law")
-    fleet, generator = fit.fleet, np.random.default_rng(0)
-    n, betas = len(fleet.times), np.geomspace(1, 4, 4000)
+@pytest.mark.parametrize("steeper", [1, 20])
+def test_the_limits_of_an_overhaul_age_are_those_of_the_posterior(steeper):
+    fleet, generator = pumps().fleet, np.random.default_rng(0)
+    fleet = replace(fleet, times=fleet.times ** (1 / steeper), stop=fleet.stop ** (1 / steeper))
+    fit, n, betas = (
+        peb.fit(fleet, "power-law"),
+        len(fleet.times),
+        steeper * np.geomspace(1, 4, 4000),
+    )
     worn = (fleet.end ** betas[:, None]).sum(axis=1)
     height = n * np.log(betas / worn) + betas * np.log(fleet.times).sum()
     weight = np.exp(height - height.max())
@@ -187,7 +192,7 @@ def test_the_limits_of_an_overhaul_age_are_those_of_the_posterior():
     ages = (3 * worn[i] / generator.gamma(n, size=len(i)) / (betas[i] - 1)) ** (1 / betas[i])
     age = fit.overhaul(1, 3).age
     assert [age["lower"], age["upper"]] == pytest.approx(
-        np.quantile(ages, [0.025, 0.975]), rel=0.02
+        np.quantile(ages, [0.025, 0.975]), rel=0.02 / steeper
     )
 
 

@@ -15,6 +15,7 @@ from jaxpeb.numerics.lattice import lattice
 # Ages are searched over these multiples of the oldest system's. Beyond is "never".
 _SPAN = (1e-5, 1e5)
 _COARSE, _FINE, _ZOOMS = 160, 800, 2  # points of the grids, and finer ones around the fleet's best
+_NARROWEST = 0.01  # in log age; a piecewise rate of 0 has no width at all
 _DRAWS, _DRAWS_OF_SYSTEMS, _SIMULATED_DRAWS = (256, 4096), 2**19, 128
 # An overhaul must save this share of the cost. A simulated cost is too noisy to show less.
 _LEAST_SAVING = {True: 1e-9, False: 5e-3}
@@ -29,10 +30,8 @@ class Costs(NamedTuple):
 
     def rate(self, failures: np.ndarray, ages: np.ndarray | float) -> np.ndarray:
         """The cost per unit of time, with so many failures before an overhaul at these ages."""
-        with np.errstate(over="ignore"):
-            return (
-                self.overhaul + self.repair * np.nan_to_num(failures, nan=np.inf, posinf=np.inf)
-            ) / ages
+        failures = np.where(np.isnan(failures), np.inf, failures)
+        return (self.overhaul + self.repair * failures) / ages
 
 
 class Answer(NamedTuple):
@@ -50,6 +49,7 @@ class Answer(NamedTuple):
     systems: Columns
 
 
+@np.errstate(over="ignore", invalid="ignore")  # Far beyond the data, failures overflow.
 def best_overhaul(fitted: Fitted, costs: Costs, level: float) -> Answer:
     """Estimates are at the fitted parameters, and limits are quantiles over posterior draws."""
     fleet, minimal = fitted.records, fitted.model.process.minimal
@@ -69,18 +69,25 @@ def best_overhaul(fitted: Fitted, costs: Costs, level: float) -> Answer:
         ages = _least(costs.rate(failures, coarse), coarse, saving)[0]
         return np.quantile(ages, tails, axis=0, method="inverted_cdf")
 
+    def fleet_costs(ages: np.ndarray) -> np.ndarray:
+        if (failures := lives(estimates, ages).fleet) is None:
+            raise InputError(f"{fitted.model.name} cannot describe a system that starts at age 0.")
+        return costs.rate(failures[0], ages)
+
     estimates, generator = nodes_of(fitted, PLUG_IN), np.random.default_rng(0)
+    age, cost = _least(fleet_costs(fine), fine, saving)
+    if minimal and np.isfinite(age):
+        step = fine[1] / fine[0]
+        for _ in range(_ZOOMS):
+            near = age * np.geomspace(1 / step, step, _COARSE)
+            heights = fleet_costs(near)
+            age, cost, step = near[heights.argmin()], heights.min(), near[1] / near[0]
+        # The steeper the wear, the narrower the valley of the cost. This is 1 / beta.
+        width = max(1 - costs.overhaul / (cost * age), _NARROWEST)
+        coarse, fine = (_denser_near(age, width, ages) for ages in (coarse, fine))
     plain, drawn = lives(estimates, fine), lives(_draws(fitted, generator), coarse, generator)
-    if plain.fleet is None or drawn.fleet is None:
-        raise InputError(
-            f"{fitted.model.name} cannot describe a system that starts again at age 0."
-        )
+    assert plain.fleet is not None and drawn.fleet is not None
     curve = costs.rate(plain.fleet[0], fine)
-    (age, cost), step = _least(curve, fine, saving), fine[1] / fine[0]
-    for _ in range(_ZOOMS if minimal and np.isfinite(age) else 0):
-        near = age * np.geomspace(1 / step, step, _COARSE)
-        heights = costs.rate(lives(estimates, near).fleet[0], near)  # type: ignore[index]
-        age, cost, step = near[heights.argmin()], heights.min(), near[1] / near[0]
     band = np.quantile(costs.rate(drawn.fleet, coarse), tails, axis=0, method="inverted_cdf")
     bounds = [_between(np.array([*fine, age]), coarse, x) for x in band]
     own = np.hstack([_least(costs.rate(x[0], fine), fine, saving) for x in plain.systems])
@@ -104,6 +111,12 @@ def best_overhaul(fitted: Fitted, costs: Costs, level: float) -> Answer:
             )
         ),
     )
+
+
+def _denser_near(age: float, width: float, ages: np.ndarray) -> np.ndarray:
+    """As many ages over the same span, even in asinh(log(ages / age) / width)."""
+    ends = np.arcsinh(np.log(ages[[0, -1]] / age) / width)
+    return age * np.exp(width * np.sinh(np.linspace(ends[0], ends[1], len(ages))))
 
 
 def _draws(fitted: Fitted, generator: np.random.Generator) -> Nodes:
@@ -138,7 +151,7 @@ def _least(cost: np.ndarray, ages: np.ndarray, saving: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         shift = np.nan_to_num((left - right) / (left - 2 * middle + right) / 2)
         found = (
-            ages[best] * (ages[1] / ages[0]) ** shift,
+            np.exp(np.interp(best + shift, np.arange(len(ages)), np.log(ages))),
             np.exp(middle - (left - right) * shift / 4),
         )
         pays = middle < at(last) - saving
