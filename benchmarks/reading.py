@@ -10,7 +10,7 @@ from benchmarks.timing import JAXPEB, run_process, target
 
 
 def write_log(path: Path, systems: int) -> None:
-    """A shuffled log with ten failures a system."""
+    """A shuffled log with ten failures per system."""
     generator = np.random.default_rng(0)
     end = generator.uniform(500, 1500, systems).round(1)
     weight = generator.gamma(2, size=systems) * end**1.3

@@ -54,8 +54,8 @@ def speed(name: str, timing: Timing, fleets: int, ours: float | None = None) -> 
     each = timing.warm / fleets * 1e6
     against = f"  jaxpeb is {each / ours:,.2f}x" if ours else ""
     print(
-        f"{name:34}{each:12,.2f} us a fleet  (first call +{max(timing.first - timing.warm, 0):.1f} "
-        f"s){against}"
+        f"{name:34}{each:12,.2f} us per fleet  (first call "
+        f"+{max(timing.first - timing.warm, 0):.1f} s){against}"
     )
     return each
 

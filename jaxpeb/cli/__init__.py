@@ -1,1 +1,1 @@
-"""The command line: one file a command. Each imports JAX only when it runs."""
+"""The command line: one file per command. Each imports JAX only when it runs."""

@@ -45,7 +45,7 @@ class Fleet:
         owner: For each window, the position of its system in `names`.
         start, stop, counts: Each window's ends, and the failures in it.
         times: The exact failure times, window by window; None where only counts are known.
-        columns: Other columns, one value a window. They are covariates only when named.
+        columns: Other columns, one value per window. They are covariates only when named.
         faults: For each column that cannot serve as a covariate as it stands, the reason.
         origin: How the input was read, for `describe`.
         time_unit: Such as "hours", or "" where the records do not say.

@@ -1,7 +1,7 @@
 """The statistics behind the checks. None needs a bootstrap."""
 
 import numpy as np
-from scipy.special import chdtrc, gammainc, gammaln, ndtri, xlogy
+from scipy.special import chdtrc, gammainc, gammaln, kl_div, ndtri, xlogy
 
 from jaxpeb.data.fleet import Fleet, select_systems
 from jaxpeb.errors import NoEstimateError
@@ -67,10 +67,10 @@ def shape_p(fitted: Fitted) -> float:
     spread = np.diag(expected) - (each * variance) @ each.T - slopes.T @ slopes
     scale = np.sqrt(np.maximum(expected, 1e-300))
     left, axes = np.linalg.eigh(spread / np.outer(scale, scale))
-    scores, kept = (
-        axes.T @ ((np.bincount(own_bin, rows.failures, len(expected)) - expected) / scale),
-        left > _LEAST_LEFT,
-    )
+    # With a few failures in each bin, Pearson's residuals would reject twice too often.
+    seen = np.bincount(own_bin, rows.failures, len(expected))
+    residuals = np.sign(seen - expected) * np.sqrt(2 * np.maximum(kl_div(seen, scale**2), 0))
+    scores, kept = axes.T @ residuals, left > _LEAST_LEFT
     if not kept.any():
         raise NoEstimateError("These ages leave nothing over that the baseline does not fit.")
     return float(chdtrc(kept.sum(), (scores[kept] ** 2 / left[kept]).sum()))

@@ -137,8 +137,8 @@ def block_lanes(cells: int, count: float = math.inf) -> int:
     fitting = min(max(_BLOCK_CELLS[kind] // cells, 1), _MOST_LANES[kind])
     lanes = 1 << fitting.bit_length() - 1
     # A CPU skips the slices that are not in use. A GPU has none, so it takes a narrower block.
-    while kind != "cpu" and lanes // 4 >= max(count, _FEWEST_GPU_LANES):
-        lanes //= 4
+    while kind != "cpu" and lanes // 2 >= max(count, _FEWEST_GPU_LANES):
+        lanes //= 2
     return lanes
 
 

@@ -6,7 +6,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 
@@ -17,6 +17,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _worker = threading.local()
+Cached = TypeVar("Cached")
 
 
 def core_count() -> int:
@@ -77,3 +78,19 @@ def _alone(work: Callable[[Item], Result], item: Item) -> Result:
         return work(item)
     finally:
         _worker.busy = False
+
+
+class unshared_cache(Generic[Cached]):
+    """`functools.cached_property` for an object that one thread owns.
+
+    Before Python 3.12 that has one lock for all instances, which makes the threads take turns.
+    """
+
+    def __init__(self, compute: Callable[[Any], Cached]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: object, _: type | None = None) -> Cached:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+        return value

@@ -81,7 +81,7 @@ class BatchForecast(NamedTuple):
 
 
 class BatchFit:
-    """Many fits of one model. Arrays have one entry a fleet, and NaN where it has no estimate.
+    """Many fits of one model. Arrays have one entry per fleet, and NaN where it has no estimate.
 
     Example:
         >>> import jaxpeb as peb
@@ -205,7 +205,7 @@ class BatchFit:
         return self._batch.goodness(method, replicates, seed)
 
     def to_frame(self) -> pd.DataFrame:
-        """One row a fleet: status, log-likelihood, estimates and standard errors."""
+        """One row per fleet: status, log-likelihood, estimates and standard errors."""
         errors = {f"{name}_se": se for name, se in self.se.items()}
         return as_frame({"status": self.status, "loglik": self.loglik} | self.params | errors)
 

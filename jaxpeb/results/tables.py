@@ -95,7 +95,7 @@ def from_frame(frame: pd.DataFrame) -> dict[str, Any]:
 
 
 def as_rows(table: Table) -> list[dict[str, Any]]:
-    """One dict a row."""
+    """One dict per row."""
     columns = [x.tolist() if isinstance(x, np.ndarray) else x for x in table.values()]
     return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
 

@@ -22,11 +22,11 @@ class Design:
 
     Args:
         systems: The number of systems.
-        end: When observation ends: one time, one a system, or `Uniform(low, high)`.
-        failures: Stop each system at this failure instead: one number, or one a system.
+        end: When observation ends: one time, one per system, or `Uniform(low, high)`.
+        failures: Stop each system at this failure instead: one number, or one per system.
         inspections: Record only the counts between inspections: their times, or their number,
             evenly spaced up to the latest end. 1 records totals.
-        covariates: For each name, a value a system, a (systems, inspections) table, or a
+        covariates: For each name, a value per system, a (systems, inspections) table, or a
             `Uniform`, `Normal` or `Bernoulli` from which each system draws its value.
         maintenance: The ages at which every system gets a preventive action.
 

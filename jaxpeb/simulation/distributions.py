@@ -11,7 +11,7 @@ from jaxpeb.numerics.types import Array
 
 
 class Distribution(abc.ABC):
-    """One value a system, drawn afresh in each replicate."""
+    """One value per system, drawn afresh in each replicate."""
 
     def __init_subclass__(cls) -> None:
         # Values are leaves, so that they are a kernel's arguments and no part of its code.

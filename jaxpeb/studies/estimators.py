@@ -3,7 +3,6 @@
 import abc
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from jaxpeb.inference.quantities import estimates
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.numerics.threads import unshared_cache
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.replicates import Replicates
 
@@ -101,19 +101,19 @@ class BlockFit:
                 np.concatenate([x.reshape(-1, fleets.count) for x in self.fitted.solution])
             )
 
-    @cached_property
+    @unshared_cache
     def fitted(self) -> Fitted:
         """The same on the host."""
         if self.rows is None:
             return self.problem.solve()
         return self.problem.complete(np.array(np.asarray(self.rows)[:, : self.fleets.count]))
 
-    @cached_property
+    @unshared_cache
     def batch(self) -> Batch:
         """The same, for inference."""
         return Batch(self.fleets, self.spec, [(np.arange(self.fleets.count), self.fitted)])
 
-    @cached_property
+    @unshared_cache
     def estimates(self) -> Estimates:
         """The estimates with their intervals."""
         estimator, spec, parameters = self.estimator, self.spec, self.spec.parameters

@@ -40,7 +40,7 @@ def published() -> dict[tuple[str, float, float], tuple[float, float]]:
 
 
 def study_sections(result: StudyResult) -> list[Section]:
-    """One table a quantity."""
+    """One table per quantity."""
     printed, sections = published(), []
     for quantity, title in _TITLES.items():
         rows: dict[tuple[float, float], dict[str, Any]] = {}
