@@ -27,7 +27,7 @@ Sum = TypeVar("Sum")
 
 # The likelihood changes with log q near 0, and under Kijima II with log(1 - q) near 1.
 _GRID = (1, 0.997, 0.985, 0.95, 0.89, 0.8, 0.69, 0.56, 0.43, 0.31, 0.21, 0.13, 0.07, 0.035, 0.015)
-_GRID_NEAR_ZERO = (5e-3, 1.3e-3, 2.5e-4, 3e-5, 2e-6, 5e-8, 0)
+_GRID_NEAR_ZERO = (5e-3, 1.3e-3, 2.5e-4, 3e-5, 2e-6, 5e-8, 2e-9, 5e-11, 0)
 _GRID_OF_PAIRS = (1, 0.9, 0.65, 0.35, 0.12, 0.02, 1e-3, 0)
 _YOUNGEST = 1e-12  # The scaled age at which the rate just after a perfect repair is taken.
 
