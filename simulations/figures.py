@@ -74,7 +74,7 @@ def main() -> None:
         print(last[["scenario", "model", "quantity", "failed", "bias", "sd", "coverage"]])
     valves, figure = (
         peb.fit(peb.datasets.load("closing-valves"), "power-law+gamma"),
-        canvas(10, 3.8),
+        canvas(10, 4.2),
     )
     left, right = figure.subplots(1, 2)
     peb.plots.cumulative(valves, left)

@@ -253,7 +253,7 @@ def test_forecasts_for_a_new_system_and_the_fleet():
     alpha, theta, n, t = fit.prior.alpha, fit.prior.theta, fit.fleet.failures, fit.fleet.exposure
     plain, wide = fit.predict(300, method="plug-in"), fit.predict(300)
     new = stats.nbinom(alpha, theta / (theta + 300))
-    assert list(plain.new_system.values()) == pytest.approx(
+    assert list(plain.new_system.values())[:5] == pytest.approx(
         [new.mean(), *new.ppf([0.025, 0.975]), new.pmf(0), new.ppf(0.95)]
     )
     mass = np.ones(1)

@@ -219,7 +219,7 @@ def test_a_batch_equals_its_single_fits(design):
     table, forecast, single = fits.systems(), fits.predict(3), alone.predict(3)
     for name, column in alone.systems().drop(columns="method").items():
         np.testing.assert_allclose(table[name][4], column, rtol=1e-4, err_msg=name)
-    for name, column in single.systems.items():
+    for name, column in single.systems.filter(regex="^(?!mtbf)").items():
         np.testing.assert_allclose(forecast.systems[name][4], column, rtol=1e-4)
         assert forecast.fleet[name][4] == pytest.approx(single.fleet[name], rel=1e-3)
         assert forecast.new_system[name][4] == pytest.approx(single.new_system[name], rel=1e-4)

@@ -17,7 +17,7 @@ from jaxpeb.inference.goodness import goodness_of_fit
 from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
 from jaxpeb.inference.prediction import Request, Tables, forecast
 from jaxpeb.inference.repair import RepairNull, repair_deviance, repair_test, with_free_q
-from jaxpeb.inference.systems import choose_method, rounds, system_columns
+from jaxpeb.inference.systems import as_mtbf, choose_method, rounds, system_columns
 from jaxpeb.models.posterior import Columns
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
@@ -77,7 +77,7 @@ class Batch:
         found = self._spread(
             self._in_rounds(columns), ~np.isnan(stopped), ("estimate", "sd", "lower", "upper")
         )
-        return counted | found
+        return counted | found | as_mtbf(found)
 
     def forecast(self, request: Request) -> Tables:
         """Each system's, a new system's and each fleet's failures. Retired systems have none."""

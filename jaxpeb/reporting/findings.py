@@ -45,7 +45,7 @@ def findings(
     worst = _worst(result, systems, level)
     # A steady rate has the wrong shape whenever there is a trend, which that does not undermine.
     plain_trend = fitted_of(result).model.process.steady and ageing[0].startswith(
-        "There is a trend"
+        ("There is a trend", "The failure rate changes")
     )
     if ("shape" in failed and not plain_trend) or "common-shape" in failed:
         why = (
