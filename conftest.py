@@ -11,11 +11,11 @@ os.environ["MPLBACKEND"] = "Agg"
 
 
 def pytest_configure(config):
-    # Compiling takes most of the tests' time. XLA's older code generator needs a third less, so the
-    # quick run uses it where it is known to exist; `make test-all` uses the one that users get.
-    if config.option.markexpr == "not exhaustive" and version("jaxlib").startswith("0.10."):
-        quick = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
-        os.environ.setdefault("XLA_FLAGS", quick)
+    # Compiling takes most of the tests' time, so the quick run optimises less, and uses XLA's older
+    # code generator where that exists. `make test-all` compiles as it does for users.
+    if config.option.markexpr == "not exhaustive":
+        older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
+        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
     if "JAXPEB_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         os.environ["JAXPEB_CACHE_DIR"] = cache.name

@@ -22,7 +22,7 @@ def main() -> None:
         "--help": [*JAXPEB, "--help"],
     }
     runs: dict[str, list[tuple[float, float]]] = {name: [] for name in commands}
-    for _ in range(5):
+    for _ in range(3):
         with tempfile.TemporaryDirectory() as cache:
             for name, command in commands.items():
                 runs[name].append(run_process(command, JAXPEB_CACHE_DIR=cache))
