@@ -15,7 +15,7 @@ from jaxpeb.reporting.findings import current_mtbf, verdicts
 from jaxpeb.results import groups
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.summary import notes, shown_systems, summary_table, summary_text, typical_table
-from jaxpeb.results.tables import Table, as_rows, as_text, from_rows
+from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, parts_as_text
 from jaxpeb.results.units import per
 
 _MOST_SHOWN, _MOST_OF_A_PART = 20, 5
@@ -125,16 +125,14 @@ def parts_text(
     fits: groups.Fits, outputs: Mapping[str, Output], level: float, with_verdicts: bool
 ) -> str:
     """The same for people."""
-    head = (
-        printable(x) if isinstance(x, str) else as_text(x) for x in groups.parts_of(fits, level)
-    )
+    head = parts_as_text(groups.parts_of(fits, level))
     each = (
         printable(f"== {fits.column} {name} ==")
         + "\n"
         + output.text(with_verdicts, _MOST_OF_A_PART)
         for name, output in outputs.items()
     )
-    return "\n\n".join([*head, *each])
+    return "\n\n".join([head, *each])
 
 
 def system_rows(fits: Fit | groups.Fits, outputs: Mapping[str, Output]) -> Table:

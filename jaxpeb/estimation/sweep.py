@@ -18,7 +18,7 @@ from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.types import Array
 
-_PEAKS = 3  # With these, `simulations/repair_search.py` checks that no higher maximum is missed.
+_PEAKS = 3  # `simulations/repair_search.py` counts the higher maxima that these miss.
 _NEAR = 4.0  # A peak of the grid that lies lower than this under the highest is left alone.
 # The last step's gain corrects a height, and each climb starts from its neighbour's end.
 _STOPPINGS = np.array([Stopping(30, tolerance=0.3), Stopping(100)], float)

@@ -1,5 +1,6 @@
 """Do the systems differ, and is there a trend?"""
 
+from collections.abc import Callable
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -9,6 +10,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
 from jaxpeb.inference.hyperposterior import dispersion_of, held_at
 from jaxpeb.inference.trends import ConditionalMethod, conditional_trend
@@ -73,15 +75,30 @@ def trend_pair(spec: Specification, fleet: Fleet) -> tuple[Specification, Specif
 def heterogeneity(fitted: Fitted, replicates: int, seed: int) -> Hypothesis:
     """The likelihood-ratio test of delta = 0."""
     fitted = refit(fitted, with_dispersion(fitted.spec))
-    deviance = heterogeneity_deviance(fitted)
+    return boundary_test(
+        fitted,
+        heterogeneity_deviance(fitted),
+        lambda: held_at(fitted, np.array([0]), np.zeros(1)),
+        lambda fits: heterogeneity_deviance(fits)[fits.valid],
+        replicates,
+        seed,
+    )
+
+
+def boundary_test(
+    fitted: Fitted,
+    deviance: np.ndarray,
+    null: Callable[[], Solution],
+    deviances: Callable[[Fitted], np.ndarray],
+    replicates: int,
+    seed: int,
+) -> Hypothesis:
+    """The test of one fleet's `deviance`. Its bootstrap refits draws from the `null` fit."""
     asymptotic = p = float(boundary_p(deviance)[0])
     simulated = np.zeros(0)
     if check_whole("replicates", replicates, least=0) and deviance[0] > 0:
-        null = held_at(fitted, np.array([0]), np.zeros(1))
-        batches = refits(fitted, null.linked[:, 0], replicates, seed)
-        simulated = np.concatenate(
-            [heterogeneity_deviance(fits)[fits.valid] for _, fits in batches]
-        )
+        batches = refits(fitted, null().linked[:, 0], replicates, seed)
+        simulated = np.concatenate([deviances(fits) for _, fits in batches])
         check_usable(len(simulated), replicates)
         p = p_value(deviance[0], simulated)
     return Hypothesis("likelihood-ratio", float(deviance[0]), p, asymptotic, len(simulated))

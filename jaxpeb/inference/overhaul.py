@@ -69,25 +69,26 @@ def best_overhaul(fitted: Fitted, costs: Costs, level: float) -> Answer:
         ages = _least(costs.rate(failures, coarse), coarse, saving)[0]
         return np.quantile(ages, tails, axis=0, method="inverted_cdf")
 
-    def fleet_costs(ages: np.ndarray) -> np.ndarray:
-        if (failures := lives(estimates, ages).fleet) is None:
+    def fleet_costs(found: Lives, ages: np.ndarray) -> np.ndarray:
+        if (failures := found.fleet) is None:
             raise InputError(f"{fitted.model.name} cannot describe a system that starts at age 0.")
         return costs.rate(failures[0], ages)
 
     estimates, generator = nodes_of(fitted, PLUG_IN), np.random.default_rng(0)
-    age, cost = _least(fleet_costs(fine), fine, saving)
+    plain = lives(estimates, fine)
+    age, cost = _least(fleet_costs(plain, fine), fine, saving)
     if minimal and np.isfinite(age):
         step = fine[1] / fine[0]
         for _ in range(_ZOOMS):
             near = age * np.geomspace(1 / step, step, _COARSE)
-            heights = fleet_costs(near)
+            heights = fleet_costs(lives(estimates, near), near)
             age, cost, step = near[heights.argmin()], heights.min(), near[1] / near[0]
         # The steeper the wear, the narrower the valley of the cost. This is 1 / beta.
         width = max(1 - costs.overhaul / (cost * age), _NARROWEST)
         coarse, fine = (_denser_near(age, width, ages) for ages in (coarse, fine))
-    plain, drawn = lives(estimates, fine), lives(_draws(fitted, generator), coarse, generator)
-    assert plain.fleet is not None and drawn.fleet is not None
-    curve = costs.rate(plain.fleet[0], fine)
+        plain = lives(estimates, fine)
+    curve, drawn = fleet_costs(plain, fine), lives(_draws(fitted, generator), coarse, generator)
+    assert drawn.fleet is not None
     band = np.quantile(costs.rate(drawn.fleet, coarse), tails, axis=0, method="inverted_cdf")
     bounds = [_between(np.array([*fine, age]), coarse, x) for x in band]
     own = np.hstack([_least(costs.rate(x[0], fine), fine, saving) for x in plain.systems])

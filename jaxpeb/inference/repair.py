@@ -4,11 +4,11 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from jaxpeb.errors import InputError, check_choice, check_whole
+from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
-from jaxpeb.inference.bootstrap import check_usable, p_value, refits
-from jaxpeb.inference.hypotheses import Hypothesis, boundary_p, refit
+from jaxpeb.inference.hypotheses import Hypothesis, boundary_test, refit
+from jaxpeb.models.registry import resolve
 from jaxpeb.models.repairs import KijimaI
 from jaxpeb.models.specification import Specification
 
@@ -43,23 +43,19 @@ def repair_deviance(fitted: Fitted, null: str) -> np.ndarray:
 
 def repair_test(fitted: Fitted, null: str, replicates: int, seed: int) -> Hypothesis:
     """The likelihood-ratio test of q = 1 or q = 0."""
-    spec, records = with_free_q(fitted.spec), fitted.records
-    fitted = refit(
-        fitted, spec.under(spec.model.suited_to([records], len(records.actions.time) > 0))
-    )
+    spec = with_free_q(fitted.spec)
+    fitted = refit(fitted, spec.under(resolve(spec.model, [fitted.records])))
     deviance = repair_deviance(fitted, null)
     if np.isnan(deviance[0]):
         raise InputError(
             f"The likelihood has no maximum under {null} repair. Two failures of a system at one "
             "time, for one, rule out perfect repair."
         )
-    asymptotic = p = float(boundary_p(deviance)[0])
-    simulated = np.zeros(0)
-    if check_whole("replicates", replicates, least=0) and deviance[0] > 0:
-        linked = repair_null(fitted, np.array([0]), null).linked[:, 0]
-        batches = refits(fitted, linked, replicates, seed)
-        simulated = np.concatenate([repair_deviance(fits, null) for _, fits in batches])
-        simulated = simulated[~np.isnan(simulated)]
-        check_usable(len(simulated), replicates)
-        p = p_value(deviance[0], simulated)
-    return Hypothesis("likelihood-ratio", float(deviance[0]), p, asymptotic, len(simulated))
+
+    def usable(fits: Fitted) -> np.ndarray:
+        each = repair_deviance(fits, null)
+        return each[~np.isnan(each)]
+
+    return boundary_test(
+        fitted, deviance, lambda: repair_null(fitted, np.array([0]), null), usable, replicates, seed
+    )

@@ -70,9 +70,26 @@ def fit(
         >>> round(valves.params["delta"], 2), valves.status
         (8.34, 'converged')
     """
+    spec = specification_for(fleet, model, covariates, fixed, reference)
+    return fit_specification(fleet, spec, solver)
+
+
+def specification_for(
+    fleet: Fleet,
+    model: ModelLike | None,
+    covariates: Sequence[str] | None,
+    fixed: Fixed | None,
+    reference: Reference | None,
+) -> Specification:
+    """The engine's form of the arguments of `fit`."""
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
     chosen = resolve(usual_model(fleet) if model is None else model, [fleet])
-    return fit_specification(fleet, Specification(chosen, coding, fixed or {}), solver)
+    return Specification(chosen, coding, fixed or {})
+
+
+def carried_over(spec: Specification, fleet: Fleet) -> Specification:
+    """The same choices for other records, whose factors may have other levels."""
+    return specification_for(fleet, spec.model, spec.coding.columns, spec.fixed, spec.coding.stated)
 
 
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
@@ -387,9 +404,7 @@ class Fit:
         Where ids occur in both, `same_systems` must say whether they are the same systems.
         """
         together = merge(self.fleet, check_fleet(records), same_systems)
-        coding = Covariates.choose([together], self._coding.columns, self._coding.stated)
-        spec = Specification(resolve(self._spec.model, [together]), coding, self.fixed)
-        return fit_specification(together, spec, self.solver)
+        return fit_specification(together, carried_over(self._spec, together), self.solver)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to versioned JSON, atomically."""

@@ -13,7 +13,14 @@ from jaxpeb.errors import JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference import prediction
 from jaxpeb.inference.systems import ONE, as_mtbf
-from jaxpeb.results.tables import Table, as_frame, as_html, as_rows, as_text, from_rows, paragraphs
+from jaxpeb.results.tables import (
+    Table,
+    as_frame,
+    as_rows,
+    from_rows,
+    parts_as_html,
+    parts_as_text,
+)
 from jaxpeb.results.units import titled
 
 if TYPE_CHECKING:
@@ -71,10 +78,10 @@ class Forecast:
         return as_frame(_whole(self._periods), "period") if self._periods else None
 
     def __repr__(self) -> str:
-        return "\n\n".join(x if isinstance(x, str) else as_text(x) for x in parts_of(self))
+        return parts_as_text(parts_of(self))
 
     def _repr_html_(self) -> str:
-        return "".join(paragraphs(x) if isinstance(x, str) else as_html(x) for x in parts_of(self))
+        return parts_as_html(parts_of(self))
 
 
 def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None) -> Forecast:

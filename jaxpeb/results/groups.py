@@ -8,17 +8,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.covariates import Covariates, Reference, groups_of, positions_by_value
+from jaxpeb.data.covariates import Reference, groups_of, positions_by_value
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_column, select_failures, select_systems
-from jaxpeb.data.text import p_text, printable
+from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.inference.hypotheses import Hypothesis, likelihood_ratio
-from jaxpeb.models.registry import ModelLike, resolve, usual_model
+from jaxpeb.models.registry import ModelLike
 from jaxpeb.models.specification import Fixed, Specification
-from jaxpeb.results.fit import Fit, fit_specification, specification_of
-from jaxpeb.results.tables import Table, as_frame, as_html, as_text, from_rows, paragraphs
+from jaxpeb.results.fit import (
+    Fit,
+    carried_over,
+    fit_specification,
+    specification_for,
+    specification_of,
+)
+from jaxpeb.results.tables import (
+    Table,
+    as_frame,
+    from_rows,
+    parts_as_html,
+    parts_as_text,
+)
 from jaxpeb.results.units import titled
 
 if TYPE_CHECKING:
@@ -39,6 +51,8 @@ def fit_by(
 ) -> Fits:
     """Fit the systems of each site, make or other value of `column` apart, as `fit` does.
 
+    Any knots are placed by the whole fleet, so that all groups share them.
+
     Example:
         >>> import jaxpeb as peb
         >>> totals = {"system": [1, 2], "failures": [2, 9], "exposure": [10, 10]}
@@ -48,7 +62,7 @@ def fit_by(
     """
     groups = _few(column, groups_of(check_fleet(fleet), column))
     parts = {name: select_systems(fleet, chosen) for name, chosen in groups.items()}
-    whole = _specification(fleet, model, covariates, fixed, reference)
+    whole = specification_for(fleet, model, covariates, fixed, reference)
     return _fit_each(Fits(column, False, fleet, parts, {}, {}, whole), solver)
 
 
@@ -76,7 +90,7 @@ def fit_by_mode(
     modes = _few(column, positions_by_value(failure_column(check_fleet(fleet), column)))
     ranked = sorted(modes, key=lambda name: -len(modes[name]))
     parts = {name: select_failures(fleet, modes[name]) for name in ranked}
-    whole = _specification(fleet, model, covariates, fixed, reference)
+    whole = specification_for(fleet, model, covariates, fixed, reference)
     return _fit_each(Fits(column, True, fleet, parts, {}, {}, whole), solver)
 
 
@@ -130,19 +144,17 @@ class Fits(Mapping[str, Fit]):
         together = select_systems(
             self.fleet, np.sort(np.hstack([groups[k] for k in (*self, *empty)]))
         )
-        pooled = fit_one(together, _under(self._whole, together))
+        pooled = fit_one(together, carried_over(self._whole, together))
         apart = sum(len(specification_of(x).parameters.free) for x in self.values()) + len(empty)
         heights = np.array(sum(x.loglik for x in self.values())), pooled.solution.loglik[0]
         statistic, p = map(float, likelihood_ratio(*heights, apart - len(pooled.parameters.free)))
         return Hypothesis("likelihood-ratio", statistic, p, p)
 
     def __repr__(self) -> str:
-        return "\n\n".join(
-            printable(x) if isinstance(x, str) else as_text(x) for x in parts_of(self)
-        )
+        return parts_as_text(parts_of(self))
 
     def _repr_html_(self) -> str:
-        return "".join(paragraphs(x) if isinstance(x, str) else as_html(x) for x in parts_of(self))
+        return parts_as_html(parts_of(self))
 
 
 def difference(fits: Fits) -> Hypothesis | None:
@@ -192,27 +204,10 @@ def _few(column: str, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return parts
 
 
-def _specification(
-    fleet: Fleet,
-    model: ModelLike | None,
-    covariates: Sequence[str] | None,
-    fixed: Fixed | None,
-    reference: Reference | None,
-) -> Specification:
-    """Any knots are placed by the whole fleet, so that all parts share them."""
-    chosen = resolve(usual_model(fleet) if model is None else model, [fleet])
-    return Specification(chosen, Covariates.choose([fleet], covariates, reference), fixed or {})
-
-
-def _under(whole: Specification, part: Fleet) -> Specification:
-    coding = Covariates.choose([part], whole.coding.columns, whole.coding.stated)
-    return Specification(resolve(whole.model, [part]), coding, whole.fixed)
-
-
 def _fit_each(fits: Fits, solver: SolverName) -> Fits:
     for name, part in fits.fleets.items():
         try:
-            fits._fits[name] = fit_specification(part, _under(fits._whole, part), solver)  # noqa: SLF001 (this file owns the class)
+            fits._fits[name] = fit_specification(part, carried_over(fits._whole, part), solver)  # noqa: SLF001 (this file owns the class)
         except NoEstimateError as error:
             fits.failed[name] = error
         except InputError as error:

@@ -12,7 +12,13 @@ from jaxpeb.errors import check_positive
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.overhaul import Costs, best_overhaul
 from jaxpeb.inference.systems import PLUG_IN, posteriors
-from jaxpeb.results.tables import Table, as_frame, as_html, as_text, number, paragraphs
+from jaxpeb.results.tables import (
+    Table,
+    as_frame,
+    number,
+    parts_as_html,
+    parts_as_text,
+)
 from jaxpeb.results.units import per, span
 
 if TYPE_CHECKING:
@@ -68,10 +74,10 @@ class Overhaul:
         return as_frame(self._systems, "system")
 
     def __repr__(self) -> str:
-        return "\n\n".join(x if isinstance(x, str) else as_text(x) for x in self._parts())
+        return parts_as_text(self._parts())
 
     def _repr_html_(self) -> str:
-        return "".join(paragraphs(x) if isinstance(x, str) else as_html(x) for x in self._parts())
+        return parts_as_html(self._parts())
 
     @property
     def _waiting(self) -> Table:

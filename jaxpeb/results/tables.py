@@ -75,6 +75,16 @@ def paragraphs(*texts: str) -> str:
     return "".join(f"<p>{escape(text)}</p>" for text in texts)
 
 
+def parts_as_text(parts: Sequence[str | Table]) -> str:
+    """Paragraphs and tables, one under another."""
+    return "\n\n".join(printable(x) if isinstance(x, str) else as_text(x) for x in parts)
+
+
+def parts_as_html(parts: Sequence[str | Table]) -> str:
+    """The same for a notebook."""
+    return "".join(paragraphs(x) if isinstance(x, str) else as_html(x) for x in parts)
+
+
 def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) -> str:
     """Such as "12.5 (8.1 to 20)"."""
     return f"{number(estimate, digits)} ({number(lower, digits)} to {number(upper, digits)})"
