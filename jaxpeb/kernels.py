@@ -9,7 +9,7 @@ Example:
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import jax
@@ -24,10 +24,9 @@ from jaxpeb.errors import InputError
 from jaxpeb.estimation.climb import Start, climb
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
-from jaxpeb.estimation.search import STARTS, search
+from jaxpeb.estimation.search import Search, searched
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.estimation.sweep import sweep
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import FleetModel, PackedFor
 from jaxpeb.models.parameters import Parameters
@@ -35,7 +34,7 @@ from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.autodiff import transform
 from jaxpeb.numerics.linalg import apply, positive_inverse
-from jaxpeb.numerics.types import Array
+from jaxpeb.numerics.types import Array, namespace
 
 __all__ = ["Status", "fit", "loglik", "pack"]
 
@@ -119,7 +118,7 @@ def fit(
         93
     """
     chosen, parameters, fleet = _unpack(model, arrays)
-    held, values = parameters.mask(), None
+    values = None
     if fixed:
         for name, value in fixed.items():  # A traced value has no number to check.
             parameters.link_value(
@@ -128,8 +127,8 @@ def fit(
         natural = jnp.stack([jnp.asarray(fixed.get(k, 1.0), float) for k in parameters.links])
         held = parameters.mask(*fixed)
         values = jnp.where(held, _link(parameters, natural)[:, None], jnp.nan)
-    along = parameters.mask(chosen.dispersion.name) & ~held if chosen.dispersion else held & False
-    found = _maximum(Objective(chosen, *lax.stop_gradient((fleet, values))), along)
+        parameters = replace(parameters, fixed=dict.fromkeys(fixed, np.nan))
+    found = _maximum(Objective(chosen, *lax.stop_gradient((fleet, values))), parameters)
     linked, covariance, height = _implicit(
         Objective(chosen, fleet, values), lax.stop_gradient(found)
     )
@@ -139,17 +138,27 @@ def fit(
     return Estimate(params, covariance * jnp.outer(slope, slope), height, found.status[0])
 
 
-def _maximum(objective: Objective, along: np.ndarray) -> Solution:
-    @jax.jit
-    def run(start: Array, held: Array, stopping: Stopping, _: Array) -> Solution:
-        return climb(objective, Start(start, held), stopping)
+def _maximum(objective: Objective, parameters: Parameters) -> Solution:
+    """The searches of `Problem.solve`, with every point of a grid in a lane of its own."""
 
-    # As wide as the search, so that all three climbs share one trace.
-    unset = np.full((len(along), STARTS if along.any() else 1), np.nan)
-    swept = objective.model.process.sweep is not None
-    start = jnp.broadcast_to(sweep(objective)[0], unset.shape) if swept else unset
-    first = run(start, along & False, Stopping(), np.ones(unset.shape[1], bool)).take(slice(1))
-    return search(first, along, run, objective) if along.any() else first
+    @jax.jit
+    def run(start: Array, held: Array, stopping: Stopping, wanted: Array | None) -> Solution:
+        found = climb(objective, Start(start, held, wanted=wanted), stopping)
+        if wanted is None:
+            return found
+        loglik = namespace(found.loglik).where(wanted, found.loglik, np.nan)
+        return found._replace(loglik=loglik)
+
+    outers = objective.model.outer_parameters(parameters)
+    first, second = searched(outers, screened=False), searched(outers, screened=True)
+    start = np.full((len(parameters), 1), np.nan)
+    if first:
+        start = Search(parameters, first, run).from_scratch(1, np.inf).theta
+    best = run(start, parameters.mask(), Stopping(), None)
+    if not second:
+        return best
+    warm = bool(first) or objective.arrays.windows.covariates.many
+    return Search(parameters, second, run).beyond(best, warm=warm, everywhere=True)
 
 
 def _implicit(objective: Objective, found: Solution) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ from jaxpeb.estimation.fitting import single_blocks
 from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.posterior import Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.planning.prior import GammaPrior
 
@@ -38,7 +39,8 @@ class Sample:
         """Each free parameter's R-hat and effective sample size."""
         rows = {name: self.spec.parameters.position[name] for name in self.priors}
         chains = {name: np.ascontiguousarray(self.chains.linked[i]) for name, i in rows.items()}
-        return {name: np.asarray(diagnose(None, x)).tolist() for name, x in chains.items()}
+        with engines.using("xla"):  # It needs a Fourier transform, which NumPy's engine lacks.
+            return {name: np.asarray(diagnose(None, x)).tolist() for name, x in chains.items()}
 
     def thinned(self, most: int) -> np.ndarray:
         """At most this many evenly spaced (p, draws) linked draws."""
@@ -52,6 +54,8 @@ class Sample:
         return self.spec.model.posteriors(self.blocks, np.array([0]), nodes)
 
 
+# A chain magnifies any difference in rounding, so only one engine gives a seed the same draws.
+@engines.using("xla")
 def draw_sample(
     fleet: Fleet,
     spec: Specification,

@@ -10,17 +10,18 @@ from jaxpeb.estimation.objective import Objective, Penalty
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import slice_lanes
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.numerics.autodiff import Params, second_order, transform
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import barrier, log, total
 from jaxpeb.numerics.linalg import apply, positive_inverse
-from jaxpeb.numerics.slicing import by_slices, cut
+from jaxpeb.numerics.slicing import by_slices, cut, pick
 from jaxpeb.numerics.types import Array
 
 Precision = Literal["float64", "float32"]
 Tree = TypeVar("Tree")
+
+SHORT_CLIMB = 16  # Four steps are usual, so a fleet that needs more than this is in trouble.
 
 
 class Start(NamedTuple):
@@ -28,7 +29,7 @@ class Start(NamedTuple):
 
     Attributes:
         theta: (p, lanes); NaN takes the model's own starting value.
-        held: (p, lanes), True for the parameters that stay where they begin.
+        held: (p, 1), True for the parameters that stay where they begin.
         penalty: Subtracted from the log-likelihood, to trace a profile.
         wanted: False for the lanes to leave alone.
     """
@@ -118,26 +119,49 @@ def _along_dispersion(objective: Objective, stopping: Stopping) -> Maximum:
     return Maximum(theta, found.value, jnp.stack(whole(tuple(rows), own)), status)
 
 
+class Plan(NamedTuple):
+    """What selects the program of a climb."""
+
+    model: FleetModel
+    precision: Precision
+    lanes: int  # that climb side by side
+
+
 @Kernel
 def climb_block(
-    static: tuple[FleetModel, Precision],
-    arrays: FleetArrays,
-    fixed: Array | None,
-    start: Start,
-    settings: Array,
+    plan: Plan, arrays: FleetArrays, lane: Array, start: Start, fixed: Array | None, settings: Array
 ) -> Array:
-    """The stacked `climb` in this precision, on as few slices as cover the lanes in use.
+    """The stacked `climb` of each job, on as few slices as cover the jobs in use.
 
-    `settings` is that number of lanes, and then the `Stopping`.
+    Every search, profile and grid is a schedule of calls to this one kernel.
+
+    Args:
+        lane: (jobs,): where each job's fleet lies in `arrays`.
+        settings: The number of jobs in use, and then the `Stopping`.
     """
-    (model, precision), width = static, start.theta.shape[-1]
-    lanes = slice_lanes(width)
+    used, stopping = settings[0], Stopping(*settings[1:])
 
     def one_slice(first: Array) -> Array:
-        part, values, begin = in_precision(cut((arrays, fixed, start), first, lanes), precision)
-        return climb(Objective(model, part, values), begin, Stopping(*settings[1:])).stack()
+        chosen, begin = cut((lane, start), first, plan.lanes)
+        fleets, values, begin = in_precision((pick(arrays, chosen), fixed, begin), plan.precision)
+        begin = begin._replace(wanted=first + jnp.arange(plan.lanes) < used)
+        return climb(Objective(plan.model, fleets, values), begin, stopping).stack()
 
-    return by_slices(one_slice, width, lanes, settings[0])
+    return by_slices(one_slice, len(lane), plan.lanes, used)
+
+
+@Kernel
+def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array, Array]:
+    """The stacked solution by a model's shortcut, and the number of lanes on which that failed."""
+
+    def one_slice(first: Array) -> tuple[Array, Array]:
+        part = in_precision(cut(arrays, first, plan.lanes), plan.precision)
+        found = climb(Objective(plan.model, part), None, Stopping(SHORT_CLIMB, tolerance=1e-8))
+        return found.stack(), found.status > Status.NO_FAILURES
+
+    width = arrays.failures.shape[-1]
+    rows, failed = by_slices(one_slice, width, plan.lanes, used)
+    return rows, jnp.sum(failed & (jnp.arange(width) < used))
 
 
 @Kernel

@@ -1,6 +1,7 @@
 """Fit real fleets: one with every check, or many with a status each."""
 
 import collections
+import itertools
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,20 +12,19 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.diagnosis import check_identified, check_solved
-from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.problem import FEW_LANES, Fitted, Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
 from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks, gather_lanes, lanes_for
+from jaxpeb.models.blocks import FleetBlocks, lanes_for
 from jaxpeb.models.specification import Specification
 
-_FEW_LANES = 32  # enough for one fleet's search or posterior grid in one call
 _ALWAYS_SEARCH_UP_TO = 256  # fleets, for which the search takes only milliseconds
 
 
 def single_blocks(fleet: Fleet, spec: Specification) -> FleetBlocks:
     """One checked fleet, ready for kernels."""
     arrays = spec.pack(fleet)
-    lanes = min(lanes_for(arrays, spec.model.memory), _FEW_LANES)
+    lanes = min(lanes_for(arrays, spec.model.memory), FEW_LANES)
     return FleetBlocks([arrays], 1, lanes, fleet.failure_truncated.mean())
 
 
@@ -66,7 +66,7 @@ def fit_many(
     for group in groups.values():
         positions, packed = zip(*group, strict=True)
         few, lanes = len(packed) <= _ALWAYS_SEARCH_UP_TO, lanes_for(packed[0], spec.model.memory)
-        lanes = min(lanes, _FEW_LANES) if few else lanes
+        lanes = min(lanes, FEW_LANES) if few else lanes
         stacks = [_stack(packed[i : i + lanes], lanes) for i in range(0, len(packed), lanes)]
         stopped = np.array([fleets[i].failure_truncated.mean() for i in positions])
         problem = Problem(spec, FleetBlocks(stacks, len(packed), lanes, stopped), solver=chosen)
@@ -85,5 +85,6 @@ def _check_levels(fleet: Fleet, spec: Specification) -> None:
 
 
 def _stack(packed: Sequence[FleetArrays], lanes: int) -> FleetArrays:
-    joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *packed)
-    return gather_lanes([joined], len(packed), np.arange(len(packed)), lanes)
+    """One block of these fleets, which are repeated to fill its lanes."""
+    repeated = itertools.islice(itertools.cycle(packed), lanes)
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *repeated)

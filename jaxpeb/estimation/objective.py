@@ -1,10 +1,11 @@
 """What a solver maximises: a model's likelihood, with fixed values and any penalty."""
 
+import functools
 from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from jaxpeb.models.arrays import FleetArrays
@@ -28,6 +29,11 @@ class Penalty(NamedTuple):
     target: Array
     weight: Array
 
+    @classmethod
+    def none(cls, lanes: int) -> "Penalty":
+        """A penalty of 0, at a position that no quantity has."""
+        return cls(np.full(lanes, -1, np.int32), np.zeros(lanes), np.zeros(lanes))
+
 
 @dataclass(frozen=True, eq=False)
 class Objective:
@@ -42,7 +48,7 @@ class Objective:
     arrays: FleetArrays
     fixed: Array | None = None
 
-    @cached_property
+    @functools.cached_property
     def parameters(self) -> Parameters:
         """The parameters, whose effects have no names here."""
         return self.model.parameters(self.arrays.windows.covariates.size)
@@ -64,7 +70,10 @@ class Objective:
         """`theta` with the fixed values in force."""
         if self.fixed is None:
             return theta
-        return self.model.to_working(self.linked(theta), self.arrays.scaling)
+        there_and_back = self.model.to_working(self.linked(theta), self.arrays.scaling)
+        # Where nothing is fixed, that trip would only add rounding.
+        any_fixed = self.held.any()
+        return rowwise(lambda new, old: jnp.where(any_fixed, new, old), there_and_back, theta)
 
     def starting_point(self, given: Array) -> Array:
         """The (p, lanes) `given`, with the model's own start in place of NaN."""
@@ -75,8 +84,13 @@ class Objective:
             ).astype(given.dtype),
             lambda: given,
         )
-        for _ in range(0 if self.fixed is None else _DEPTH):
-            start = jnp.where(self.held, stacked(self.resolved(self.arrays.vector(start))), start)
+
+        def resolve(_: Array, theta: Array) -> Array:
+            resolved = stacked(self.resolved(self.arrays.vector(theta)))
+            return jnp.where(self.held, resolved, theta).astype(theta.dtype)
+
+        if self.fixed is not None:
+            start = lax.fori_loop(0, jnp.where(self.held.any(), _DEPTH, 0), resolve, start)
         return barrier(start.astype(self.arrays.failures.dtype))
 
     def surface(self, penalty: Penalty | None = None, *, any_order: bool = False) -> Surface:

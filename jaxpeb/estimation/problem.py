@@ -1,33 +1,50 @@
 """A specification with blocks of fleets, and the way to each fleet's global maximum."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.estimation.batch import BatchPlan, solve_all, solve_separable, stalled
-from jaxpeb.estimation.climb import Precision, Start, climb_block, working_covariance
+from jaxpeb.estimation.climb import (
+    SHORT_CLIMB,
+    Plan,
+    Precision,
+    Start,
+    climb_block,
+    solve_separable,
+    working_covariance,
+)
 from jaxpeb.estimation.newton import Stopping
-from jaxpeb.estimation.objective import Objective, Penalty
-from jaxpeb.estimation.search import STARTS, higher, search, unsure
-from jaxpeb.estimation.solution import Solution, solution_rows
+from jaxpeb.estimation.objective import Penalty
+from jaxpeb.estimation.search import Search, higher, searched
+from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
 from jaxpeb.estimation.status import Status
-from jaxpeb.estimation.sweep import sweep_block
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.blocks import FleetBlocks, slice_lanes
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.parameters import Parameters
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
+
+Result = TypeVar("Result")
+
+FEW_LANES = 32  # enough for one fleet's search or posterior grid in one call
 
 _TO_THE_END = Stopping()
 # Newton's verdict on another solver's point. The second evaluation is for a step onto a bound.
 _JUDGE_ONLY = Stopping(iterations=2, tolerance=1e-6)
-_SEARCHED_CELLS = 2**24  # the entries of covariances that one round of a search may hold
+_STRAGGLERS = 12  # Waiting for the last twelfth of a slice costs more than climbing them again.
+_SEARCHED_CELLS = 2**21  # the entries of covariances at one point of a search's grid
+# With many effects and this many systems each climb is slow, so only the promising ones are made.
+_LARGE_FLEET = 2048
+# NumPy would take longer over a batch of this many full calls than XLA takes to compile.
+_LARGE_BATCH = 6
 
 
 @dataclass(frozen=True)
@@ -39,18 +56,22 @@ class Problem:
     precision: Precision = "float64"
     solver: Solver | None = None
 
-    @property
-    def on_device(self) -> bool:
-        """Whether `solve_block` applies. Fleets so large that few run together go one by one."""
-        many = self.blocks.arrays[0].windows.covariates.many
-        wide = min(self.blocks.width, self.blocks.lanes) >= STARTS
-        return self.solver is None and wide and not many
+    @cached_property
+    def plan(self) -> Plan:
+        """What selects the program of its climbs."""
+        return Plan(self.spec.model, self.precision, slice_lanes(self.blocks.lanes))
 
     @property
-    def plan(self) -> BatchPlan:
-        """What selects the kernels of a whole block."""
-        lanes = min(slice_lanes(self.blocks.lanes), self.blocks.width)
-        return BatchPlan(self.spec.model, self.precision, lanes, bool(self.spec.dispersion))
+    def in_wide_blocks(self) -> bool:
+        """Whether many small fleets climb side by side, so that a kernel can take a whole block."""
+        wide = min(self.blocks.width, self.blocks.lanes) >= 8  # one vector of the processor's
+        return wide and self.solver is None and not self._many_effects
+
+    @property
+    def separates(self) -> bool:
+        """Whether the model's shortcut applies, and with it `solve_separable`."""
+        possible = self.in_wide_blocks and not self.spec.fixed
+        return possible and self.spec.model.shortcuts.separates(self.blocks.arrays[0])
 
     def solve(self, *, thorough: bool = False) -> "Fitted":
         """Each fleet's global maximum.
@@ -58,63 +79,71 @@ class Problem:
         Only the fleets that may have a second maximum, or seem to have none, go on to the search,
         unless `thorough` sends them all.
         """
-        blocks, every = self.blocks, np.arange(self.blocks.count)
-        if thorough or not self.on_device:
-            found = self._by_solver(every, self._starts())
-            return Fitted(
-                self, self._finish(found, every if thorough or self.solver else unsure(found))
-            )
+        count, width = self.blocks.count, self.blocks.width
 
-        def run(i: int) -> np.ndarray:
-            used = min(blocks.count - i * blocks.width, blocks.width)
-            return np.asarray(self.solve_block(blocks.arrays[i], used)[0])[:, :used]
+        def of_block(first: int) -> Array:
+            used = min(count - first, width)
+            if self.separates and not thorough:
+                rows = self.solve_separable(self.blocks.arrays[first // width], used)[0]
+                return np.asarray(rows)[:, :used]
+            return self._maxima(first + np.arange(used), thorough=thorough).stack()
 
-        return self.complete(np.concatenate(list(in_parallel(run, range(len(blocks.arrays)))), 1))
+        large = count >= _LARGE_BATCH * self.blocks.lanes and self.blocks.lanes > FEW_LANES
+        with engines.using("xla" if large else None):
+            rows = np.concatenate(list(in_parallel(of_block, range(0, count, width))), axis=1)
+            if self.separates and not thorough:
+                return self.complete(rows)
+        return Fitted(self, Solution.unstack(rows, len(self.spec.parameters)))
 
-    def solve_block(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
+    def solve_separable(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
         """One block's stacked solution, left on the device, and how many lanes need `complete`."""
-        if self._separates:
-            return solve_separable(self.plan, arrays, np.int32(used))
-        fixed, starts = self.spec.parameters.fixed_linked, self._swept(arrays, used)
-        return solve_all(self.plan, arrays, fixed, np.int32(used), starts)
+        return solve_separable(self.plan, arrays, np.int32(used))
 
     def complete(self, rows: np.ndarray) -> "Fitted":
-        """The fits, from what `solve_block` gave: the few that it left get a second pass."""
+        """The fits, from what `solve_separable` gave: the few that it left get the general path."""
         found = Solution.unstack(rows, len(self.spec.parameters))
-        left = np.flatnonzero(found.status > Status.NO_FAILURES if self._separates else [])
+        left = np.flatnonzero(found.status > Status.NO_FAILURES)
         if len(left):
-            found.put(left, self.climb(left, self._unset(len(left))))
-        return Fitted(self, self._finish(found, left))
-
-    @property
-    def _separates(self) -> bool:
-        return not self.spec.fixed and self.spec.model.shortcuts.separates(self.blocks.arrays[0])
-
-    def _finish(self, found: Solution, searched: np.ndarray) -> Solution:
-        """`found`, after a search of these fleets and the rescue of any that stalled."""
-        fleets = np.arange(self.blocks.count)[searched]
-        fleets = fleets[found.status[fleets] != Status.NO_FAILURES]
-        size = max(_SEARCHED_CELLS // (STARTS * len(found.theta) ** 2), 1)
-        for first in range(0, len(fleets) if self.spec.dispersion else 0, size):
-            some = fleets[first : first + size]
-            found.put(some, self._search(some, found.take(some)))
-        fleets = np.flatnonzero(stalled(found))
-        if len(fleets) and self.solver is None:
-            found.put(fleets, self._rescue(fleets, found.take(fleets)))
-        return found
+            found.put(left, self._maxima(left, thorough=True))
+        return Fitted(self, found)
 
     def climb(
         self,
         fleets: np.ndarray,
         start: np.ndarray,
-        held: np.ndarray | bool = False,
+        held: np.ndarray | None = None,
         penalty: Penalty | None = None,
         stopping: Stopping = _TO_THE_END,
     ) -> Solution:
-        """One Newton climb for each entry of `fleets`, from the (p, entries) `start`."""
-        whole = Start(start, np.broadcast_to(held, start.shape), penalty)
-        rows = self.blocks.map(lambda x, at, used: self._run(x, at, used, stopping), fleets, whole)
+        """One Newton climb for each entry of `fleets`, from the (p, entries) `start`.
+
+        The parameters of the (p, 1) mask `held` stay where they start.
+        """
+        parameters = self.spec.parameters
+        held = parameters.mask() if held is None else held
+        fixed = parameters.fixed_linked
+        if self.blocks.lanes <= FEW_LANES and not self._many_effects:
+            # Neutral values let all the climbs of a few fleets share one program. A large batch
+            # gains more from a program without their arithmetic.
+            fixed = np.full(held.shape, np.nan) if fixed is None else fixed
+            penalty = penalty or Penalty.none(len(fleets))
+
+        def run(arrays: FleetArrays, lane: np.ndarray, jobs: tuple, used: int) -> Array:
+            settings = np.array([used, *stopping], float)
+            begin = Start(jobs[0], held, jobs[1])
+            return climb_block(self.plan, arrays, lane, begin, fixed, settings)
+
+        rows = self.blocks.map_in_place(run, fleets, (start, penalty))
         return Solution.unstack(rows, len(start))
+
+    def first_search(self, fleets: np.ndarray) -> Solution:
+        """The best along the outer parameters that often have several maxima; NaN without any."""
+        outers = searched(self.spec.outers, screened=False)
+        if not outers:
+            return Solution.blank(len(self.spec.parameters), len(fleets))
+        search = Search(self.spec.parameters, outers, _Climber(self, fleets, None), self.precision)
+        side_by_side = max(min(self.blocks.lanes, FEW_LANES) // len(fleets), 1)
+        return search.from_scratch(len(fleets), side_by_side)
 
     def working_covariance(
         self, fleets: np.ndarray, linked: np.ndarray, covariance: np.ndarray
@@ -126,63 +155,83 @@ class Problem:
             (linked, covariance),
         )
 
-    def _by_solver(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
+    def proposed(self, solver: Solver, fleets: np.ndarray, start: np.ndarray) -> np.ndarray:
+        """The points that another solver reaches from the (p, entries) `start`."""
+        static, fixed = (self.spec.model, solver), self.spec.parameters.fixed_linked
+        return self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, start)
+
+    @property
+    def _many_effects(self) -> bool:
+        return self.blocks.arrays[0].windows.covariates.many
+
+    def _maxima(self, fleets: np.ndarray, *, thorough: bool) -> Solution:
+        """The global maxima of these fleets: a first climb, a search, and a rescue of stalls."""
+        found = self._first_climb(fleets, self.first_search(fleets).theta)
+        doubted = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
+        doubted |= thorough or self.solver is not None
+        places = np.flatnonzero(doubted & (found.status != Status.NO_FAILURES))
+        size = max(_SEARCHED_CELLS // len(found.theta) ** 2, 1)
+        for first in range(0, len(places), size):
+            some = places[first : first + size]
+            found.put(some, self._second_search(fleets[some], found.take(some), thorough=thorough))
+        stalled = np.flatnonzero((found.status == Status.NOT_CONVERGED) & np.isfinite(found.loglik))
+        if len(stalled) and self.solver is None:
+            # Where Newton's method stalled, go on by L-BFGS and then try it again.
+            best = found.take(stalled)
+            moved = self.proposed(Lbfgs(), fleets[stalled], best.theta)
+            found.put(stalled, higher(best, self.climb(fleets[stalled], moved), self.precision))
+        return found
+
+    def _first_climb(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
+        if self.solver or len(fleets) < self.plan.lanes or self.plan.lanes < _STRAGGLERS:
+            return _Climber(self, fleets, self.solver).freely(fleets, start)
+        hurried = Stopping(SHORT_CLIMB, self.plan.lanes // _STRAGGLERS)
+        found = self.climb(fleets, start, stopping=hurried)
+        late = np.flatnonzero(found.status == Status.NOT_CONVERGED)
+        if len(late):
+            found.put(late, self.climb(fleets[late], start[:, late]))
+        return found
+
+    def _second_search(self, fleets: np.ndarray, best: Solution, *, thorough: bool) -> Solution:
+        outers = searched(self.spec.outers, screened=True)
+        if not outers:
+            return best
+        everywhere = thorough or not self.in_wide_blocks
+        if self._many_effects and len(self.blocks.arrays[0].failures) >= _LARGE_FLEET:
+            everywhere = False
+        # The model's own start has no effects, and knows nothing of what a first search found.
+        informed = self._many_effects or bool(searched(self.spec.outers, screened=False))
+        climber = _Climber(self, fleets, self.solver)
+        search = Search(self.spec.parameters, outers, climber, self.precision)
+        return search.beyond(best, warm=informed or not everywhere, everywhere=everywhere)
+
+
+@dataclass(frozen=True)
+class _Climber:
+    """A `search.Climber` for these `fleets`. Newton's method makes the climbs that hold any."""
+
+    problem: Problem
+    fleets: np.ndarray
+    solver: Solver | None
+
+    def __call__(
+        self, start: np.ndarray, held: np.ndarray, stopping: Stopping, wanted: np.ndarray | None
+    ) -> Solution:
+        fleets = np.resize(self.fleets, start.shape[1])
+        if held.any():
+            return self.problem.climb(fleets, start, held, stopping=stopping)
+        if wanted is None:
+            return self.freely(fleets, start)
+        found = Solution.blank(*start.shape)
+        if len(chosen := np.flatnonzero(wanted)):
+            found.put(chosen, self.freely(fleets[chosen], start[:, chosen]))
+        return found
+
+    def freely(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
         if self.solver is None:
-            return self.climb(fleets, start)
-        static, fixed = (self.spec.model, self.solver), self.spec.parameters.fixed_linked
-        point = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, start)
-        return self.climb(fleets, point, stopping=_JUDGE_ONLY)
-
-    def _search(self, fleets: np.ndarray, best: Solution) -> Solution:
-        def climb(
-            start: np.ndarray, held: np.ndarray, stopping: Stopping, wanted: np.ndarray
-        ) -> Solution:
-            each = np.tile(fleets, STARTS)
-            if held.any():
-                return self.climb(each, start, held, stopping=stopping)
-            if wanted.all():
-                return self._by_solver(each, start)
-            found = Solution.unstack(
-                np.full((solution_rows(len(start)), len(each)), np.nan), len(start)
-            )
-            if wanted.any():
-                found.put(wanted, self._by_solver(each[wanted], start[:, wanted]))
-            return found
-
-        assert self.spec.dispersion is not None
-        along = self.spec.parameters.mask(self.spec.dispersion.name)
-        return search(
-            best, along, climb, Objective(self.spec.model, self.blocks.arrays[0]), self.precision
-        )
-
-    def _rescue(self, fleets: np.ndarray, best: Solution) -> Solution:
-        """Where Newton's method stalled, go on by L-BFGS and then try it again."""
-        static, fixed = (self.spec.model, Lbfgs()), self.spec.parameters.fixed_linked
-        moved = self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, best.theta)
-        return higher(best, self.climb(fleets, moved), self.precision)
-
-    def _swept(self, arrays: FleetArrays, used: int) -> Array | None:
-        """The best start of each lane, if the model has free parameters to sweep."""
-        parameters, static = self.spec.parameters, (self.spec.model, self.precision)
-        if set(parameters.named("repair")) <= set(parameters.fixed):
-            return None
-        return sweep_block(static, arrays, parameters.fixed_linked, np.int32(used))[0]
-
-    def _starts(self) -> np.ndarray:
-        count, width = self.blocks.count, self.blocks.width
-        blocks = enumerate(self.blocks.arrays)
-        parts = list(
-            in_parallel(lambda x: self._swept(x[1], min(count - x[0] * width, width)), blocks)
-        )
-        return self._unset(count) if parts[0] is None else np.hstack(parts)[:, :count]  # type: ignore[arg-type]
-
-    def _unset(self, entries: int) -> np.ndarray:
-        return np.full((len(self.spec.parameters), entries), np.nan)
-
-    def _run(self, arrays: FleetArrays, start: Start, used: int, stopping: Stopping) -> np.ndarray:
-        static, fixed = (self.spec.model, self.precision), self.spec.parameters.fixed_linked
-        settings = np.array([used, *stopping], float)
-        return np.asarray(climb_block(static, arrays, fixed, start, settings))
+            return self.problem.climb(fleets, start)
+        point = self.problem.proposed(self.solver, fleets, start)
+        return self.problem.climb(fleets, point, stopping=_JUDGE_ONLY)
 
 
 @dataclass(frozen=True)
@@ -217,9 +266,14 @@ class Fitted:
         return self.solution.valid
 
     @cached_property
-    def kept(self) -> dict[str, Any]:
-        """What inference has worked out and may need again, by name."""
+    def _kept(self) -> dict[Hashable, Any]:
         return {}
+
+    def keep(self, key: Hashable, work: Callable[[], Result]) -> Result:
+        """`work()`, which runs only the first time that `key` is asked for."""
+        if key not in self._kept:
+            self._kept.setdefault(key, work())
+        return self._kept[key]
 
     @property
     def records(self) -> Fleet:

@@ -1,101 +1,182 @@
-"""The search for a higher maximum along the dispersion. It runs on NumPy arrays and in a trace."""
+"""The search for the global maximum along any outer parameters.
 
-from collections.abc import Callable
+It holds them at each point of a grid and climbs in the others. It then frees them at the promising
+points, climbs again, and keeps the highest. It runs on NumPy arrays, and inside a trace.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from jaxpeb.estimation.newton import Stopping
-from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.interface import Dispersion
+from jaxpeb.models.outer import Outer
+from jaxpeb.models.parameters import Parameters
 from jaxpeb.numerics.types import namespace
 
-#: (start, held, stopping, wanted) -> the climbs from the (p, starts x fleets) `start`, start by
-#: start. It may pass over those that are not wanted, and give them a log-likelihood of NaN.
-Climber = Callable[[np.ndarray, np.ndarray, Stopping, np.ndarray], Solution]
+#: (start, held, stopping, wanted) -> the climbs from the (p, points x fleets) `start`, point by
+#: point. It may pass over those that are not wanted, and give them a log-likelihood of NaN.
+Climber = Callable[[np.ndarray, np.ndarray, Stopping, np.ndarray | None], Solution]
 
-STARTS = 8  # With these, `simulations/second_maxima.py` finds no higher maximum from any other.
-# Held at a starting value, the others need only come near their best before it is set free.
-_ROUGHLY = Stopping(iterations=16, tolerance=0.1)
+# A height is corrected by the gain of the last step, so few steps are enough. The nearer a climb
+# starts, the better that correction: from the model's own start, a neighbour's end or a maximum.
+_FROM_AFAR = Stopping(30, tolerance=0.05)
+_FROM_A_NEIGHBOUR = Stopping(30, tolerance=0.3)
+_FROM_THE_BEST = Stopping(16, tolerance=2.0)
+# Of the peaks of a first search, so many are freed, if they lie within this of the highest.
+# `simulations/repair_search.py` counts the maxima that this misses.
+_MOST_PEAKS, _LOWEST_PEAK = 3, 4.0
 # Tuned on awkward fleets, with room to spare; `simulations/second_maxima.py` checks them on others.
 _NEAR, _SHARP = 3.0, 0.6
-# With many effects and this many systems each climb is slow, so only the promising ones are made.
-_LARGE_FLEET = 2048
 _SAME_HEIGHT = 1e-6  # the accuracy of the quadratures
 
 
-def search(
-    best: Solution,
-    along: np.ndarray,
-    climb: Climber,
-    objective: Objective,
-    precision: str = "float64",
-) -> Solution:
-    """The higher of `best` and the maxima reached from a grid of the dispersion.
-
-    Args:
-        along: (p, 1), True for the dispersion.
-        objective: That of fleets of the shape that is being fitted.
-    """
-    arrays, dispersion = objective.arrays, objective.model.dispersion
-    fleets, many = len(best.low), arrays.windows.covariates.many
-    wanted = namespace(best.low).ones(STARTS * fleets, bool)
-    # The model's own start has no effects, so where they are many the best so far is nearer. After
-    # a sweep, only that has the right q.
-    warm = many or objective.model.process.sweep is not None
-    near = climb(grid_starts(best, along, warm=warm), along, _ROUGHLY, wanted)
-    if dispersion and many and len(arrays.failures) >= _LARGE_FLEET:
-        wanted = promising(best, along, near.loglik, dispersion)
-    tops = climb(near.theta, along & False, Stopping(), wanted)
-    for i in range(STARTS):
-        best = higher(best, tops.take(slice(i * fleets, (i + 1) * fleets)), precision)
-    return best
+def searched(outers: Sequence[Outer], *, screened: bool) -> list[Outer]:
+    """Those to search along after a first climb if `screened`, or else before it."""
+    return [outer for outer in outers if outer.search and outer.search.screened == screened]
 
 
-def grid_starts(best: Solution, along: np.ndarray, *, warm: bool) -> np.ndarray:
-    """The (p, starts x fleets) starts, with the other parameters from `best` if `warm`."""
-    xp = namespace(best.low)
-    others = xp.where(warm & best.valid, best.theta, xp.nan)
-    return xp.concatenate([xp.where(along, x, others) for x in _grid(best.low, best.high)], axis=1)
+@dataclass(frozen=True)
+class Search:
+    """A search along `outers`, whose grids are crossed. Arrays are shaped (..., points, fleets)."""
+
+    parameters: Parameters
+    outers: Sequence[Outer]
+    climb: Climber
+    precision: str = "float64"
+
+    def from_scratch(self, fleets: int, side_by_side: float) -> Solution:
+        """The highest maximum that the grid's peaks lead to; NaN for a fleet without any.
+
+        Up to `side_by_side` points are climbed at once. The others start where their neighbour on
+        the grid ended, which takes a third of the steps.
+        """
+        grid = self._grid(np.zeros(fleets), np.zeros(fleets))
+        points = grid.shape[1]
+        strands = max(k for k in range(1, points + 1) if points % k == 0 and k <= side_by_side)
+        ends = self._walk(grid, strands)
+        tops = self._freed(ends, _highest_peaks(ends.loglik))
+        # A climb that never ends may be on its way up an unbounded spike, as after tied failures.
+        ended = tops.status != Status.NOT_CONVERGED
+        ended &= namespace(ended).isfinite(tops.loglik)
+        return _highest(tops, ended | ~ended.any(axis=0))
+
+    def beyond(self, best: Solution, *, warm: bool, everywhere: bool) -> Solution:
+        """The higher of `best` and the maxima that the grid leads to.
+
+        Args:
+            warm: Start the other parameters from `best`, rather than from the model's own start.
+            everywhere: Free the parameters at every point, and not only at the promising ones.
+        """
+        xp = namespace(best.low)
+        grid = self._grid(best.low, best.high)
+        others = xp.where(warm & best.valid, best.theta, np.nan)
+        ends = self._held_at(grid, others[:, None], _FROM_AFAR if everywhere else _FROM_THE_BEST)
+        tops = self._freed(ends, None if everywhere else self._promising(best, grid, ends.loglik))
+        ended = tops.status != Status.NOT_CONVERGED
+        for among in (ended, ~ended):
+            best = higher(best, _highest(tops, among), self.precision)
+        return best
+
+    @functools.cached_property
+    def _held(self) -> np.ndarray:
+        return self.parameters.mask(*(outer.name for outer in self.outers))
+
+    def _grid(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The (p, points, fleets) values to hold. The path goes to and fro, between neighbours."""
+        xp = namespace(low)
+        path = [xp.zeros((len(self.parameters), len(low)))]
+        for outer in self.outers:
+            assert outer.search is not None
+            values = outer.search.values(low, high, len(self.outers) > 1)
+            along = self.parameters.mask(outer.name)
+            path = [
+                xp.where(along, value, point)
+                for turn, point in enumerate(path)
+                for value in (values[::-1] if turn % 2 else values)
+            ]
+        return xp.stack(path, axis=1)
+
+    def _held_at(self, grid: np.ndarray, others: np.ndarray, stopping: Stopping) -> Solution:
+        start = namespace(grid, others).where(self._held[..., None], grid, others)
+        found = self.climb(start.reshape(len(start), -1), self._held, stopping, None)
+        return found.by_point(grid.shape[1])
+
+    def _walk(self, grid: np.ndarray, strands: int) -> Solution:
+        """The maxima along the path, cut into so many `strands` that are walked side by side."""
+        stretches = grid.reshape(len(grid), strands, -1, grid.shape[-1])
+        others = np.full(stretches[:, :, 0].shape, np.nan)
+        steps: list[Solution] = []
+        for step in range(stretches.shape[2]):
+            stopping = _FROM_A_NEIGHBOUR if step else _FROM_AFAR
+            steps.append(self._held_at(stretches[:, :, step], others, stopping))
+            xp = namespace(steps[-1].theta)
+            others = xp.where(steps[-1].valid, steps[-1].theta, others)
+        fields = (xp.stack(parts, axis=-2) for parts in zip(*steps, strict=True))
+        return Solution(*(x.reshape(*x.shape[:-3], -1, x.shape[-1]) for x in fields))
+
+    def _freed(self, ends: Solution, wanted: np.ndarray | None) -> Solution:
+        start = ends.theta.reshape(len(ends.theta), -1)
+        flat = None if wanted is None else wanted.reshape(-1)
+        found = self.climb(start, self.parameters.mask(), Stopping(), flat)
+        return found.by_point(len(ends.loglik))
+
+    def _promising(self, best: Solution, grid: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """Which points may lead to a higher maximum than `best`, given their `heights`.
+
+        Those do that have no higher neighbour, and those that come near its height. Along a single
+        parameter `best` counts as a neighbour, and a point on its own sharp parabola is no sign.
+        """
+        xp, top = namespace(heights), best.loglik
+        before, after = _neighbours(heights, -np.inf, -np.inf)
+        drop = top - heights
+        near = drop < _NEAR
+        if len(self.outers) == 1 and (slope := self.outers[0].slope):
+            i = self.parameters.position[self.outers[0].name]
+            values, at, sd = grid[i], best.theta[i], best.working_sd(slope, i)
+            below, above = _neighbours(values, -np.inf, np.inf)
+            before = xp.where((below <= at) & (at <= values), top + _SAME_HEIGHT, before)
+            after = xp.where((values <= at) & (at <= above), top, after)
+            parabola = ((values - at) / sd) ** 2 / 2
+            on_parabola = (drop > parabola / 2 - 0.01) & (drop < 3 * parabola + 0.01)
+            near &= ~(on_parabola & (at > 0) & (sd < _SHARP))
+        peak = ~((before > heights) | (after > heights))
+        return peak | near | ~best.valid
 
 
-def promising(
-    best: Solution, along: np.ndarray, heights: np.ndarray, dispersion: Dispersion
-) -> np.ndarray:
-    """Which starts may lead to a higher maximum than `best`, given their `heights` when held.
+def _neighbours(values: np.ndarray, first: float, last: float) -> tuple[np.ndarray, np.ndarray]:
+    """The values before and after each point; `first` and `last` stand beyond the ends."""
+    xp = namespace(values)
+    before = xp.concatenate([xp.full_like(values[:1], first), values[:-1]])
+    after = xp.concatenate([values[1:], xp.full_like(values[:1], last)])
+    return before, after
 
-    Those do that have no higher neighbour, counting `best` among them; and those that come near its
-    height, unless they lie on the parabola of a sharp maximum there.
-    """
-    xp, i = namespace(heights), int(along.argmax())
-    at, top, sd = best.theta[i], best.loglik, best.working_sd(dispersion, i)
-    grid, heights = xp.stack(_grid(best.low, best.high)), heights.reshape(STARTS, -1)
-    edge = xp.full_like(grid[:1], xp.inf)
-    follows = (xp.concatenate([-edge, grid[:-1]]) <= at) & (at <= grid)
-    precedes = (grid <= at) & (at <= xp.concatenate([grid[1:], edge]))
-    before = xp.where(follows, top + _SAME_HEIGHT, xp.concatenate([-edge, heights[:-1]]))
-    after = xp.where(precedes, top, xp.concatenate([heights[1:], -edge]))
-    peak, drop, parabola = (
-        ~((before > heights) | (after > heights)),
-        top - heights,
-        ((grid - at) / sd) ** 2 / 2,
-    )
-    explained = (
-        (drop > parabola / 2 - 0.01) & (drop < 3 * parabola + 0.01) & (at > 0) & (sd < _SHARP)
-    )
-    return (peak | ((drop < _NEAR) & ~explained) | ~best.valid).reshape(-1)
+
+def _highest_peaks(heights: np.ndarray) -> np.ndarray:
+    """The highest few points that no neighbour exceeds. One that is not finite exceeds all."""
+    xp = namespace(heights)
+    finite = xp.isfinite(heights)
+    before, after = _neighbours(xp.where(finite, heights, np.inf), -np.inf, -np.inf)
+    peaks = xp.where(finite & (heights >= before) & (heights >= after), heights, -np.inf)
+    ranked = xp.sort(peaks, axis=0)
+    return (peaks >= ranked[-_MOST_PEAKS]) & (peaks > ranked[-1] - _LOWEST_PEAK)
+
+
+def _highest(tops: Solution, among: np.ndarray) -> Solution:
+    """Each fleet's highest of the `tops`. Of equals it is the first, whatever their rounding."""
+    xp = namespace(tops.loglik)
+    heights = xp.where(among & ~xp.isnan(tops.loglik), tops.loglik, -np.inf)
+    first = xp.argmax(heights >= heights.max(axis=0) - _SAME_HEIGHT, axis=0)
+    fleet = np.arange(heights.shape[1])
+    chosen = Solution(*(x[..., first, fleet] for x in tops))
+    return chosen._replace(loglik=heights[first, fleet])
 
 
 def higher(best: Solution, other: Solution, precision: str = "float64") -> Solution:
     """In each lane, whichever says more."""
-    better = is_better(other, best, precision)
-    pairs = zip(best, other, strict=True)
-    return Solution(*(namespace(better).where(better, new, old) for old, new in pairs))
-
-
-def is_better(other: Solution, best: Solution, precision: str) -> np.ndarray:
-    """Where `other` should replace `best`."""
     xp = namespace(best.loglik, other.loglik)
     slack = _SAME_HEIGHT + 4 * np.finfo(precision).eps * xp.nan_to_num(abs(other.loglik))
     with np.errstate(invalid="ignore"):
@@ -104,16 +185,5 @@ def is_better(other: Solution, best: Solution, precision: str) -> np.ndarray:
     verdict = (best.status == Status.NOT_CONVERGED) & (other.status != Status.NOT_CONVERGED)
     better = gain > xp.where(verdict, -slack, slack)
     # A climb that is still under way says nothing new where the likelihood has no maximum.
-    return better & ((best.status != Status.NO_MAXIMUM) | (other.status != Status.NOT_CONVERGED))
-
-
-def unsure(found: Solution) -> np.ndarray:
-    """The lanes that may have a second maximum, or seem to have none."""
-    doubted = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
-    return doubted & (found.status != Status.NO_FAILURES)
-
-
-def _grid(low: np.ndarray, high: np.ndarray) -> list[np.ndarray]:
-    even = [low + (high - low) * (i / (STARTS - 2)) for i in range(STARTS - 1)]
-    # Even steps are too coarse near 0, where the largest systems decide alone.
-    return [low * 0, even[0], (even[0] * even[2]) ** 0.5, *even[2:]]
+    better &= (best.status != Status.NO_MAXIMUM) | (other.status != Status.NOT_CONVERGED)
+    return Solution(*(xp.where(better, new, old) for old, new in zip(best, other, strict=True)))

@@ -3,11 +3,10 @@
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.interface import Dispersion
+from jaxpeb.models.outer import Slope
 from jaxpeb.numerics.types import Array, namespace
 
 
@@ -38,16 +37,20 @@ class Solution(NamedTuple):
         """Whether each lane has an estimate."""
         return self.status <= Status.BOUNDARY
 
-    def working_sd(self, dispersion: Dispersion, i: int) -> np.ndarray:
-        """The standard error of the working dispersion, parameter i; at its bound, the expected."""
+    def working_sd(self, slope: Slope, i: int) -> np.ndarray:
+        """The standard error of the working parameter i; at its bound, the `Screen`'s."""
         xp = namespace(self.linked)
         with np.errstate(invalid="ignore"):
-            sd = xp.sqrt(self.linked_cov[i, i]) / dispersion.slope(self.linked[i], self.mean_count)
+            sd = xp.sqrt(self.linked_cov[i, i]) / slope(self.linked[i], self.mean_count)
         return xp.where(sd > 0, sd, self.null_sd)
 
     def take(self, lanes: np.ndarray | slice) -> "Solution":
         """These lanes."""
         return Solution(*(x[..., lanes] for x in self))
+
+    def by_point(self, points: int) -> "Solution":
+        """Lanes that are listed point by point, shaped (..., points, fleets)."""
+        return Solution(*(x.reshape(*x.shape[:-1], points, -1) for x in self))
 
     def put(self, lanes: np.ndarray, other: "Solution") -> None:
         """Write `other` into these lanes."""
@@ -56,7 +59,13 @@ class Solution(NamedTuple):
 
     def stack(self) -> Array:
         """One (rows, lanes) array, which is cheaper to fetch than many."""
-        return jnp.concatenate([x.reshape(-1, x.shape[-1]).astype(float) for x in self])
+        rows = [x.reshape(-1, x.shape[-1]).astype(float) for x in self]
+        return namespace(*rows).concatenate(rows)
+
+    @classmethod
+    def blank(cls, size: int, lanes: int) -> "Solution":
+        """NaN for `size` parameters."""
+        return cls(*(np.full((*shape, lanes), np.nan) for shape in _shapes(size)))
 
     @classmethod
     def unstack(cls, rows: Array, size: int) -> "Solution":
@@ -66,11 +75,6 @@ class Solution(NamedTuple):
             parts.append(rows[row : row + math.prod(shape)].reshape(*shape, rows.shape[-1]))
             row += math.prod(shape)
         return cls(*parts)  # type: ignore[arg-type]
-
-
-def solution_rows(size: int) -> int:
-    """The rows of a stacked `Solution` for `size` parameters."""
-    return sum(map(math.prod, _shapes(size)))
 
 
 def _shapes(size: int) -> list[tuple[int, ...]]:

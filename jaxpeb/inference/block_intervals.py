@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.estimation.batch import BatchPlan
-from jaxpeb.estimation.climb import Start, ascend, in_precision
+from jaxpeb.estimation.climb import Plan, Start, ascend, in_precision
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference import integration
 from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.outer import of_dispersion
 from jaxpeb.numerics.autodiff import transform
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import barrier
@@ -35,7 +35,7 @@ class _Held(NamedTuple):
 
 @Kernel
 def integrated_limits(
-    plan: BatchPlan, arrays: FleetArrays, fixed: Array | None, rows: Array, cuts: Array, used: Array
+    plan: Plan, arrays: FleetArrays, fixed: Array | None, rows: Array, cuts: Array, used: Array
 ) -> tuple[Array, Array]:
     """The parameters' (2, p, lanes) linked limits, and the lanes whose grid must be laid again.
 
@@ -45,6 +45,7 @@ def integrated_limits(
     parameters = Objective(model, arrays).parameters
     assert dispersion is not None
     i, along = parameters.position[dispersion.name], parameters.mask(dispersion.name)
+    outer = of_dispersion(dispersion, i, default_prior=False)
     others = np.flatnonzero(~along)
 
     def held_at(fleets: FleetArrays, theta: Array, u: Array) -> _Held:
@@ -66,16 +67,17 @@ def integrated_limits(
         fleets, stacked = cut((arrays, rows), first, plan.lanes)
         solution = Solution.unstack(stacked, len(parameters))
         centre = jnp.where(solution.valid, solution.theta[i], jnp.nan)
-        sd = integration.node_scale(solution, dispersion, i)
+        sd = jnp.minimum(solution.working_sd(dispersion.slope, i), outer.largest_sd)
         u, log_width = map(
-            barrier, integration.lay_nodes(dispersion.span, centre, sd, integration.NODES)
+            barrier, integration.lay_nodes(outer.span, centre, sd, integration.NODES)
         )
 
         def next_node(theta: jax.Array, at: Array) -> tuple[jax.Array, _Held]:
             held = held_at(fleets, theta, at)
             return jnp.where(held.valid, held.theta, solution.theta), held
 
-        every = lax.scan(next_node, jnp.asarray(solution.theta), jnp.concatenate([0 * u[:1], u]))[1]
+        from_zero = jnp.concatenate([0 * u[:1], u])
+        every = lax.scan(next_node, jnp.asarray(solution.theta), from_zero)[1]
         nodes = _Held(*(x[1:] for x in every))
         log_weight = nodes.integrated + dispersion.log_prior(u, solution.mean_count) + log_width
         weight = barrier(integration.normalised(log_weight, nodes.valid))
@@ -87,14 +89,13 @@ def integrated_limits(
         twice, start = jax.tree.map(
             lambda x: x if x.shape[-1] == 1 else barrier(jnp.tile(x, 2)), (fleets, solution.theta)
         )
-        heights = integration.Heights(
-            u,
-            nodes.integrated,
-            every.integrated[0],
+        curve = integration.Curve(
+            from_zero,
+            every.integrated,
             lambda at, _: held_at(twice, start, at).integrated,
-            sd,
+            parameters.block_of[dispersion.name].bounds,
         )
-        ends = integration.integrated_range(heights, centre, solution.null_sd, cuts)
+        ends = integration.integrated_range(curve, centre, solution.null_sd, cuts)
         own = dispersion.linked(ends, solution.mean_count)[:, None]
         missed = integration.missed_bulk(weight, u, centre, sd)[0] & solution.valid
         return jnp.concatenate([limits[:, :i], own, limits[:, i:]], axis=1), missed

@@ -9,15 +9,14 @@ from scipy.special import chdtrc
 from jaxpeb.data.fleet import select_systems
 from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, JaxpebError
-from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.estimation.problem import Fitted
-from jaxpeb.estimation.sweep import sweep_block
+from jaxpeb.estimation.fitting import fit_one, single_blocks
+from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.status import Status
 from jaxpeb.inference import residuals
 from jaxpeb.inference.hypotheses import refit, with_dispersion
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.repairs import KijimaI, KijimaII
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.threads import in_parallel
 
 #: A check fails below this p-value, so that of fleets from the model fewer than 8% fail any.
 CUT = 0.02
@@ -51,6 +50,10 @@ class Checks(dict[str, Check]):
 def run_checks(fitted: Fitted) -> Checks:
     """Every check allows the systems to differ, so that heterogeneity fails none of them."""
     fitted.model.require_common_shape("The check of assumptions")
+    return Checks(fitted.keep("checks", lambda: _run_checks(fitted)))
+
+
+def _run_checks(fitted: Fitted) -> Checks:
     mixed = fitted
     if len(fitted.records) > 1:
         mixed = refit(fitted, with_dispersion(fitted.spec))
@@ -72,8 +75,12 @@ def run_checks(fitted: Fitted) -> Checks:
 def best_repair(fitted: Fitted) -> tuple[Specification, float, dict[str, float]]:
     """The better of Kijima's rules, its deviance against minimal repair, and its values of q.
 
-    Only the sweep along q runs, which spares the time to compile two whole fits.
+    Only the search along q runs, and not that for a second maximum in delta.
     """
+    return fitted.keep("best repair", lambda: _best_repair(fitted))
+
+
+def _best_repair(fitted: Fitted) -> tuple[Specification, float, dict[str, float]]:
     fleet, spec = fitted.records, fitted.spec
     model, freed = spec.model.with_smooth_trend(fleet), spec.parameters.named("level", "shape")
     rules = [
@@ -83,16 +90,19 @@ def best_repair(fitted: Fitted) -> tuple[Specification, float, dict[str, float]]
         order = np.random.default_rng(0).permutation(len(fleet))
         enough = np.searchsorted(np.cumsum(fleet.failures[order]), _MOST_FAILURES) + 1
         fleet = select_systems(fleet, np.sort(order[:enough]))
-    arrays, null = rules[0].pack(fleet), fitted
+    blocks, null = single_blocks(fleet, rules[0]), fitted
     if model != spec.model or fleet is not fitted.records:
-        null = fit_one(fleet, spec.under(model, *freed))
+        smooth = spec.under(model, *freed)
+        null = refit(fitted, smooth) if fleet is fitted.records else fit_one(fleet, smooth)
 
-    def swept(rule: Specification) -> tuple[float, np.ndarray, Specification]:
-        fixed = rule.parameters.fixed_linked
-        theta, height = sweep_block((rule.model, "float64"), arrays, fixed, np.int32(1))
-        return np.asarray(height)[0], np.asarray(theta)[:, 0], rule
+    def searched(rule: Specification) -> tuple[float, np.ndarray, Specification]:
+        found = Problem(rule, blocks).first_search(np.array([0]))
+        height = -np.inf if found.status[0] == Status.NOT_CONVERGED else found.loglik[0]
+        return height, found.theta[:, 0], rule
 
-    height, theta, best = max(in_parallel(swept, rules), key=lambda found: found[0])
+    first, second = map(searched, rules)
+    # At q = 0 and at q = 1 the rules are one model, and rounding must not choose between them.
+    height, theta, best = second if second[0] > first[0] + 1e-6 else first
     values = {k: theta[best.parameters.position[k]] for k in best.parameters.named("repair")}
     return best, 2 * max(height - null.solution.loglik[0], 0), values
 

@@ -5,9 +5,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.hyperposterior import Hyperposterior, dispersion_of
+from jaxpeb.inference.hyperposterior import Hyperposterior
 from jaxpeb.inference.integration import mixture_limits
-from jaxpeb.inference.joint import Layout, joint, layout_of
+from jaxpeb.inference.joint import Layout, dispersion_of, joint, layout_of
 from jaxpeb.inference.quantities import core_positions, derived_values, quantities
 from jaxpeb.models.arrays import Scaling
 from jaxpeb.models.interface import FleetModel
@@ -48,9 +48,7 @@ def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
     below, size = place.astype(int), max(_POINTS_AT_ONCE // count, 1)
     for first in range(0, len(fleets), size):
         run = slice(first, first + size)
-        points = _points(
-            fitted, fleets[run], Hyperposterior(*(x[..., run] for x in grid)), layout, count
-        )
+        points = _points(fitted, fleets[run], grid.take(run), layout, count)
         ordered = np.sort(np.concatenate([points, derived_values(spec, points)]))
         with np.errstate(invalid="ignore"):
             step = np.nan_to_num(ordered[..., below + 1] - ordered[..., below], posinf=0)

@@ -5,11 +5,9 @@ import numpy as np
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.hyperposterior import heights_of, held_at, hyperposterior
-from jaxpeb.inference.integration import profile_range
+from jaxpeb.inference.outer_profile import OuterProfile, held_at
 from jaxpeb.inference.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
-from jaxpeb.inference.repair_profile import Q_VALUES, profile_heights
 from jaxpeb.inference.systems import posteriors
 from jaxpeb.models.parameters import unlink
 from jaxpeb.models.posterior import Path
@@ -76,14 +74,14 @@ def profile_curve(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     i = parameters.position[check_choice("free parameter", name, parameters.free)]
     solution, one, fleets = fitted.solution, np.array([0]), np.zeros(_POINTS, int)
     if dispersion and dispersion.bounded and name == dispersion.name:
-        heights = heights_of(fitted, one, hyperposterior(fitted, one), integrated=False)
-        low, high = profile_range(heights, solution.loglik, _SHOWN_Z)[:, 0]
+        low, high = OuterProfile(fitted, one, name).limits(_SHOWN_Z)[:, 0]
         u = np.linspace(low, min(high, solution.theta[i, 0] + 30), _POINTS)
-        drop = held_at(fitted, fleets, u).loglik - solution.loglik
+        drop = held_at(fitted, fleets, name, u).loglik - solution.loglik
         return dispersion.linked(u, solution.mean_count), drop
     if name in parameters.named("repair"):
-        q = np.union1d(np.append(Q_VALUES, np.linspace(0, 1, _POINTS)), solution.theta[i])
-        return q, profile_heights(fitted, np.zeros(len(q), int), name, q) - solution.loglik
+        traced = OuterProfile(fitted, one, name).traced[0]
+        q = np.union1d(np.append(traced, np.linspace(0, 1, _POINTS)), solution.theta[i])
+        return q, held_at(fitted, np.zeros(len(q), int), name, q).loglik - solution.loglik
     at = quantities(fitted.spec, solution.linked, solution.linked_cov)
     centre, variance = at.value[i, 0], at.variance[i, 0]
     wanted = np.arange(len(at.value))[:, None] == i

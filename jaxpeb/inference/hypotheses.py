@@ -1,6 +1,7 @@
 """Do the systems differ, and is there a trend?"""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -12,7 +13,8 @@ from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
-from jaxpeb.inference.hyperposterior import dispersion_of, held_at
+from jaxpeb.inference.joint import dispersion_of
+from jaxpeb.inference.outer_profile import held_at
 from jaxpeb.inference.trends import ConditionalMethod, conditional_trend
 from jaxpeb.models.specification import Specification
 
@@ -37,15 +39,19 @@ class Hypothesis(NamedTuple):
 
 def refit(fitted: Fitted, spec: Specification) -> Fitted:
     """The same records under another specification."""
-    return fitted if spec == fitted.spec else fit_one(fitted.records, spec)
+    if spec == fitted.spec:
+        return fitted
+    key = spec.model, spec.restrictions  # The tests and the checks ask for the same few.
+    return fitted.keep(key, lambda: fit_one(fitted.records, spec))
 
 
 def heterogeneity_deviance(fitted: Fitted) -> np.ndarray:
     """Twice the log-likelihood ratio against delta = 0; it is 0 for fleets without an estimate."""
     solution, deviance = fitted.solution, np.zeros(len(fitted.valid))
-    inside = np.flatnonzero(fitted.valid & (solution.theta[dispersion_of(fitted)[1]] > 0))
+    dispersion, i = dispersion_of(fitted)
+    inside = np.flatnonzero(fitted.valid & (solution.theta[i] > 0))
     if len(inside):
-        null = held_at(fitted, inside, inside * 0.0)
+        null = held_at(fitted, inside, dispersion.name, 0.0)
         deviance[inside] = 2 * (solution.loglik[inside] - null.loglik)
     return np.maximum(deviance, 0)
 
@@ -78,7 +84,7 @@ def heterogeneity(fitted: Fitted, replicates: int, seed: int) -> Hypothesis:
     return boundary_test(
         fitted,
         heterogeneity_deviance(fitted),
-        lambda: held_at(fitted, np.array([0]), np.zeros(1)),
+        lambda: held_at(fitted, np.array([0]), dispersion_of(fitted)[0].name, 0.0),
         lambda fits: heterogeneity_deviance(fits)[fits.valid],
         replicates,
         seed,
@@ -109,8 +115,13 @@ def trend(fitted: Fitted, method: TrendMethod) -> Hypothesis:
     the likelihood ratio of a model without frailty."""
     if check_choice("trend test", method, get_args(TrendMethod)) != "likelihood-ratio":
         return without_a_fit(fitted.records, fitted.spec, method)
-    full, null = (refit(fitted, spec) for spec in trend_pair(fitted.spec, fitted.records))
-    freedom = len(full.parameters) - len(null.parameters)
+    with_trend, without = trend_pair(fitted.spec, fitted.records)
+    freedom = len(with_trend.parameters) - len(without.parameters)
+    shapes = with_trend.parameters.named("shape")
+    flat = {name: x for name, x in with_trend.parameters.nulls.items() if name in shapes}
+    if without != fitted.spec and len(flat) == freedom:  # Holding the shape needs no new program.
+        without = replace(with_trend, fixed={**with_trend.fixed, **flat})
+    full, null = refit(fitted, with_trend), refit(fitted, without)
     statistic, p = likelihood_ratio(full.solution.loglik[0], null.solution.loglik[0], freedom)
     return Hypothesis(method, float(statistic), float(p), float(p))
 

@@ -1,6 +1,6 @@
-"""The steps of integrating over the dispersion. Each runs on NumPy arrays and inside a kernel.
+"""The steps of integrating and profiling an outer parameter, on NumPy arrays or in a kernel.
 
-u is the dispersion's working value. Arrays are shaped (..., nodes, fleets).
+u is the parameter's working value. Arrays are shaped (..., nodes, fleets).
 """
 
 import functools
@@ -11,34 +11,28 @@ import jax.scipy.special
 import numpy as np
 import scipy.special
 
-from jaxpeb.estimation.solution import Solution
-from jaxpeb.models.interface import Dispersion
+from jaxpeb.models.outer import USUAL_REACH
 from jaxpeb.numerics.elementary import total
-from jaxpeb.numerics.roots import rising_root
+from jaxpeb.numerics.roots import Point, rising_root
 from jaxpeb.numerics.types import Array, namespace
 
 NODES = 24  # With these, limits are within about 0.1% of those of a dense grid.
-_WIDTH = 12.0  # in standard errors, which a skewed posterior needs
-_LARGEST_SD = 20.0  # A flat likelihood has a huge one, but the prior's tail ends sooner.
 _ENDLESS = 280.0  # A likelihood that is still high at this u is taken to stay high.
 
-#: (u, fleets) -> a log-likelihood with the dispersion held there.
+#: (u, fleets) -> a log-likelihood with the parameter held there.
 Height = Callable[[Array, Array], Array]
 
 
-class Heights(NamedTuple):
-    """One log-likelihood of the dispersion: at the nodes `u`, at 0, and anywhere."""
+class Curve(NamedTuple):
+    """One log-likelihood of a parameter: at the rising nodes `u`, and anywhere within `bounds`.
+
+    A bound that is finite is a node too.
+    """
 
     u: Array
     at_nodes: Array
-    at_zero: Array
     at: Height
-    sd: Array
-
-
-def node_scale(solution: Solution, dispersion: Dispersion, i: int) -> Array:
-    """The scale on which the first grid is laid."""
-    return namespace(solution.linked).minimum(solution.working_sd(dispersion, i), _LARGEST_SD)
+    bounds: tuple[float, float]
 
 
 def lay_nodes(
@@ -47,7 +41,7 @@ def lay_nodes(
     sd: Array,
     count: int,
     stagger: np.ndarray | float = 0.5,
-    reach: float = _WIDTH,
+    reach: float = USUAL_REACH,
 ) -> tuple[Array, Array]:
     """Nodes within `span`, each `stagger` of the way through its cell, and the cells' log-widths.
 
@@ -106,19 +100,19 @@ def mixture_limits(weight: Array, value: Array, variance: Array, z: Array | floa
     return xp.where(certain, mean, roots.reshape(aim.shape))
 
 
-def profile_range(heights: Heights, top: Array, z: float) -> Array:
+def profile_range(curve: Curve, top: Array, z: float) -> Array:
     """The (2, fleets) u at which the signed root of the deviance from `top` is z."""
-    return _crossings(heights, lambda height, i, _: signed_root(top[i] - height) - z)
+    return _crossings(curve, lambda height, i, _: signed_root(top[i] - height) - z)
 
 
-def integrated_range(heights: Heights, estimate: Array, null_sd: Array, cuts: Array) -> Array:
+def integrated_range(curve: Curve, estimate: Array, null_sd: Array, cuts: Array) -> Array:
     """The same for the likelihood with the other parameters integrated out, as REML does.
 
     That removes the downward bias of delta. The cut is lower near 0, where half of the fleets that
     would reject a value sit on the boundary instead (Feldman and Cousins 1998).
     """
     xp = namespace(estimate)
-    top = xp.fmax(_peak(heights.u, heights.at_nodes), heights.at_zero)
+    top = xp.fmax(_peak(curve.u[1:], curve.at_nodes[1:]), curve.at_nodes[0])
 
     def excess(height: Array, i: Array, u: Array) -> Array:
         # The table is even, so its row is computed and not searched for.
@@ -128,7 +122,7 @@ def integrated_range(heights: Heights, estimate: Array, null_sd: Array, cuts: Ar
             cuts[row] + (place - row) * (cuts[row + 1] - cuts[row])
         )
 
-    lower, upper = _crossings(heights, excess)
+    lower, upper = _crossings(curve, excess)
     return xp.stack([xp.minimum(lower, estimate), xp.maximum(upper, estimate)])
 
 
@@ -155,22 +149,31 @@ def _over_nodes(x: Array) -> Array:
     return x.sum(axis=0) if isinstance(x, np.ndarray) else total(x)
 
 
-def _crossings(heights: Heights, excess: Callable[[Array, Array, Array], Array]) -> Array:
+def _crossings(curve: Curve, excess: Callable[[Array, Array, Array], Array]) -> Array:
     """Where `excess` passes 0, outwards from the last nodes inside, so as to enclose two maxima."""
-    xp, u, every = namespace(heights.u), heights.u, np.arange(heights.u.shape[1])
-    at_nodes = xp.nan_to_num(excess(heights.at_nodes, every, u), nan=np.inf)
+    xp, u, every = namespace(curve.u), curve.u, np.arange(curve.u.shape[1])
+    at_nodes = xp.nan_to_num(excess(curve.at_nodes, every, u), nan=np.inf, posinf=np.inf)
     inside = (at_nodes < 0) | (at_nodes == at_nodes.min(axis=0))
-    from_zero = excess(heights.at_zero, every, 0 * u[0]) < 0
-    lowest, highest = xp.where(inside, u, np.inf).min(axis=0), xp.where(inside, u, 0).max(axis=0)
     sign, fleet = np.repeat([-1, 1], len(every)), np.tile(every, 2)
+    last = xp.concatenate([inside.argmax(axis=0), len(u) - 1 - inside[::-1].argmax(axis=0)])
+    following = xp.clip(last + sign, 0, len(u) - 1)
+    inner, outer = (Point(u[k, fleet], sign * at_nodes[k, fleet]) for k in (last, following))
+    low, high = curve.bounds
+    on_bound = (inner.x == xp.where(sign < 0, low, high)) & (sign * inner.f < 0)
+
+    # The first try lies on the line through the two nodes, where they enclose the limit.
+    enclosed = (sign * inner.f < 0) & (sign * outer.f >= 0)
+    share = inner.f / xp.where(enclosed, inner.f - outer.f, 1)
+    start = xp.where(enclosed, inner.x + xp.clip(share, 0.02, 0.98) * (outer.x - inner.x), inner.x)
+    known = [point._replace(f=xp.where(enclosed, point.f, np.nan)) for point in (outer, inner)]
+    spacing = u[xp.minimum(last + 1, len(u) - 1), fleet] - u[xp.maximum(last - 1, 0), fleet]
 
     def rising(at: Array, i: Array) -> Array:
-        return sign[i] * excess(heights.at(at, fleet[i]), fleet[i], at)
+        return sign[i] * excess(curve.at(at, fleet[i]), fleet[i], at)
 
-    start = xp.concatenate([xp.where(from_zero, np.nan, lowest), highest])
-    roots = rising_root(rising, start, heights.sd[fleet] / 4, limits=(0, _ENDLESS), tolerance=1e-6)
-    lower, upper = roots.reshape(2, -1)
-    return xp.stack([xp.where(from_zero, 0, lower), xp.where(upper >= _ENDLESS, np.inf, upper)])
+    start, limits = xp.where(on_bound, np.nan, start), (low, min(high, _ENDLESS))
+    roots = rising_root(rising, start, spacing / 2, limits=limits, tolerance=1e-6, known=known)
+    return xp.where(on_bound, inner.x, xp.where(roots >= _ENDLESS, np.inf, roots)).reshape(2, -1)
 
 
 def _peak(u: Array, height: Array) -> Array:

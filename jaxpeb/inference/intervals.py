@@ -12,14 +12,8 @@ from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference import integration
 from jaxpeb.inference.bootstrap import check_usable, refits
 from jaxpeb.inference.credible import credible_limits
-from jaxpeb.inference.hyperposterior import (
-    Hyperposterior,
-    dispersion_of,
-    dispersion_profile,
-    heights_of,
-    hyperposterior,
-)
-from jaxpeb.inference.joint import joint, layout_of
+from jaxpeb.inference.joint import dispersion_of, hyperposterior, joint, layout_of
+from jaxpeb.inference.outer_profile import OuterProfile
 from jaxpeb.inference.profile import profile_limits
 from jaxpeb.inference.quantities import Quantities, quantities
 from jaxpeb.models.interface import Dispersion, Limits
@@ -72,7 +66,7 @@ def wald_limits(
         if not (dispersion and dispersion.bounded):
             return limits
         i = parameters.position[dispersion.name]
-        u = solution.theta[i] + signs * z * solution.working_sd(dispersion, i)
+        u = solution.theta[i] + signs * z * solution.working_sd(dispersion.slope, i)
         own = dispersion.linked(xp.maximum(u, 0), solution.mean_count)
     return xp.where(parameters.mask(dispersion.name), own[:, None], limits)
 
@@ -133,16 +127,17 @@ def linked_limits(
     if not _may_be_zero(spec):
         return _profiled(fitted, fleets, at, z, wanted)
     (dispersion, i), grid = dispersion_of(fitted), hyperposterior(fitted, fleets)
+    profile = OuterProfile(fitted, fleets, dispersion.name, grid)
     wanted[i] = False
     if method == "profile":
         limits = _profiled(fitted, fleets, at, z, wanted)
-        working = dispersion_profile(fitted, fleets, grid, z)
+        working = profile.limits(z)
     else:
         value, variance = (x[wanted[:, 0]] for x in quantities(spec, grid.linked, grid.covariance))
         limits = np.array([at.value, at.value])
         limits[:, wanted[:, 0]] = integration.mixture_limits(grid.weight, value, variance, z)
         limits = np.array([np.minimum(limits[0], at.value), np.maximum(limits[1], at.value)])
-        working = _integrated_range(fitted, fleets, grid, level)
+        working = profile.integrated_limits(level)
     limits[:, i] = dispersion.linked(working, solution.mean_count)
     return limits
 
@@ -167,10 +162,11 @@ def _posterior_limits(
     if spec.dispersion:
         dispersion, i = dispersion_of(fitted)
         wanted[i] = False
-        grid = joint(fitted, fleets) if settled else hyperposterior(fitted, fleets)
-        ends = [_integrated_range(fitted, fleets, grid, level)]
+        grid = joint(fitted, fleets) if settled else None
+        profile = OuterProfile(fitted, fleets, dispersion.name, grid)
+        ends = [profile.integrated_limits(level)]
         if not settled:
-            ends.append(dispersion_profile(fitted, fleets, grid, _PROFILE_SHARE * z))
+            ends.append(profile.limits(_PROFILE_SHARE * z))
         found[0][:, i] = dispersion.linked(_hull(ends), solution.mean_count)
     if not (settled and spec.dispersion):
         found.append(profile_limits(fitted, fleets, at, z, wanted))
@@ -185,17 +181,6 @@ def _posterior_limits(
     limits, size = _hull(found), len(spec.parameters)
     limits[:, :size] = np.clip(limits[:, :size], *spec.parameters.bounds)
     return limits
-
-
-def _integrated_range(
-    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, level: float
-) -> np.ndarray:
-    heights, solution = (
-        heights_of(fitted, fleets, grid, integrated=True),
-        fitted.solution.take(fleets),
-    )
-    estimate, cuts = solution.theta[dispersion_of(fitted)[1]], integration.boundary_cuts(level)
-    return np.asarray(integration.integrated_range(heights, estimate, solution.null_sd, cuts))
 
 
 def _hull(intervals: list[np.ndarray]) -> np.ndarray:

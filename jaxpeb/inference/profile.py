@@ -6,8 +6,8 @@ from jaxpeb.estimation.objective import Penalty
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.effect_profiles import effect_limits
 from jaxpeb.inference.integration import signed_root
+from jaxpeb.inference.outer_profile import OuterProfile
 from jaxpeb.inference.quantities import Quantities, quantities
-from jaxpeb.inference.repair_profile import repair_limits
 from jaxpeb.numerics.roots import rising_root
 
 # Against the likelihood's own curvature, this brings a quantity within 1% of the way to its target.
@@ -46,9 +46,9 @@ def profile_limits(
     limits = np.full((2, *at.value.shape), np.nan)
     parameters, size = fitted.parameters, len(fitted.parameters)
     limits[:, :size] = effect_limits(fitted, fleets, z, wanted.max(axis=1, keepdims=True))
-    for name in set(parameters.named("repair")) & set(parameters.free):
+    for name in (outer.name for outer in fitted.spec.outers if outer.profiled_at is not None):
         if wanted[parameters.position[name]].any():
-            limits[:, parameters.position[name]] = repair_limits(fitted, fleets, name, z)
+            limits[:, parameters.position[name]] = OuterProfile(fitted, fleets, name).limits(z)
     if fitted.model.process.additive:  # A rate of 0 has no standard error to set the scale.
         rates = np.flatnonzero(
             parameters.mask(*set(parameters.named("level")) & set(parameters.free))

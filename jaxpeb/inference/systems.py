@@ -8,9 +8,8 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice, check_probability
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.hyperposterior import FEW_NODES, LARGE_FLEET, hyperposterior
 from jaxpeb.inference.intervals import normal_quantile
-from jaxpeb.inference.joint import joint
+from jaxpeb.inference.joint import FEW_NODES, LARGE_FLEET, hyperposterior, joint
 from jaxpeb.inference.totals import fleet_totals
 from jaxpeb.models.posterior import Columns, Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
@@ -104,10 +103,10 @@ def system_table(fitted: Fitted, level: float, method: str | None) -> Columns:
     """The columns of `Fit.systems`."""
     fleet, chosen = fitted.records, choose_method(fitted.spec, method)
     named = {"system": fleet.names, "failures": fleet.failures, "exposure": fleet.exposure}
-    key = f"systems at {level} by {chosen}"  # A report asks for them several times.
-    if key not in fitted.kept:
-        fitted.kept[key] = system_columns(fitted, ONE, fleet.failure_truncated, level, chosen)
-    columns = fitted.kept[key]
+    columns = fitted.keep(
+        ("systems", check_probability("level", level), chosen),
+        lambda: system_columns(fitted, ONE, fleet.failure_truncated, level, chosen),
+    )
     return named | columns | {"method": np.full(len(fleet), chosen, object)} | as_mtbf(columns)
 
 

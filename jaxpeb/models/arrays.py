@@ -44,11 +44,12 @@ class Ends(NamedTuple):
 
 
 class Watch(NamedTuple):
-    """For each fleet, what the prior of the baseline's shape may know of its design."""
+    """For each fleet, what the priors of the outer parameters may know of it."""
 
     first: np.ndarray  # the least scaled age at which a system was watched
     last: np.ndarray
     stopped: np.ndarray  # the share of systems that were watched until a failure
+    mean_count: np.ndarray  # `Scaling.mean_count`
 
 
 class FleetArrays(NamedTuple):

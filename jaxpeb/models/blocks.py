@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxpeb.models.arrays import FleetArrays, Watch
 from jaxpeb.numerics.devices import on_cpu
-from jaxpeb.numerics.threads import core_count, in_parallel
+from jaxpeb.numerics.threads import idle_cores, in_parallel
 
 Tree = TypeVar("Tree")
 
@@ -69,7 +69,8 @@ class FleetBlocks:
             ]
 
         first, last = self.collect(span)
-        return Watch(first, last, np.broadcast_to(self.stopped, self.count))
+        mean_count = self.collect(lambda arrays: arrays.scaling.mean_count)
+        return Watch(first, last, np.broadcast_to(self.stopped, self.count), mean_count)
 
     def collect(self, part: Callable[[FleetArrays], object]) -> np.ndarray:
         """One array of each block, as one (..., fleets) array."""
@@ -85,39 +86,48 @@ class FleetBlocks:
         `call` gets a block of those fleets, the same lanes of `inputs`, and the number of lanes in
         use. The arrays of `inputs`, and the result, have the entries on their last axis.
         """
-        width, lanes = self.width, slice_lanes(self.lanes)
-        # Whole slices, and few enough in a call that every core has some.
-        size = min(-(-len(fleets) // (core_count() * lanes)) * lanes, self.lanes)
-        size = self.lanes if self.lanes <= _TOO_BRIEF_TO_SHARE else size
 
-        def run(first: int) -> np.ndarray:
-            used = min(len(fleets) - first, size)
-            entries = first + np.arange(self.lanes) % used
-            if width == 1:
-                arrays = self.arrays[fleets[first]]
-            else:
-                arrays = gather_lanes(self.arrays, width, fleets[first : first + used], self.lanes)
-            chosen = jax.tree.map(lambda x: np.take(x, entries, axis=-1), inputs)
-            return np.asarray(call(arrays, chosen, used))[..., :used]
+        def gathered(arrays: FleetArrays, lanes: np.ndarray, chosen: Tree, used: int) -> object:
+            return call(take_lanes(arrays, lanes), chosen, used)
 
-        return np.concatenate(list(in_parallel(run, range(0, len(fleets), size))), axis=-1)
+        return self.map_in_place(gathered, fleets, inputs)
+
+    def map_in_place(
+        self,
+        call: Callable[[FleetArrays, np.ndarray, Tree, int], object],
+        fleets: np.ndarray,
+        inputs: Tree,
+    ) -> np.ndarray:
+        """The same, but `call` gets a whole block where it lies, and each job's lane in it."""
+        block, lane = np.divmod(fleets.astype(np.int32), np.int32(self.width))
+
+        def run(entries: np.ndarray) -> np.ndarray:
+            padded = np.resize(entries, self.lanes)
+            chosen = jax.tree.map(lambda x: x.take(padded, axis=-1), inputs)
+            found = call(self.arrays[block[entries[0]]], lane[padded], chosen, len(entries))
+            return np.asarray(found)[..., : len(entries)]
+
+        calls = self._calls(block)
+        results = np.concatenate(list(in_parallel(run, calls)), axis=-1)
+        if (np.diff(block) >= 0).all():
+            return results
+        return results.take(np.argsort(np.concatenate(calls)), axis=-1)
+
+    def _calls(self, block: np.ndarray) -> list[np.ndarray]:
+        """The jobs of each call, given each job's block."""
+        size = self.lanes
+        if size > _TOO_BRIEF_TO_SHARE and (cores := idle_cores()) > 1:
+            # Whole slices, and few enough in a call that every core has some.
+            lanes = slice_lanes(self.lanes)
+            size = min(math.ceil(len(block) / (cores * lanes)) * lanes, size)
+        order = np.argsort(block, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
+        return [x[first : first + size] for x in groups for first in range(0, len(x), size)]
 
 
-def gather_lanes(blocks: Sequence[Tree], width: int, lanes: np.ndarray, size: int) -> Tree:
-    """These `lanes` of `blocks` that are `width` lanes wide, padded with zeros to `size`."""
-    block, lane = np.divmod(lanes, width)
-    needed = np.unique(block)
-    places = [np.flatnonzero(block == i) for i in needed]
-
-    def gather(*parts: np.ndarray) -> np.ndarray:
-        if parts[0].shape[-1] < width:
-            return np.asarray(parts[0])
-        gathered = np.zeros((*parts[0].shape[:-1], size), parts[0].dtype)
-        for part, place in zip(parts, places, strict=True):
-            gathered[..., place] = np.asarray(part)[..., lane[place]]
-        return gathered
-
-    return jax.tree.map(gather, *(blocks[i] for i in needed))
+def take_lanes(tree: Tree, lanes: np.ndarray) -> Tree:
+    """These `lanes` of each array, on the host, but for the arrays that all lanes share."""
+    return jax.tree.map(lambda x: x if x.shape[-1] == 1 else np.asarray(x).take(lanes, -1), tree)
 
 
 def lanes_for(arrays: FleetArrays, memory: int) -> int:

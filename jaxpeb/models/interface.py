@@ -10,8 +10,10 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
+from jaxpeb.models import outer
 from jaxpeb.models.arrays import FleetArrays, Scaling, Watch
 from jaxpeb.models.effects import Regressors
+from jaxpeb.models.outer import Outer
 from jaxpeb.models.packing import Needs
 from jaxpeb.models.parameters import Link, ParameterBlock, Parameters
 from jaxpeb.models.processes import AtRisk, Process
@@ -243,13 +245,17 @@ class FleetModel(abc.ABC):
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         """What the likelihood is like around and beyond the maximum `theta`."""
 
-    def sweep(self, parameters: Parameters) -> np.ndarray | None:
-        """The (points, p) values at which to hold some parameters in a search; NaN for the rest."""
-        if (values := self.process.sweep) is None:
-            return None
-        grid = np.full((len(values), len(parameters)), np.nan)
-        grid[:, parameters.mask(*parameters.named("repair"))[:, 0]] = values
-        return grid
+    def outer_parameters(self, parameters: Parameters) -> list[Outer]:
+        """Its free outer parameters, in the order in which a grid nests them."""
+        free = set(parameters.free)
+        found = []
+        if self.dispersion and self.dispersion.name in free:
+            position = parameters.position[self.dispersion.name]
+            found.append(outer.of_dispersion(self.dispersion, position))
+        found += [outer.of_repair(name) for name in parameters.named("repair") if name in free]
+        if shapes := [name for name in parameters.named("shape") if name in free]:
+            found.append(outer.of_shapes(parameters, shapes, self.shape_log_prior))
+        return found
 
     @property
     def shortcuts(self) -> Shortcuts:

@@ -1,5 +1,6 @@
 """A constant rate between knots."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
@@ -38,6 +39,7 @@ class Piecewise(Baseline):
 
     name = "piecewise"
     scalable = False  # Its knots are in the user's units.
+    _kernel_values = ("knots",)  # Any knots of one number share their programs.
 
     def __post_init__(self) -> None:
         if self.knots is not None:
@@ -75,9 +77,9 @@ class Piecewise(Baseline):
 
     def inverse(self, params: Params, expected: Array) -> Array:
         age, left = 0 * expected, expected
-        for rate, length in zip(params, np.diff(self.edges), strict=True):
-            age = age + jnp.where(left > 0, jnp.minimum(left / rate, length), 0)
-            left = left - rate * length if np.isfinite(length) else left
+        for rate, (low, high) in zip(params, itertools.pairwise(self.edges), strict=True):
+            age = age + jnp.where(left > 0, jnp.minimum(left / rate, high - low), 0)
+            left = left - rate * (high - low)
         return age
 
     def guess(self, rate: Array, horizon: Array) -> Params:

@@ -100,11 +100,6 @@ class Process:
         """What follows the baseline's name to tell it from others of that name."""
         return ""
 
-    @property
-    def sweep(self) -> np.ndarray | None:
-        """The (points, parameters) values of the repair parameters at which a search looks."""
-        return None
-
     def placed(self, fleets: Iterable[Fleet]) -> "Process":
         """This process, with any knots that it leaves to the data."""
         return self

@@ -9,6 +9,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.interface import Dispersion, FleetModel, Transform
+from jaxpeb.models.outer import Outer
 from jaxpeb.models.packing import pack
 from jaxpeb.models.parameters import Link, Parameters
 
@@ -44,6 +45,11 @@ class Specification:
         """The model's dispersion, if it is estimated."""
         dispersion = self.model.dispersion
         return dispersion if dispersion and dispersion.name not in self.fixed else None
+
+    @cached_property
+    def outers(self) -> list[Outer]:
+        """The outer parameters that are estimated."""
+        return self.model.outer_parameters(self.parameters)
 
     @cached_property
     def links(self) -> dict[str, Link]:

@@ -25,11 +25,24 @@ from jaxpeb.numerics.types import Array
 
 Sum = TypeVar("Sum")
 
-# The likelihood changes with log q near 0, and under Kijima II with log(1 - q) near 1.
-_GRID = (1, 0.997, 0.985, 0.95, 0.89, 0.8, 0.69, 0.56, 0.43, 0.31, 0.21, 0.13, 0.07, 0.035, 0.015)
-_GRID_NEAR_ZERO = (5e-3, 1.3e-3, 2.5e-4, 3e-5, 2e-6, 5e-8, 2e-9, 5e-11, 0)
-_GRID_OF_PAIRS = (1, 0.9, 0.65, 0.35, 0.12, 0.02, 1e-3, 0)
 _YOUNGEST = 1e-12  # The scaled age at which the rate just after a perfect repair is taken.
+
+
+@dataclass(frozen=True)
+class Kijima(Repair):
+    """Kijima's rule of this `kind`, 1 or 2. That is a value, so the two share their programs."""
+
+    kind: int
+
+    _kernel_values = ("kind",)
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return f"kijima-{self.kind}"
+
+    def after(self, q: Array, age: Array, gap: Array) -> Array:
+        first, second = KijimaI().after(q, age, gap), KijimaII().after(q, age, gap)
+        return jnp.where(self.kind == 1, first, second)
 
 
 @dataclass(frozen=True)
@@ -60,7 +73,9 @@ class RepairedProcess(Process):
                 f"The {inner.baseline.name} rate {why}, so it cannot identify {repair.name}. Use "
                 "power-law or log-linear."
             )
-        known = type(repair) in (KijimaI, KijimaII, Renewal)
+        if type(repair) in (KijimaI, KijimaII):
+            return cls(inner.baseline, inner, Kijima(1 if type(repair) is KijimaI else 2))
+        known = type(repair) is Renewal
         return cls(inner.baseline, inner, repair if known else FrozenRepair(repair))
 
     def __post_init__(self) -> None:
@@ -82,17 +97,6 @@ class RepairedProcess(Process):
     @property
     def size(self) -> int:
         return self.inner.size + len(self.names)
-
-    @property
-    def sweep(self) -> np.ndarray | None:
-        if len(self.names) < 2:
-            return np.array([_GRID + _GRID_NEAR_ZERO]).T if self.names else None
-        # To and fro, so that each pair starts from a neighbour.
-        turns = (
-            itertools.product([q], _GRID_OF_PAIRS[:: (-1) ** i])
-            for i, q in enumerate(_GRID_OF_PAIRS)
-        )
-        return np.array([pair for turn in turns for pair in turn], float)
 
     def repair_values(self, theta: Vector) -> Params:
         """q, and q_pm if there is one."""

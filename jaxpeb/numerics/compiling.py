@@ -1,38 +1,32 @@
-"""Compile a kernel once for each shape, and hold a bounded number of programs."""
+"""Kernels, and the choice of how each call runs: small work by NumPy, and large work by XLA."""
 
 import collections
 import contextlib
 import dataclasses
-import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.stages import Compiled
 
-from jaxpeb.numerics import devices, disk_cache
+from jaxpeb.numerics import devices, disk_cache, engines, static_values, xla
+from jaxpeb.numerics.interpreter.primitives import Untranslatable
+from jaxpeb.numerics.interpreter.program import Interpreted, Recipe, WorthCompiling
 
 Result = TypeVar("Result")
+Program = Compiled | Interpreted
 
-# A program holds some hundreds of memory maps, and Linux gives a process 65,530 of them.
+# A compiled program holds some hundreds of memory maps, and Linux gives a process 65,530 of them.
 MOST_PROGRAMS = 64
-_CPU_OPTIONS: dict[str, str | int] = {
-    # Threads work on whole blocks, so splitting each small operation among them only adds waiting.
-    # The second pass would drop the barriers of `elementary.barrier` before fusion.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
-    # Two options that save a fifth of the time to compile, and were measured to cost no speed.
-    "xla_llvm_disable_expensive_passes": True,
-    "xla_cpu_parallel_codegen_split_count": 4,
-    # Library fusions take reductions out of XLA's loops, and were measured twice as slow here.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
+# An argument of this many numbers takes NumPy longer than XLA takes to compile, in any Newton
+# climb. So it is not worth the time to trace for NumPy first.
+_LARGE_ARGUMENT = 2**19
 
 
 class ProgramKey(NamedTuple):
-    """All that selects one compiled program."""
+    """All that selects one program."""
 
     kernel: "Kernel"
     static: Hashable
@@ -40,83 +34,126 @@ class ProgramKey(NamedTuple):
     device: jax.Device | str | None
     shapes: Hashable
     on_cpu: bool
+    only_numpy: bool
 
 
 #: The programs in memory, with the one that was used longest ago first.
-held: collections.OrderedDict[ProgramKey, Compiled] = collections.OrderedDict()
-_compiling: dict[ProgramKey, threading.Lock] = {}
+held: collections.OrderedDict[ProgramKey, Program] = collections.OrderedDict()
+_preparing: dict[ProgramKey, threading.Lock] = {}
+_compiling: set[ProgramKey] = set()
 _bookkeeping = threading.Lock()
 
 
 class Kernel(Generic[Result]):
-    """A pure function f(static, *arrays), run compiled and in float64.
+    """A pure function f(static, *arrays), which is traced once for each shape and run in float64.
+
+    A call runs on the first of these that applies:
+
+    1. the engine that `engines.using` asks for;
+    2. XLA, if the program is compiled already, here or in the cache;
+    3. XLA, if an argument is large, or NumPy lacks one of the program's operations;
+    4. NumPy, until all its calls have taken as long as compiling would; and XLA from then on.
 
     `static` selects the program, so it must be immutable: a user's code enters it only as
-    `Traced`. The machine code goes to disk when `static` holds none of that.
+    `Traced`. Programs go to disk when `static` holds none of that.
 
     Attributes:
-        programs: How many programs this process has compiled or loaded for it.
+        programs: How many programs this process has made or loaded for it.
     """
 
     def __init__(self, function: Callable[..., Result]) -> None:
-        self.function, self.__doc__, self.programs = function, function.__doc__, 0
+        self.function = function
+        self.__doc__ = function.__doc__
+        self.programs = 0
 
     def __call__(self, static: Hashable, *arrays: object) -> Result:
-        leaves, structure = jax.tree_util.tree_flatten(arrays)
+        skeleton, values = static_values.split(static)
+        arguments = (values, *arrays)
+        leaves, structure = jax.tree_util.tree_flatten(arguments)
         shapes = tuple(map(_signature, leaves))
-        key = ProgramKey(self, static, structure, devices.chosen_device(), shapes, devices.on_cpu())
+        engine = engines.required()
+        device = devices.chosen_device()
+        only_numpy = engine == "numpy"
+        key = ProgramKey(self, skeleton, structure, device, shapes, devices.on_cpu(), only_numpy)
         with jax.enable_x64(True):
-            return (recall(key) or self._obtain(key, arrays))(*arrays)
+            program = recall(key) or self._obtain(key, static, arguments, engine)
+            if isinstance(program, Interpreted):
+                if engine != "xla":
+                    with contextlib.suppress(WorthCompiling):
+                        return program.run(leaves, to_the_end=only_numpy)
+                    Interpreted.spent_by_all += program.compile_seconds
+                program = self._obtain(key, static, arguments, "xla")
+            assert not isinstance(program, Interpreted)
+            return program(*arguments)
 
-    def _obtain(self, key: ProgramKey, arrays: tuple[object, ...]) -> Compiled:
-        with _compiling.setdefault(key, threading.Lock()):
-            try:
-                if program := recall(key):
-                    return program
-                program = self._load_or_compile(key, arrays)
+    def _obtain(
+        self, key: ProgramKey, static: Hashable, arguments: tuple, engine: engines.Engine | None
+    ) -> Program:
+        """The program in memory if it suits `engine`, or else a new one, made by one thread."""
+        with _alone_with(key):
+            program = recall(key)
+            if program is None or (engine == "xla" and isinstance(program, Interpreted)):
+                program = self._prepare(key, static, arguments, engine)
                 with _bookkeeping:
                     held[key] = program
                     self.programs += 1
                     while len(held) > MOST_PROGRAMS:
                         held.popitem(last=False)
-                return program
-            finally:
-                _compiling.pop(key, None)
+            return program
 
-    def _load_or_compile(self, key: ProgramKey, arrays: tuple[object, ...]) -> Compiled:
-        device, path = devices.usable_devices()[0], None
+    def _prepare(
+        self, key: ProgramKey, static: Hashable, arguments: tuple, engine: engines.Engine | None
+    ) -> Program:
+        def function(values: np.ndarray | None, *arrays: object) -> Result:
+            return self.function(static_values.join(static, values), *arrays)
+
+        device = devices.usable_devices()[0]
+        description = self._description(key)
+        may_load = description and engine != "numpy"
+        if may_load and (stored := disk_cache.load_linked(str(description), device)):
+            return stored
+        large = any(np.size(leaf) >= _LARGE_ARGUMENT for leaf in jax.tree.leaves(arguments))
+        if engine == "numpy" or (engine is None and not large):
+            with contextlib.suppress(Untranslatable):
+                return Interpreted(_recipe(function, arguments, description))
+        _compiling.add(key)
+        try:
+            return xla.compiled(function, arguments, device, description)
+        finally:
+            _compiling.discard(key)
+
+    def _description(self, key: ProgramKey) -> str | None:
+        """What names the program in the cache; None if it holds code of the user's."""
         name = f"{self.function.__module__}.{self.function.__qualname__}"
         if name.startswith("jaxpeb.") and _is_built_in(key.static):
-            path = disk_cache.path_for(f"{name}{key[1:]}", device)
-        if path and (program := disk_cache.load(path, device)):
-            return program
-        options = compiler_options(device.platform)
-        jitted = jax.jit(functools.partial(self.function, key.static), compiler_options=options)
-        program = jitted.lower(*arrays).compile()
-        if path:
-            disk_cache.store(path, program)
-        return program
+            return f"{name}{key.static, key.structure, key.device, key.shapes, key.on_cpu}"
+        return None
 
 
-@functools.cache
-def compiler_options(backend: str) -> dict[str, str | int]:
-    """The tuned options that this version of XLA knows."""
-    if backend != "cpu":
-        return {}
-    known = {}
-    for name, value in _CPU_OPTIONS.items():
-        with contextlib.suppress(Exception):
-            jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
-            known[name] = value
-    return known
+def _recipe(function: Callable[..., object], arguments: tuple, description: str | None) -> Recipe:
+    if description and (stored := disk_cache.load(description)):
+        return stored
+    recipe = Recipe.of(function, arguments)
+    if description:
+        disk_cache.store(description, recipe)
+    return recipe
+
+
+@contextlib.contextmanager
+def _alone_with(key: ProgramKey) -> Iterator[None]:
+    with _preparing.setdefault(key, threading.Lock()):
+        try:
+            yield
+        finally:
+            _preparing.pop(key, None)
 
 
 def is_compiling() -> bool:
-    """Whether any thread is compiling or loading a program now."""
+    """Whether any thread is compiling now."""
     return bool(_compiling)
 
 
-def recall(key: ProgramKey) -> Compiled | None:
+def recall(key: ProgramKey) -> Program | None:
     """The program of this key, if it is in memory."""
     with _bookkeeping:
         if program := held.get(key):

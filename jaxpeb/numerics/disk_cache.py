@@ -1,7 +1,8 @@
-"""Machine code that is kept between runs.
+"""Programs that are kept between runs: translations for NumPy, and XLA's machine code.
 
 JAX's own persistent cache needs a global setting and still traces the Python code on each run,
-which costs more than a whole study. This cache is keyed before tracing and skips both.
+which costs more than a whole study. Here a description and the package's source lead to a program
+without tracing. Machine code is stored under a hash of its program, so that it outlives edits.
 """
 
 import contextlib
@@ -12,15 +13,17 @@ import pickle
 import platform
 import zlib
 from pathlib import Path
+from typing import Any
 
 import jax
+import numpy as np
 from jax.experimental import serialize_executable
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from jaxpeb.files import write_atomically
 
 PACKAGE = Path(__file__).parents[1]
-_MOST_FILES = 2000  # a few hundred megabytes
+_MOST_FILES = 4000  # two for each compiled program, and a few hundred megabytes
 _DRIVER_FILES = ("/proc/driver/nvidia/version", "/sys/module/amdgpu/version")
 
 
@@ -41,30 +44,72 @@ def cache_folder() -> Path | None:
     return None if shared else folder
 
 
-def path_for(description: str, device: jax.Device) -> Path | None:
-    """Where the program of this description belongs, if there is a cache."""
-    folder = cache_folder()
-    text = f"{_environment()}{_hardware(device)}{description}"
-    return folder and folder / f"{hashlib.sha256(text.encode()).hexdigest()}.bin"
+def load(description: str) -> Any:
+    """What was stored under this description by today's source, or None."""
+    return _read(_hashed(_source(), description))
 
 
-def load(path: Path, device: jax.Device) -> Compiled | None:
-    """The stored program. A missing, damaged or foreign file only means compiling again."""
+def store(description: str, thing: object) -> None:
+    """Keep `thing` until the package's source changes."""
+    _write(_hashed(_source(), description), thing)
+
+
+def link(description: str, content: str, device: jax.Device) -> None:
+    """Note that today's source gives the machine code named `content` for this description."""
+    store(f"{description}{_hardware(device)}", content)
+
+
+def load_linked(description: str, device: jax.Device) -> Compiled | None:
+    """The machine code that `link` noted, found without tracing."""
+    content = load(f"{description}{_hardware(device)}")
+    return content and load_machine_code(content, device)
+
+
+def name_of(lowered: Lowered, options: object, device: jax.Device) -> str:
+    """A name for machine code, from all that decides it. Its text holds no line of Python.
+
+    It must keep its unused arguments, or the text would not say which those were.
+    """
+    return _hashed(lowered.as_text(), lowered.in_tree, lowered.out_tree, options, _hardware(device))
+
+
+def load_machine_code(content: str, device: jax.Device) -> Compiled | None:
+    """The program of this name, or None."""
     with contextlib.suppress(Exception):
-        code, arguments, results = pickle.loads(zlib.decompress(path.read_bytes()))
+        code, arguments, results = _read(content)
         return serialize_executable.deserialize_and_load(
             code, arguments, results, backend=device.client, execution_devices=[device]
         )
     return None
 
 
-def store(path: Path, program: Compiled) -> None:
-    """Keep `program` if that is possible, and drop the oldest files beyond the limit."""
+def store_machine_code(content: str, program: Compiled) -> None:
+    """Keep `program` under this name, if it can be serialised."""
     with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        write_atomically(path, zlib.compress(content, 1))
-        for old in sorted(path.parent.glob("*.bin"), key=os.path.getmtime)[:-_MOST_FILES]:
-            old.unlink()
+        _write(content, serialize_executable.serialize(program))
+
+
+def _read(name: str) -> Any:
+    """A missing, damaged or foreign file only means doing its work again."""
+    with contextlib.suppress(Exception):
+        if folder := cache_folder():
+            return pickle.loads(zlib.decompress((folder / f"{name}.bin").read_bytes()))
+    return None
+
+
+def _write(name: str, thing: object) -> None:
+    """Keep `thing` if that is possible, and drop the oldest files beyond the limit."""
+    with contextlib.suppress(Exception):
+        if folder := cache_folder():
+            write_atomically(folder / f"{name}.bin", zlib.compress(pickle.dumps(thing), 1))
+            files = list(folder.glob("*.bin"))
+            if len(files) > _MOST_FILES:
+                for old in sorted(files, key=os.path.getmtime)[:-_MOST_FILES]:
+                    old.unlink()
+
+
+def _hashed(*parts: object) -> str:
+    return hashlib.sha256(f"{parts}{_environment()}".encode()).hexdigest()
 
 
 def _hardware(device: jax.Device) -> str:
@@ -77,15 +122,21 @@ def _hardware(device: jax.Device) -> str:
 
 
 @functools.cache
-def _environment() -> str:
-    """The whole package's source, and all else on this machine that decides machine code."""
-    import jaxlib
-
+def _source() -> str:
+    """A hash of the whole package."""
     digest = hashlib.sha256()
     for source in sorted(PACKAGE.rglob("*.py")):
         digest.update(source.read_bytes())
+    return digest.hexdigest()
+
+
+@functools.cache
+def _environment() -> str:
+    """All else on this machine that decides a program."""
+    import jaxlib
+
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    versions = (jax.__version__, jaxlib.__version__, platform.python_version(), platform.machine())
-    return f"{digest.hexdigest()}{versions}{processor}{os.environ.get('XLA_FLAGS')}"
+    versions = jax.__version__, jaxlib.__version__, np.__version__, platform.python_version()
+    return f"{versions}{platform.machine()}{processor}{os.environ.get('XLA_FLAGS')}"

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpeb.numerics.engines import for_numpy
 from jaxpeb.numerics.types import Array
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
@@ -17,13 +18,17 @@ _LOG1P_BEND = [(-1) ** k * (k + 1) * (k + 2) / (k + 3) for k in range(7)]
 _EXPM1_BEND = [1 / ((k + 3) * math.factorial(k)) for k in range(6)]
 
 
-@jax.custom_jvp
 def barrier(x: Array) -> Array:
     """`x`, stored once. Otherwise XLA recomputes cheap-looking work inside each of its users."""
+    return x if for_numpy.value else _barrier(x)
+
+
+@jax.custom_jvp
+def _barrier(x: Array) -> Array:
     return lax.optimization_barrier(x)
 
 
-barrier.defjvps(lambda tangent, *_: tangent)
+_barrier.defjvps(lambda tangent, *_: tangent)
 
 
 def polynomial(coefficients: Sequence[float | Array], x: Array) -> Array:
@@ -59,8 +64,18 @@ def _log_of_sum(x: Array, offset: float) -> Array:
     return barrier(jnp.where((whole > 0) & (whole < jnp.inf), value, special))
 
 
-log = with_derivative(lambda x: _log_of_sum(x, 0.0), lambda x: 1 / x)
-log1p = with_derivative(lambda x: _log_of_sum(x, 1.0), lambda x: 1 / (1 + x))
+_log = with_derivative(lambda x: _log_of_sum(x, 0.0), lambda x: 1 / x)
+_log1p = with_derivative(lambda x: _log_of_sum(x, 1.0), lambda x: 1 / (1 + x))
+
+
+def log(x: Array) -> Array:
+    """The natural logarithm."""
+    return jnp.log(x) if for_numpy.value else _log(x)
+
+
+def log1p(x: Array) -> Array:
+    """log(1 + x)."""
+    return jnp.log1p(x) if for_numpy.value else _log1p(x)
 
 
 def _ratio_chain(jet: Callable[[Array], tuple[Array, Array, Array]]) -> Callable[[Array], Array]:
@@ -84,7 +99,9 @@ def log1p_ratio_jet(x: Array) -> tuple[Array, Array, Array, Array]:
     value = log1p(safe) * inverse
     slope = (damping - value) * inverse
     bend = jnp.where(near, polynomial(_LOG1P_BEND, x), -(damping * damping + 2 * slope) * inverse)
-    return value, jnp.where(near, -(damping * damping + x * bend) / 2, slope), bend, damping
+    slope = jnp.where(near, -(damping * damping + x * bend) / 2, slope)
+    # The quotient is accurate at 0, but autodiff's derivative of it is not.
+    return jnp.where(near, damping - x * slope, value), slope, bend, damping
 
 
 def _expm1_ratio_jet(x: Array) -> tuple[Array, Array, Array]:
@@ -107,18 +124,22 @@ def total(x: Array) -> Array:
     """The sum over the leading axis, between barriers: fused with more, it would not vectorise."""
     if len(x) == 1:
         return x[0]
-    if len(x) <= _ADD_UP_TO:
+    if len(x) <= _ADD_UP_TO and not for_numpy.value:
         return barrier(functools.reduce(jnp.add, x))
     return barrier(jnp.sum(barrier(x), axis=0))
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def broadcast(x: Array, shape: tuple[int, ...]) -> Array:
     """`x` broadcast to `shape`, so that reverse mode sums between barriers, as `total` does."""
+    return jnp.broadcast_to(x, shape) if for_numpy.value else _broadcast(x, shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _broadcast(x: Array, shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(x, shape)
 
 
-@broadcast.defjvp
+@_broadcast.defjvp
 def _broadcast_jvp(
     shape: tuple[int, ...], at: Sequence[Array], tangents: Sequence[Array]
 ) -> tuple[Array, Array]:

@@ -5,7 +5,7 @@ valves' default intervals, they need 35 rounds of evaluations against our 27, an
 and importing them adds 0.2 s to every command.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +19,13 @@ from jaxpeb.numerics.types import Array, namespace
 Rising = Callable[[np.ndarray, np.ndarray], Array]
 
 _MOST_STEPS = 100  # Bisection alone would need about 60.
+
+
+class Point(NamedTuple):
+    """A value `f` of the functions at `x`; NaN for those of which it says nothing."""
+
+    x: Array
+    f: Array
 
 
 class _Search(NamedTuple):
@@ -37,15 +44,19 @@ def rising_root(
     *,
     limits: tuple[float, float] = (-np.inf, np.inf),
     tolerance: float = 1e-8,
+    known: Sequence[Point] = (),
 ) -> np.ndarray:
     """Where each entry of `function(x, entries)` is within `tolerance` of 0, or the limit met.
 
     It takes secant steps from `start`, the first of size `step`, and bisects a bracket that they
-    leave. Entries whose function is NaN give NaN.
+    leave. Entries whose function is NaN give NaN. `known` points save the steps to a bracket.
     """
     xp = namespace(start)
     blanks = (xp.full(start.shape, value) for value in (-np.inf, np.inf, np.nan, np.nan))
     search = _Search(xp.array(start, float), xp.array(step, float), *blanks)
+    for x, f in known:
+        below, above = xp.where(f < 0, x, search.below), xp.where(f >= 0, x, search.above)
+        search = search._replace(below=below, above=above, last_x=x, last_f=f)
     if xp is np:
         live = np.flatnonzero(np.isfinite(start))
         for _ in range(_MOST_STEPS):

@@ -23,6 +23,24 @@ def cut(tree: Tree, first: Array | int, lanes: int) -> Tree:
     return jax.tree.map(part, tree)
 
 
+def pick(tree: Tree, lanes: Array) -> Tree:
+    """The same for any `lanes`. Consecutive ones are copied, which is several times faster."""
+    leaves, structure = jax.tree.flatten(tree)
+    own = [x for x in leaves if x.shape[-1] > 1]
+    if not own:
+        return jax.tree.map(barrier, tree)
+
+    def gathered() -> list[Array]:
+        return [jnp.take(x, lanes, -1, mode="clip") for x in own]
+
+    if own[0].shape[-1] < len(lanes):
+        picked = iter(gathered())
+    else:
+        consecutive = jnp.all(lanes == lanes[0] + jnp.arange(len(lanes)))
+        picked = iter(lax.cond(consecutive, lambda: cut(own, lanes[0], len(lanes)), gathered))
+    return jax.tree.unflatten(structure, [next(picked) if x.shape[-1] > 1 else x for x in leaves])
+
+
 def by_slices(function: Callable[[Array], Tree], width: int, lanes: int, used: Array) -> Tree:
     """The arrays that `function(first lane)` gives for `lanes` lanes, joined to `width`.
 

@@ -1,6 +1,7 @@
 """Spread independent blocks of work over the local cores or devices."""
 
 import collections
+import contextvars
 import itertools
 import os
 import threading
@@ -27,12 +28,18 @@ def core_count() -> int:
     return os.cpu_count() or 1
 
 
+def idle_cores() -> int:
+    """The cores over which `in_parallel` would spread work now."""
+    return 1 if getattr(_worker, "busy", False) else core_count()
+
+
 def in_parallel(
     work: Callable[[Item], Result], items: Iterable[Item], threads: int | None = None
 ) -> Iterator[Result]:
     """`work(item)` for each item, in order, on every core and with only a few results held.
 
-    Threads take the usable devices in turn. A call from inside `work` runs in its own thread.
+    Threads take the usable devices in turn, and keep the caller's choice of engine. A call from
+    inside `work` runs in its own thread.
     """
     devices, chosen = usable_devices(), chosen_device()
     # Two a core, so that one can run a kernel while the other waits for the interpreter.
@@ -63,7 +70,7 @@ def in_parallel(
     pending: collections.deque[Future[Result]] = collections.deque()
     try:
         for item in itertools.chain(first, remaining):
-            pending.append(pool.submit(run, item))
+            pending.append(pool.submit(contextvars.copy_context().run, run, item))
             if len(pending) > 2 * count:
                 yield pending.popleft().result()
         while pending:

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.text import counted, printable
+from jaxpeb.errors import check_probability
 from jaxpeb.estimation.diagnosis import has_ties
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
@@ -26,7 +27,8 @@ def summary_table(
     if chosen == "bootstrap":
         limits = intervals.bootstrap_limits(fitted, level, replicates, seed)
     else:
-        limits = intervals.limits_of(fitted, level, chosen)
+        key = "limits", check_probability("level", level), chosen
+        limits = fitted.keep(key, lambda: intervals.limits_of(fitted, level, chosen))
     found = estimates(fitted.spec, fitted.linked, fitted.solution.linked_cov[..., 0])
     labels = ("parameter", "estimate", "se", "lower", "upper", "method")
     rows = ((name, *map(float, (*x, *limits[name][:, 0])), chosen) for name, x in found.items())

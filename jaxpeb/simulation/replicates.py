@@ -16,6 +16,7 @@ from jaxpeb.models.blocks import FleetBlocks, block_width, lanes_for, slice_lane
 from jaxpeb.models.packing import Pooling, bucket, fine_bucket
 from jaxpeb.models.processes import Process
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.threads import in_parallel
@@ -72,7 +73,8 @@ class Replicates(FleetSource):
 
     def fleet(self, index: int) -> Fleet:
         block, lane = divmod(index, self.width)
-        return build_fleet(self.scenario, self._fetched[block], lane)
+        with engines.using(self.scenario.engine):
+            return build_fleet(self.scenario, self._fetched[block], lane)
 
     @cached_property
     def whole(self) -> list[Draw]:
@@ -110,7 +112,8 @@ class Replicates(FleetSource):
         spec.model.check(self.scenario.design.outline(), spec.coding.terms)
         how = self._adaptation(spec)
         if how not in self._adapted:
-            self._adapted[how] = self._adapt(how)
+            with engines.using(self.scenario.engine):
+                self._adapted[how] = self._adapt(how)
         arrays = self._adapted[how]
         stops = self.scenario.design.schedule.failures
         stopped = (

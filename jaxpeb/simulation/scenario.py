@@ -13,6 +13,7 @@ from jaxpeb.models.blocks import block_lanes, block_width, slice_lanes
 from jaxpeb.models.interface import FleetModel
 from jaxpeb.models.packing import Needs, Pooling, choose_scaling
 from jaxpeb.models.virtual_age import Course, RepairedProcess, walk
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.bits import make_key
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.types import Array
@@ -79,6 +80,14 @@ class Scenario:
             )
 
     @property
+    def engine(self) -> engines.Engine | None:
+        """Fleets that a user sees always come from XLA, so that a seed fixes even their last bits.
+
+        The engines round differently, which does not show in what a bootstrap reports.
+        """
+        return None if self.purpose else "xla"
+
+    @property
     def cells(self) -> int:
         """The number of windows in a fleet."""
         return self.design.systems * len(self.design.schedule.stop)
@@ -103,7 +112,8 @@ class Scenario:
     def draw(self, first: int, used: int, lanes: int, *, whole: bool = False) -> Draw:
         """`used` replicates from number `first`, on the device."""
         recipe, span = self.recipe(lanes, whole=whole), np.array([first, used], np.uint32)
-        return Draw(first, used, *sample_block(recipe, self.setting, span))
+        with engines.using(self.engine):
+            return Draw(first, used, *sample_block(recipe, self.setting, span))
 
     @cached_property
     def setting(self) -> Setting:
@@ -161,7 +171,8 @@ class Scenario:
 
     def _gauge(self, scaling: Scaling, failures: float = 1.0) -> tuple[float, float]:
         horizon = self.design.schedule.stop.max() / np.exp(scaling.log_unit)
-        found = _gauge(self.model, self.linked[:, None], scaling, horizon, np.float64(failures))
+        with engines.using(self.engine):
+            found = _gauge(self.model, self.linked[:, None], scaling, horizon, np.float64(failures))
         return tuple(np.asarray(found).tolist())
 
 

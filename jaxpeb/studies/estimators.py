@@ -94,12 +94,10 @@ class BlockFit:
         self.problem = Problem(self.spec, fleets.blocks(self.spec), estimator.precision)
         self.arrays = self.problem.blocks.arrays[0]
         self.rows: Array | None = None
-        if self.problem.on_device:
-            self.rows, left = self.problem.solve_block(self.arrays, fleets.count)
+        if self.problem.separates:
+            self.rows, left = self.problem.solve_separable(self.arrays, fleets.count)
         if self.rows is None or np.asarray(left):
-            self.rows = self.padded(
-                np.concatenate([x.reshape(-1, fleets.count) for x in self.fitted.solution])
-            )
+            self.rows = self.padded(np.asarray(self.fitted.solution.stack()))
 
     @unshared_cache
     def fitted(self) -> Fitted:
@@ -118,7 +116,7 @@ class BlockFit:
         """The estimates with their intervals."""
         estimator, spec, parameters = self.estimator, self.spec, self.spec.parameters
         method = intervals.choose_method(spec, estimator.method)
-        quick = method == "wald" or (method == "integrated" and self.problem.on_device)
+        quick = method == "wald" or (method == "integrated" and self.problem.in_wide_blocks)
         if not quick or len(estimator.truth) > len(parameters):
             return self._on_host(method)
         limits = None if method == "wald" else self._integrated()

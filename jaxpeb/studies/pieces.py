@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxpeb.estimation.status import Status
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.devices import on_cpu
 from jaxpeb.studies.run import Definition, Run, extras_of
 from jaxpeb.studies.tally import Moments, Rows, tally
@@ -35,6 +36,8 @@ def piece_size(cells: int) -> int:
     return 5 << min(max(budget // cells, 1), most).bit_length() - 1
 
 
+# Always compiled, so that a replicate is the same to the last bit wherever and whenever it runs.
+@engines.using("xla")
 def run_piece(run: Run, piece: Piece, *, with_rows: bool = False) -> Outcome:
     """No replicate is redrawn: a failed fit keeps its status, and has NaN for all else."""
     cell, fits = run.cells[piece.scenario], run.definition["scenarios"][piece.scenario]["fits"]
@@ -59,6 +62,7 @@ def run_piece(run: Run, piece: Piece, *, with_rows: bool = False) -> Outcome:
     return Outcome(_merged(tallies), joined and [_blanked(part) for part in joined])
 
 
+@engines.using("xla")
 def tally_rows(definition: Definition, piece: Piece, rows: list[Rows]) -> list[Moments]:
     """The moments of these replicates, from columns that may go on beyond them."""
     fits, tallies = definition["scenarios"][piece.scenario]["fits"], []
