@@ -1,4 +1,4 @@
-"""this checkout against the first release, with the two taking turns"""
+"""this checkout against the last release, with the two taking turns"""
 
 import contextlib
 import os
@@ -6,20 +6,27 @@ import statistics
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from benchmarks import jobs
 
-RELEASE, ROOT = "ff3cdb7", Path(__file__).parents[1]
+RELEASE, ROOT = "1f9cef9", Path(__file__).parents[1]
+
+
+@contextlib.contextmanager
+def released_tree() -> Iterator[Path]:
+    """A folder with the release's package, for PYTHONPATH."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxpeb"], cwd=ROOT)
+        subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        yield Path(folder)
 
 
 def side_by_side(names: Iterable[str], rounds: int = 5) -> Iterable[tuple[str, float, float]]:
     """Each job's name, and its warm median seconds in the release and here."""
     with contextlib.ExitStack() as stack:
-        old = stack.enter_context(tempfile.TemporaryDirectory())
-        archive = subprocess.check_output(["git", "archive", RELEASE, "jaxpeb"], cwd=ROOT)
-        subprocess.run(["tar", "-xC", old], input=archive, check=True)
+        old = stack.enter_context(released_tree())
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         workers = [
             stack.enter_context(

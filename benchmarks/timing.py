@@ -6,6 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,10 @@ def race(jobs: Mapping[str, Callable[[], Any]], rounds: int = 9) -> dict[str, Ti
     return {k: Timing(statistics.median(t[1:]), t[0], results[k]) for k, t in times.items()}
 
 
-def run_process(command: list[str], **environment: str) -> tuple[float, float]:
-    """A command's seconds and peak megabytes."""
+def run_process(
+    command: list[str], folder: Path | None = None, **environment: str
+) -> tuple[float, float]:
+    """A command's seconds and peak megabytes, when it runs in `folder`."""
     # A child starts with its parent's peak memory, so a small process in between measures it.
     measure = (
         "import resource, subprocess, sys, time; start = time.perf_counter();"
@@ -43,7 +46,7 @@ def run_process(command: list[str], **environment: str) -> tuple[float, float]:
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     output = subprocess.check_output(
-        [sys.executable, "-c", measure, *command], env=os.environ | environment
+        [sys.executable, "-c", measure, *command], cwd=folder, env=os.environ | environment
     )
     seconds, peak = map(float, output.split())
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)

@@ -35,6 +35,11 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95, *, cost: str | None = Non
     """
     import pandas as pd
 
+    return pd.DataFrame(cumulative_columns(fleet, level, cost))
+
+
+def cumulative_columns(fleet: Fleet, level: float, cost: str | None) -> dict[str, np.ndarray]:
+    """The columns of `mean_cumulative`."""
     tail = (1 - check_probability("level", level)) / 2
     if check_fleet(fleet).layout == "counts":
         raise InputError(
@@ -53,7 +58,7 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95, *, cost: str | None = Non
     lower, upper = _limits(mcf, se, squares, at_risk, tail)
     columns = {"time": time, "at_risk": at_risk, "failures": failures}
     scaled = {"mcf": mcf, "se": se, "lower": lower, "upper": upper}
-    return pd.DataFrame(columns | {name: scale * x for name, x in scaled.items()})
+    return columns | {name: scale * x for name, x in scaled.items()}
 
 
 def _limits(

@@ -119,9 +119,13 @@ def as_mtbf(rates: Columns) -> Columns:
 
 def fleet_rate(fitted: Fitted, level: float, method: str | None) -> dict[str, float]:
     """The entries of `Fit.current`."""
-    tail, fleet = (1 - check_probability("level", level)) / 2, fitted.records
+    tail = (1 - check_probability("level", level)) / 2
     chosen = choose_method(fitted.spec, method, get_args(PosteriorMethod))
-    usage = np.array([counted_systems(fleet)], float)
+    return dict(fitted.keep(("current", tail, chosen), lambda: _fleet_rate(fitted, tail, chosen)))
+
+
+def _fleet_rate(fitted: Fitted, tail: float, chosen: SystemMethod) -> dict[str, float]:
+    usage = np.array([counted_systems(fitted.records)], float)
     plain, wide = (posteriors(fitted, each).current(usage) for each in (PLUG_IN, chosen))
     estimate = sum(mixture.moments()[0].sum() for mixture in plain.independent)
     total = fleet_totals(wide, fitted.problem.blocks.sizes)

@@ -31,7 +31,8 @@ def at_typical(fitted: Fitted) -> Fitted:
         )
     fleet = fitted.records
     centred = {name: fleet.columns[name] - mean for name, mean in typical_values(fitted).items()}
-    return fit_one(replace(fleet, columns=fleet.columns | centred), fitted.spec)
+    moved = replace(fleet, columns=fleet.columns | centred)
+    return fitted.keep("typical", lambda: fit_one(moved, fitted.spec))
 
 
 def _movable(fitted: Fitted) -> bool:

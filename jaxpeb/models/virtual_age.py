@@ -1,11 +1,9 @@
 """Imperfect repair. Given the virtual ages, each gap is a window of the baseline's own process."""
 
-import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,11 +12,12 @@ from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_window
 from jaxpeb.errors import InputError
 from jaxpeb.models.arrays import Ends, FleetArrays, Watch
 from jaxpeb.models.frozen import FrozenRepair
+from jaxpeb.models.gap_ages import Gaps, Kijima, age_after, exact_ages, expanded_ages
 from jaxpeb.models.packing import fine_bucket, pad
 from jaxpeb.models.parameters import ParameterBlock
 from jaxpeb.models.processes import AtRisk, Process
 from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal, Repair
-from jaxpeb.numerics.autodiff import Params, Vector, directional
+from jaxpeb.numerics.autodiff import Params, Vector
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.elementary import barrier
 from jaxpeb.numerics.types import Array
@@ -27,22 +26,7 @@ Sum = TypeVar("Sum")
 
 _YOUNGEST = 1e-12  # The scaled age at which the rate just after a perfect repair is taken.
 
-
-@dataclass(frozen=True)
-class Kijima(Repair):
-    """Kijima's rule of this `kind`, 1 or 2. That is a value, so the two share their programs."""
-
-    kind: int
-
-    _kernel_values = ("kind",)
-
-    @property
-    def name(self) -> str:  # type: ignore[override]
-        return f"kijima-{self.kind}"
-
-    def after(self, q: Array, age: Array, gap: Array) -> Array:
-        first, second = KijimaI().after(q, age, gap), KijimaII().after(q, age, gap)
-        return jnp.where(self.kind == 1, first, second)
+_ages_kernel = Kernel(exact_ages)
 
 
 @dataclass(frozen=True)
@@ -133,7 +117,7 @@ class RepairedProcess(Process):
         gap, failed = jnp.maximum(windows.stop - windows.start, 0)[0], arrays.weights > 0
         acted = jnp.zeros((), bool) if arrays.acted is None else arrays.acted
         gaps = Gaps(*jnp.broadcast_arrays(gap, windows.start[0] == 0, failed, acted))
-        ages = _exact_ages if any_order else _expanded_ages
+        ages = exact_ages if any_order else expanded_ages
         start = barrier(ages(self.rule, gaps, self.repair_values(theta)))
         stop, active = start + gap, arrays.masked(gap[None]) > 0
         virtual = windows._replace(
@@ -176,68 +160,6 @@ class RepairedProcess(Process):
                 f"gap of 0 has a rate of 0 or infinity under {name}. Count them as one, or fit "
                 "kijima-1."
             )
-
-
-class Gaps(NamedTuple):
-    """Each system's gaps in order, and the systems one after another, shaped (gaps, lanes)."""
-
-    length: Array
-    first: Array  # whether it starts at age 0
-    failed: Array  # whether it ends in a failure
-    acted: Array  # or in a preventive action
-
-
-def _repaired(rule: Repair, q: Params, age: Array, gap: Gaps) -> jax.Array:
-    """The virtual age after one gap."""
-    share = jnp.where(gap.acted, q[-1], q[0]) if q else jnp.zeros_like(age)
-    return jnp.where(gap.failed | gap.acted, rule.after(share, age, gap.length), age + gap.length)
-
-
-def _exact_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
-    """The virtual age at the start of each gap."""
-
-    def step(before: jax.Array, gap: Gaps) -> tuple[jax.Array, Array]:
-        age = jnp.where(gap.first, 0, before)
-        return _repaired(rule, q, age, gap), age
-
-    lanes = jnp.broadcast_shapes(gaps.length.shape[1:], *(x.shape for x in q))
-    return lax.scan(step, jnp.zeros(lanes, gaps.length.dtype), gaps)[1]
-
-
-_ages_kernel = Kernel(_exact_ages)
-
-
-def _expanded_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
-    """The same as a Taylor polynomial in q, which is right to the second order.
-
-    One pass carries the coefficients. Differentiating the loop would take a pass for each.
-    """
-    if not q:
-        return _exact_ages(rule, gaps, q)
-    at, pairs = (
-        lax.stop_gradient(q),
-        list(itertools.combinations_with_replacement(range(len(q)), 2)),
-    )
-
-    def polynomial(terms: Array, moved: Params) -> Array:
-        powers = [*moved, *(moved[i] * moved[j] / (1 + (i == j)) for i, j in pairs)]
-        return sum((term * power for term, power in zip(terms[1:], powers, strict=True)), terms[0])
-
-    def step(before: jax.Array, gap: Gaps) -> tuple[jax.Array, Array]:
-        terms = jnp.where(gap.first, 0, before)
-
-        def after(moved: Params) -> Array:
-            there = tuple(x + change for x, change in zip(at, moved, strict=True))
-            return _repaired(rule, there, polynomial(terms, moved), gap)
-
-        still = (jnp.zeros_like(terms[0]),) * len(q)
-        (age, slopes), bends = directional(lambda x: directional(after, x), still)
-        return jnp.stack([age, *slopes, *(bends[i][1][j] for i, j in pairs)]), terms
-
-    lanes = jnp.broadcast_shapes(gaps.length.shape[1:], *(x.shape for x in q))
-    first = jnp.zeros((1 + len(q) + len(pairs), *lanes), gaps.length.dtype)
-    terms = lax.scan(step, first, lax.stop_gradient(gaps))[1].swapaxes(0, 1)
-    return polynomial(terms, tuple(x - y for x, y in zip(q, at, strict=True)))
 
 
 class Walk(NamedTuple):
@@ -299,7 +221,7 @@ def walk(
         gap = jnp.where(live, jnp.where(failed, due, limit - time), 0)
         now = Walk(
             time=time + gap,
-            age=_repaired(process.rule, course.q, age, Gaps(gap, live, failed, acted)),
+            age=age_after(process.rule, course.q, age, Gaps(gap, live, failed, acted)),
             failures=failures + failed,
             actions=actions + acted,
             live=acted | (failed & (failures + 1 < course.quota)),

@@ -20,16 +20,17 @@ _NEAR_A_CUT = (1e-3, 0.3)  # Beyond these p-values, the bootstrap changes no ver
 
 
 def run_tests(result: Fit, purpose: Purpose = "tests") -> dict[str, Hypothesis]:
-    """Every test that applies to this fit, by name. Verdicts alone need fewer bootstraps."""
-    model = fitted_of(result).model
-    if not model.common_shape:
-        result = fit(result.fleet, model.stand_in)
+    """Every test that applies to this fit, by name. Only "tests" gets every bootstrap."""
+    model, result = fitted_of(result).model, with_common_shape(result)
+    keep = fitted_of(result).keep
     fleet, small = result.fleet, len(result.fleet) <= _BOOTSTRAP_UP_TO[purpose]
 
     def heterogeneity() -> Hypothesis:
         rough = result.test_heterogeneity(0)
-        needed = purpose != "verdicts" or _NEAR_A_CUT[0] < rough.p_value < _NEAR_A_CUT[1]
-        return result.test_heterogeneity() if small and needed else rough
+        needed = purpose == "tests" or _NEAR_A_CUT[0] < rough.p_value < _NEAR_A_CUT[1]
+        if small and needed:
+            return keep("heterogeneity", result.test_heterogeneity)
+        return rough
 
     tests: dict[str, Callable[[], Hypothesis]] = {
         f"trend: {m}": partial(trend, fitted_of(result), m) for m in get_args(TrendMethod)
@@ -50,8 +51,16 @@ def run_tests(result: Fit, purpose: Purpose = "tests") -> dict[str, Hypothesis]:
     done = {}
     for name, test in tests.items():
         with contextlib.suppress(JaxpebError):  # The page says which tests these data do not allow.
-            done[name] = test()
+            done[name] = test() if test is heterogeneity else keep(name, test)
     return done
+
+
+def with_common_shape(result: Fit) -> Fit:
+    """`result`, or for Chen's models the fit that stands in for it in tests and rankings."""
+    fitted = fitted_of(result)
+    if fitted.model.common_shape:
+        return result
+    return fitted.keep("stand-in", lambda: fit(result.fleet, fitted.model.stand_in))
 
 
 def run_checks_for(result: Fit) -> Checks:

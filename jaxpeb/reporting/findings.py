@@ -9,8 +9,8 @@ from jaxpeb.inference.checks import Checks, best_repair
 from jaxpeb.inference.hypotheses import Hypothesis, refit, with_dispersion
 from jaxpeb.inference.systems import counted_systems, system_table
 from jaxpeb.reporting.covariates import effect_findings, traits
-from jaxpeb.reporting.evidence import run_checks_for, run_tests
-from jaxpeb.results.fit import Fit, fit, fit_specification, fitted_of
+from jaxpeb.reporting.evidence import run_checks_for, run_tests, with_common_shape
+from jaxpeb.results.fit import Fit, fit_specification, fitted_of
 from jaxpeb.results.summary import summary_table
 from jaxpeb.results.tables import Table, as_rows, number
 from jaxpeb.results.units import per, span
@@ -79,7 +79,8 @@ def _despite_repairs(result: Fit, cut: float, level: float) -> tuple[Finding, Fi
     fitted = fitted_of(result)
     try:
         mixed = refit(fitted, with_dispersion(fitted.spec)) if len(result.fleet) > 1 else fitted
-        other = fit_specification(result.fleet, best_repair(mixed)[0])
+        rule = best_repair(mixed)[0]
+        other = fitted.keep("under the best repair", lambda: fit_specification(result.fleet, rule))
         tests = {"heterogeneity": other.test_heterogeneity(0)} if len(result.fleet) > 1 else {}
         found = (
             _repairs(other, level),
@@ -196,8 +197,7 @@ def _at_one_age(result: Fit, systems: Table) -> tuple[np.ndarray, ...]:
 
     So age alone ranks none.
     """
-    model = fitted_of(result).model
-    fitted = fitted_of(result if model.common_shape else fit(result.fleet, model.stand_in))
+    fitted = fitted_of(with_common_shape(result))
     end = result.fleet.end
     if not fitted.model.process.minimal:
         rows = fitted.model.at_risk(result.fleet, fitted.linked)

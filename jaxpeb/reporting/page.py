@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_positive
 from jaxpeb.inference.checks import Checks
+from jaxpeb.inference.goodness import frequencies
 from jaxpeb.inference.hypotheses import Hypothesis
 from jaxpeb.inference.intervals import IntervalMethod
 from jaxpeb.inference.systems import SystemMethod, system_table
@@ -20,7 +21,7 @@ from jaxpeb.results import forecast, groups
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
 from jaxpeb.results.summary import headline, notes, shown_systems, summary_table
-from jaxpeb.results.tables import Table, from_frame, from_rows
+from jaxpeb.results.tables import Table, from_rows
 from jaxpeb.results.units import per
 
 _FIRST_ROWS = 12
@@ -206,8 +207,8 @@ def _checks(fit: Fit, tests: dict[str, Hypothesis], checks: Checks) -> Iterator[
         and len(fleet) >= 10
         and fleet.failures.mean() < 10
     ):
-        counts = from_frame(fit.frequencies(min(int(fleet.failures.max()) + 1, 8)))
-        counts["failures"][-1] = f"{counts['failures'][-1]} or more"
+        top = min(int(fleet.failures.max()) + 1, 8)
+        counts = {**frequencies(fitted_of(fit), top), "failures": [*range(top), f"{top} or more"]}
         yield from _mixed(["Systems with each number of failures:", counts])
 
 

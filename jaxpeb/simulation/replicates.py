@@ -23,6 +23,7 @@ from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.gaps import lay_gaps
 from jaxpeb.simulation.histories import build_fleet, check_listable
+from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.sampling import Truth
 from jaxpeb.simulation.scenario import Draw, Scenario
 from jaxpeb.simulation.source import FleetSource
@@ -48,6 +49,7 @@ class Replicates(FleetSource):
     Args:
         whole: Draw at once what failure times need.
         lanes: Those of one block, which then stays on the device.
+        room: Gives the room for their failure times, if that is set in advance.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Replicates(FleetSource):
         *,
         whole: bool = False,
         lanes: int | None = None,
+        room: Callable[[], Room] | None = None,
     ) -> None:
         self.scenario, self.first, self.count = scenario, first, count
         self.coding, self.origin, self.plain = (
@@ -68,7 +71,7 @@ class Replicates(FleetSource):
         self.maintained = scenario.design.maintained
         self._on_device, self._lanes = lanes is not None, lanes or scenario.lanes(count)
         self.width = block_width(self._lanes)
-        self.draws = self._draw(whole)
+        self.draws, self._foreseen = self._draw(whole), room
         self._adapted: dict[Adaptation, list[FleetArrays]] = {}
 
     def fleet(self, index: int) -> Fleet:
@@ -80,6 +83,17 @@ class Replicates(FleetSource):
     def whole(self) -> list[Draw]:
         """The draws, each with its `Truth`."""
         return self.draws if self.draws[0].truth else self._draw(True)
+
+    @cached_property
+    def room(self) -> Room:
+        """How many failures their arrays must hold."""
+        if self._foreseen is None:
+            return self._needed
+        return self._foreseen().doubled_for(self._needed)
+
+    @cached_property
+    def _needed(self) -> Room:
+        return Room.largest(Room.needed(draw.arrays.failures) for draw in self.draws)
 
     def by_system(self, part: Callable[[Draw], Array]) -> np.ndarray:
         """A (systems or 1, lanes or 1) array of each draw, as one (replicates, systems) array."""
@@ -137,33 +151,14 @@ class Replicates(FleetSource):
         scenario, needs, every = self.scenario, spec.model.needs, self.coding.terms
         pooling, points, longest, width = scenario.pooling_for(needs), 0, 0, self.width
         if pooling not in (None, "any"):
-            most, one = (
-                np.max([most_failures(None, x.arrays.failures) for x in self.draws], axis=0)
-                .astype(int)
-                .tolist()
-            )
-            check_listable(most)
-            if pooling == "gaps":
-                design, actions = scenario.design, scenario.design.schedule.actions
-                if not design.plain:
-                    raise InputError(
-                        "Imperfect repair cannot be fitted to simulated fleets whose covariates "
-                        "change."
-                    )
-                planned = (
-                    0
-                    if actions is None
-                    else np.isfinite(
-                        np.broadcast_to(actions, (len(actions), design.systems, 1))
-                    ).sum()
-                )
-                points, longest = (
-                    fine_bucket(most + design.systems + int(planned)),
-                    1 << max(one, 15).bit_length(),
-                )
-            if pooling in ("none", "gaps"):
-                points = points or bucket(most)
-                width = width if self._on_device else scenario.lanes(self.count, points)
+            check_listable(self._needed.fleet)
+        if pooling == "none":
+            points = bucket(self.room.fleet)
+        if pooling == "gaps":
+            points = fine_bucket(self.room.fleet + self._gaps_without_failure())
+            longest = 1 << max(self.room.system, 15).bit_length()
+        if points and not self._on_device:
+            width = scenario.lanes(self.count, points)
         terms = None if spec.coding.terms == every else tuple(map(every.index, spec.coding.terms))
         unscaled, lanes = (
             scenario.model.needs.scaled and not needs.scaled,
@@ -172,6 +167,18 @@ class Replicates(FleetSource):
         return Adaptation(
             scenario.model.process, width, lanes, pooling, points, longest, terms, unscaled
         )
+
+    def _gaps_without_failure(self) -> int:
+        """Each system's last gap, and those that end in a preventive action."""
+        design, actions = self.scenario.design, self.scenario.design.schedule.actions
+        if not design.plain:
+            raise InputError(
+                "Imperfect repair cannot be fitted to simulated fleets whose covariates change."
+            )
+        if actions is None:
+            return design.systems
+        planned = np.broadcast_to(actions, (len(actions), design.systems, 1))
+        return design.systems + int(np.isfinite(planned).sum())
 
     def _adapt(self, how: Adaptation) -> list[FleetArrays]:
         if how.pooling is None and how.terms is None and not how.unscaled:
@@ -188,12 +195,6 @@ class Replicates(FleetSource):
 
         draws = self.draws if how.pooling in (None, "any") else self.whole
         return list(in_parallel(one, [(x, i) for x in draws for i in range(0, x.used, how.width)]))
-
-
-@Kernel
-def most_failures(_: None, failures: Array) -> list[Array]:
-    """The most failures of any fleet, and of any system."""
-    return [failures.sum(axis=0).max(), failures.max()]
 
 
 @Kernel

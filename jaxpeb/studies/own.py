@@ -20,7 +20,6 @@ from jaxpeb.numerics.slicing import by_slices, cut
 from jaxpeb.numerics.tracing import Traced
 from jaxpeb.numerics.types import Array, namespace
 from jaxpeb.simulation.histories import check_listable
-from jaxpeb.simulation.replicates import most_failures
 from jaxpeb.simulation.sampling import Truth
 from jaxpeb.simulation.times import FailureTimes
 from jaxpeb.studies.estimators import BlockFit, Estimates, Estimator, Work
@@ -109,7 +108,7 @@ class OwnFunction:
 
         most, rows = 0, len(block.factor)
         if self._reads_times:
-            most = 1 << int(np.asarray(most_failures(None, block.drawn.failures)[1])).bit_length()
+            most = 1 << fit.fleets.room.system.bit_length()
             check_listable(most * rows / 8)
         leaves, structure = jax.tree.flatten(block)
         key = (

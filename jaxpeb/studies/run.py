@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from jaxpeb.inference.intervals import normal_quantile
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.models.blocks import block_width
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.studies.designs import design_to_json
@@ -20,6 +21,7 @@ from jaxpeb.studies.fingerprints import settings_hash, source_hash
 from jaxpeb.studies.grid import Candidate, Cell
 from jaxpeb.studies.own import OwnEstimator, OwnFunction
 from jaxpeb.studies.performance import RISKS, Performance
+from jaxpeb.studies.sizing import Sizing
 from jaxpeb.studies.study import RESERVED, Study, cells_of
 
 #: A study's identity, as its folder's manifest holds it in JSON.
@@ -47,6 +49,7 @@ class Run:
             study.tests,
             study.selection,
         )
+        self._sizing = Sizing(self.cells, study.replicates)
         self._estimators: dict[str, list[Estimator]] = {}
 
     @cached_property
@@ -119,14 +122,15 @@ class Run:
         poolings = {
             scenario.pooling_for(candidate.spec.model.needs) for candidate in cell.candidates
         }
-        points = 2 * scenario.expected * cell.design.systems if poolings & {"none", "gaps"} else 0
-        lanes = scenario.lanes(study.replicates, points)
+        lanes, room = self._sizing.lanes(cell), partial(self._sizing.room, cell)
         hidden = study.risk or self._statistics or self._own or self._performance.columns
         whole = bool(hidden or poolings - {None, "any"})
         for start in range(first, stop, block_width(lanes)):
             count = min(stop - start, block_width(lanes))
-            yield Work(Replicates(scenario, start, count, whole=whole, lanes=lanes), cell.truth)
+            fleets = Replicates(scenario, start, count, whole=whole, lanes=lanes, room=room)
+            yield Work(fleets, cell.truth)
 
+    @engines.using("xla")
     def estimators(self, cell: Cell) -> list[Estimator]:
         """Maximum likelihood for each model, and then the user's own."""
         if cell.key not in self._estimators:

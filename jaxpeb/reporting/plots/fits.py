@@ -10,10 +10,10 @@ from matplotlib.transforms import offset_copy
 
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows
 from jaxpeb.errors import check_whole, unknown
-from jaxpeb.inference.cumulative import mean_cumulative
+from jaxpeb.inference.cumulative import cumulative_columns
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
 from jaxpeb.inference.intervals import normal_quantile
-from jaxpeb.inference.systems import SystemMethod, counted_systems
+from jaxpeb.inference.systems import SystemMethod, counted_systems, system_table
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
@@ -103,11 +103,12 @@ def _observed(
     colour: str,
     labels: tuple[str | None, str],
 ) -> None:
-    table = mean_cumulative(fleet, level, cost=cost)
-    table = table.iloc[np.unique(np.linspace(0, len(table) - 1, min(len(table), 2000)).astype(int))]
-    time = np.concatenate([[fleet.start.min()], table["time"], [fleet.stop.max()]])
+    table = cumulative_columns(fleet, level, cost)
+    steps = len(table["time"])
+    rows = np.unique(np.linspace(0, steps - 1, min(steps, 2000)).astype(int))
+    time = np.concatenate([[fleet.start.min()], table["time"][rows], [fleet.stop.max()]])
     mcf, lower, upper = (
-        np.append(0, table[k])[np.minimum(np.arange(len(time)), len(table))]
+        np.append(0, table[k][rows])[np.minimum(np.arange(len(time)), len(rows))]
         for k in ("mcf", "lower", "upper")
     )
     step: Literal["post"] | None = None if fleet.times is None else "post"
@@ -131,10 +132,11 @@ def forest(
         >>> import jaxpeb as peb
         >>> ax = forest(peb.fit(peb.datasets.load("aircon"), "constant+gamma"))
     """
-    table, ax = fit.systems(level, method), axes(ax)
+    table, ax = system_table(fitted_of(fit), level, method), axes(ax)
     counted, unit = np.flatnonzero(counted_systems(fit.fleet)), fit.fleet.time_unit
-    shown = counted[_top(table["estimate"].to_numpy()[counted], most, in_order=False)]
-    part, y = table.iloc[shown], np.arange(len(shown))
+    shown = counted[_top(table["estimate"][counted], most, in_order=False)]
+    part = {name: column[shown] for name, column in table.items()}
+    y = np.arange(len(shown))
     if "classical" in part:
         ax.hlines(
             y + 0.2, part["classical_lower"], part["classical_upper"], color="#BBBBBB", linewidth=1
@@ -151,15 +153,14 @@ def forest(
     ax.hlines(y - 0.1, part["lower"], part["upper"], color=BLUE)
     ax.plot(part["estimate"], y - 0.1, "o", color=BLUE, markersize=5, label="With the fleet")
     ax.axvline(
-        table["estimate"].iloc[counted].mean(),
+        table["estimate"][counted].mean(),
         color=ORANGE,
         linewidth=1,
         linestyle="--",
         label="Fleet mean",
     )
     ax.set_xlabel(
-        f"Failures {per(unit)} at the end, with {level * 100:g}% intervals "
-        f"({part['method'].iloc[0]})"
+        f"Failures {per(unit)} at the end, with {level * 100:g}% intervals ({table['method'][0]})"
     )
     ax.set_xlim(left=0)
     top = ax.secondary_xaxis("top", xlabel=titled("MTBF", unit))
