@@ -1,3 +1,3 @@
-from jaxpeb.cli.main import main
+from jaxpeb.cli.main import run
 
-main()
+run()

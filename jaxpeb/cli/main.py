@@ -1,5 +1,6 @@
 """The `jaxpeb` command."""
 
+import gc
 import os
 import sys
 import warnings
@@ -25,6 +26,8 @@ from jaxpeb.cli import (
 )
 from jaxpeb.cli.console import activity, say
 from jaxpeb.errors import JaxpebError, NoEstimateError
+
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
     add_completion=False,
@@ -69,6 +72,17 @@ def _options(
 
     Exit status: 0; 1 where no estimate exists; 2 for bad input.
     """
+
+
+def run() -> None:
+    """The entry point of a process that ends with its one command."""
+    # Importing and tracing make many objects and little garbage. Collecting it less often, and not
+    # at the exit, saves a tenth of a short command.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def main(arguments: list[str] | None = None) -> None:

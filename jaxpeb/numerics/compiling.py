@@ -9,9 +9,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
-from jaxpeb.numerics import devices, disk_cache, engines, static_values, xla
+from jaxpeb.numerics import devices, disk_cache, engines, rehearsal, static_values, xla
 from jaxpeb.numerics.interpreter.primitives import Untranslatable
 from jaxpeb.numerics.interpreter.program import Interpreted, Recipe, WorthCompiling
 
@@ -76,6 +76,8 @@ class Kernel(Generic[Result]):
         only_numpy = engine == "numpy"
         key = ProgramKey(self, skeleton, structure, device, shapes, devices.on_cpu(), only_numpy)
         with jax.enable_x64(True):
+            if (ongoing := rehearsal.current.get()) and self in ongoing.kernels:
+                return self._rehearse(key, static, arguments, ongoing)
             program = recall(key) or self._obtain(key, static, arguments, engine)
             if isinstance(program, Interpreted):
                 if engine != "xla":
@@ -93,17 +95,27 @@ class Kernel(Generic[Result]):
         with _alone_with(key):
             program = recall(key)
             if program is None or (engine == "xla" and isinstance(program, Interpreted)):
-                program = self._prepare(key, static, arguments, engine)
-                with _bookkeeping:
-                    held[key] = program
-                    self.programs += 1
-                    while len(held) > MOST_PROGRAMS:
-                        held.popitem(last=False)
+                program = self._finish(key, self._prepare(key, static, arguments, engine))
             return program
+
+    def _rehearse(
+        self, key: ProgramKey, static: Hashable, arguments: tuple, ongoing: rehearsal.Rehearsal
+    ) -> Result:
+        """Zeros in the shape of the results, while another thread compiles the program."""
+        if key not in ongoing.shapes:
+            program: Program | Lowered | None = recall(key)
+            if not isinstance(program, Compiled):
+                program = self._prepare(key, static, arguments, "xla")
+                ongoing.pool.submit(self._finish, key, program)
+            assert not isinstance(program, Interpreted)
+            ongoing.shapes[key] = program.out_info
+        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), ongoing.shapes[key])
 
     def _prepare(
         self, key: ProgramKey, static: Hashable, arguments: tuple, engine: engines.Engine | None
-    ) -> Program:
+    ) -> Program | Lowered:
+        """A program from the cache or for NumPy, or else the trace that XLA must compile."""
+
         def function(values: np.ndarray | None, *arrays: object) -> Result:
             return self.function(static_values.join(static, values), *arrays)
 
@@ -116,11 +128,24 @@ class Kernel(Generic[Result]):
         if engine == "numpy" or (engine is None and not large):
             with contextlib.suppress(Untranslatable):
                 return Interpreted(_recipe(function, arguments, description))
-        _compiling.add(key)
-        try:
-            return xla.compiled(function, arguments, device, description)
-        finally:
-            _compiling.discard(key)
+        return xla.lower(function, arguments, device)
+
+    def _finish(self, key: ProgramKey, prepared: Program | Lowered) -> Program:
+        """Compile what needs it, and hold the program in memory."""
+        if isinstance(prepared, Lowered):
+            _compiling.add(key)
+            try:
+                device = devices.usable_devices()[0]
+                with jax.enable_x64(True):
+                    prepared = xla.compiled(prepared, device, self._description(key))
+            finally:
+                _compiling.discard(key)
+        with _bookkeeping:
+            held[key] = prepared
+            self.programs += 1
+            while len(held) > MOST_PROGRAMS:
+                held.popitem(last=False)
+        return prepared
 
     def _description(self, key: ProgramKey) -> str | None:
         """What names the program in the cache; None if it holds code of the user's."""

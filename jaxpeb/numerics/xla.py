@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax
-from jax.stages import Compiled
+from jax.stages import Compiled, Lowered
 
 from jaxpeb.numerics import disk_cache
 
@@ -24,21 +24,22 @@ _CPU_OPTIONS: Options = {
 }
 
 
-def compiled(
-    function: Callable[..., object],
-    arguments: Sequence[object],
-    device: jax.Device,
-    description: str | None,
-) -> Compiled:
-    """`function` for arguments shaped like these. With a `description`, the cache keeps it.
-
-    After an edit to the package it is traced again, but compiled only if its program changed.
-    """
+def lower(
+    function: Callable[..., object], arguments: Sequence[object], device: jax.Device
+) -> Lowered:
+    """`function`, traced for arguments shaped like these."""
     options = compiler_options(device.platform)
-    lowered = jax.jit(function, compiler_options=options, keep_unused=True).lower(*arguments)
+    return jax.jit(function, compiler_options=options, keep_unused=True).lower(*arguments)
+
+
+def compiled(lowered: Lowered, device: jax.Device, description: str | None) -> Compiled:
+    """Its machine code. With a `description`, the cache keeps it.
+
+    After an edit to the package a kernel is traced again, but compiled only if its program changed.
+    """
     if description is None or disk_cache.cache_folder() is None:
         return lowered.compile()
-    content = disk_cache.name_of(lowered, options, device)
+    content = disk_cache.name_of(lowered, compiler_options(device.platform), device)
     program = disk_cache.load_machine_code(content, device)
     if program is None:
         program = lowered.compile()

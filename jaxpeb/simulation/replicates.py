@@ -89,7 +89,7 @@ class Replicates(FleetSource):
         """How many failures their arrays must hold."""
         if self._foreseen is None:
             return self._needed
-        return self._foreseen().doubled_for(self._needed)
+        return Room.largest([self._foreseen(), self._needed])
 
     @cached_property
     def _needed(self) -> Room:

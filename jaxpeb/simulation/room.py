@@ -51,15 +51,6 @@ class Room(NamedTuple):
         """Enough for all of `rooms`."""
         return cls(*np.max(list(rooms), axis=0).tolist())
 
-    def doubled_for(self, needed: "Room") -> "Room":
-        """This room, with each side doubled until it holds what is `needed`."""
-        fleet, system = self
-        while fleet < needed.fleet:
-            fleet *= 2
-        while system < needed.system:
-            system *= 2
-        return Room(fleet, system)
-
 
 def _upper_limit(counts: np.ndarray) -> int:
     roots = np.cbrt(counts)

@@ -50,6 +50,7 @@ class Observation:
     Attributes:
         exact: Whether failure times are recorded, and not only counts.
         dense: The position among the terms of each of the schedule's covariates.
+        least_rows: Pad the systems to so many, to share the programs of a larger design.
     """
 
     systems: int
@@ -58,6 +59,7 @@ class Observation:
     coding: Covariates
     dense: tuple[int, ...]
     template: Template | None = None
+    least_rows: int = 0
 
     @property
     def plain(self) -> bool:
@@ -72,7 +74,7 @@ class Observation:
     @property
     def padded_systems(self) -> int:
         """The number of systems that kernels are compiled for."""
-        return padded_size(self.systems, finely=self.template is not None)
+        return max(padded_size(self.systems, finely=self.template is not None), self.least_rows)
 
     @cached_property
     def padded(self) -> Schedule:

@@ -123,7 +123,7 @@ class BlockFit:
         fixed = np.array([[spec.fixed.get(name, np.nan)] for name in parameters.links])
         static = spec.model, len(spec.coding.terms), spec.dispersion is not None
         z = np.array(intervals.normal_quantile(estimator.level))
-        return _natural(static, self.rows, limits, fixed, z)
+        return natural_estimates(static, self.rows, limits, fixed, z)
 
     def padded(self, values: np.ndarray) -> np.ndarray:
         """(..., replicates) values, as wide as the block."""
@@ -166,7 +166,7 @@ class BlockFit:
 
 
 @Kernel
-def _natural(
+def natural_estimates(
     static: tuple[FleetModel, int, bool], rows: Array, limits: Array | None, fixed: Array, z: float
 ) -> Estimates:
     """The natural estimates of the stacked solution, with the linked `limits`, or else Wald's."""

@@ -6,11 +6,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpeb.estimation.climb import solve_separable
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.status import Status
 from jaxpeb.numerics import engines
-from jaxpeb.numerics.devices import on_cpu
+from jaxpeb.numerics.devices import chosen_device, on_cpu, usable_devices
+from jaxpeb.numerics.rehearsal import rehearsing
+from jaxpeb.simulation.sampling import sample_block
+from jaxpeb.studies.estimators import Work, natural_estimates
 from jaxpeb.studies.run import Definition, Run, extras_of
-from jaxpeb.studies.tally import Moments, Rows, tally
+from jaxpeb.studies.tally import Moments, Rows, block_moments, tally
 
 _TALLY_LANES = 10_240  # of stored replicates at a time, as they were tallied when they were made
 
@@ -40,26 +45,41 @@ def piece_size(cells: int) -> int:
 @engines.using("xla")
 def run_piece(run: Run, piece: Piece, *, with_rows: bool = False) -> Outcome:
     """No replicate is redrawn: a failed fit keeps its status, and has NaN for all else."""
-    cell, fits = run.cells[piece.scenario], run.definition["scenarios"][piece.scenario]["fits"]
-    tallies, kept = [], []
-    for work in run.blocks(cell, piece.first, piece.stop):
-        draw = work.fleets.draws[0]
-        found = [estimator.estimate(work) for estimator in run.estimators(cell)]
-        extras = [run.extras(work, fit) for fit in work.fits]
-        extras += [{}] * (len(found) - len(extras))
-        rows = [
-            Rows(
-                estimates,
-                draw.one_count,
-                tuple(columns[name] for name in extras_of(run.definition, fit)),
-            )
-            for estimates, columns, fit in zip(found, extras, fits, strict=True)
-        ]
-        tallies.append([tally(fit, part, draw.used) for fit, part in zip(fits, rows, strict=True)])
+    fits, tallies, kept = run.definition["scenarios"][piece.scenario]["fits"], [], []
+    for work in run.blocks(run.cells[piece.scenario], piece.first, piece.stop):
+        rows, used = _rows_of(run, piece.scenario, work), work.fleets.count
+        tallies.append([tally(fit, part, used) for fit, part in zip(fits, rows, strict=True)])
         if with_rows:
-            kept.append(jax.tree.map(lambda x, used=draw.used: np.asarray(x)[..., :used], rows))
+            kept.append(jax.tree.map(lambda x, used=used: np.asarray(x)[..., :used], rows))
     joined = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *kept) if kept else None
     return Outcome(_merged(tallies), joined and [_blanked(part) for part in joined])
+
+
+def _rows_of(run: Run, scenario: int, work: Work) -> list[Rows]:
+    """Each estimator's columns for one block."""
+    found = [estimator.estimate(work) for estimator in run.estimators(run.cells[scenario])]
+    extras = [run.extras(work, fit) for fit in work.fits]
+    extras += [{}] * (len(found) - len(extras))
+    fits, rows = run.definition["scenarios"][scenario]["fits"], []
+    for estimates, columns, fit in zip(found, extras, fits, strict=True):
+        ordered = tuple(columns[name] for name in extras_of(run.definition, fit))
+        rows.append(Rows(estimates, work.fleets.draws[0].one_count, ordered))
+    return rows
+
+
+@engines.using("xla")
+def compile_ahead(run: Run, scenario: int) -> None:
+    """Compile a scenario's programs side by side, if its blocks never leave the device."""
+    cell, fits = run.cells[scenario], run.definition["scenarios"][scenario]["fits"]
+    one_device = chosen_device() is None and len(usable_devices()) == 1
+    if not one_device or not run.is_plain(cell):
+        return
+    with rehearsing(sample_block, solve_separable, natural_estimates, block_moments):
+        work = next(run.blocks(cell, 0, 1))
+        problems = (Problem(x.spec, work.fleets.blocks(x.spec)) for x in cell.candidates)
+        if all(problem.separates for problem in problems):
+            for fit, rows in zip(fits, _rows_of(run, scenario, work), strict=True):
+                tally(fit, rows, 1)
 
 
 @engines.using("xla")

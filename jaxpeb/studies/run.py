@@ -1,8 +1,8 @@
 """The engine's form of a `Study`."""
 
 import warnings
-from collections.abc import Iterator, Mapping
-from functools import cached_property, partial
+from collections.abc import Hashable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ from jaxpeb.studies.fingerprints import settings_hash, source_hash
 from jaxpeb.studies.grid import Candidate, Cell
 from jaxpeb.studies.own import OwnEstimator, OwnFunction
 from jaxpeb.studies.performance import RISKS, Performance
-from jaxpeb.studies.sizing import Sizing
+from jaxpeb.studies.sizing import shapes_of
 from jaxpeb.studies.study import RESERVED, Study, cells_of
 
 #: A study's identity, as its folder's manifest holds it in JSON.
@@ -49,7 +49,7 @@ class Run:
             study.tests,
             study.selection,
         )
-        self._sizing = Sizing(self.cells, study.replicates)
+        self._shapes = shapes_of(self.cells, study.replicates)
         self._estimators: dict[str, list[Estimator]] = {}
 
     @cached_property
@@ -118,17 +118,28 @@ class Run:
 
     def blocks(self, cell: Cell, first: int, stop: int) -> Iterator[Work]:
         """These replicates, a block at a time."""
-        scenario, study = cell.scenario, self.study
-        poolings = {
-            scenario.pooling_for(candidate.spec.model.needs) for candidate in cell.candidates
-        }
-        lanes, room = self._sizing.lanes(cell), partial(self._sizing.room, cell)
-        hidden = study.risk or self._statistics or self._own or self._performance.columns
-        whole = bool(hidden or poolings - {None, "any"})
+        shape, whole = self._shapes[cell.key], self._needs_truth(cell)
+        scenario, lanes = shape.scenarios[cell.key], shape.lanes
         for start in range(first, stop, block_width(lanes)):
             count = min(stop - start, block_width(lanes))
-            fleets = Replicates(scenario, start, count, whole=whole, lanes=lanes, room=room)
+            fleets = Replicates(scenario, start, count, whole=whole, lanes=lanes, room=shape.room)
             yield Work(fleets, cell.truth)
+
+    def is_plain(self, cell: Cell) -> bool:
+        """Whether its replicates need only their estimates, with Wald's intervals."""
+        study = self.study
+        return study.intervals == "wald" and not study.derived and not self._needs_truth(cell)
+
+    def shape_of(self, cell: Cell) -> Hashable:
+        """Scenarios that differ in this need different programs."""
+        shape = self._shapes[cell.key]
+        return cell.scenario.model, shape.scenarios[cell.key].design.padded_systems, shape.lanes
+
+    def _needs_truth(self, cell: Cell) -> bool:
+        """Whether it reads the hidden values of a draw, or failure times, which come from them."""
+        poolings = {cell.scenario.pooling_for(x.spec.model.needs) for x in cell.candidates}
+        hidden = self.study.risk or self._statistics or self._own or self._performance.columns
+        return bool(hidden or poolings - {None, "any"})
 
     @engines.using("xla")
     def estimators(self, cell: Cell) -> list[Estimator]:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.climb import Precision
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.simulation.scenario import Sampling
-from jaxpeb.studies.pieces import Outcome, Piece, piece_size, run_piece, tally_rows
+from jaxpeb.studies.pieces import Outcome, Piece, compile_ahead, piece_size, run_piece, tally_rows
 from jaxpeb.studies.result import StudyResult
 from jaxpeb.studies.run import Run
 from jaxpeb.studies.schedule import parse_shard, remaining
@@ -78,7 +78,7 @@ class _Runner(NamedTuple):
         pieces: Callable[[], Iterable[Piece]],
         store: Callable[[Piece, list[Rows]], None] | None = None,
     ) -> Iterator[tuple[Piece, list[Moments]]]:
-        """The tallies of each piece in order, after its columns went to `store`."""
+        """The tallies of each piece, after its columns went to `store`."""
 
         def stored(piece: Piece, outcome: Outcome) -> tuple[Piece, list[Moments]]:
             if store:
@@ -89,7 +89,7 @@ class _Runner(NamedTuple):
         if self.scheduler is None or not total:
             results = in_parallel(
                 lambda p: stored(p, run_piece(self.run, p, with_rows=with_rows)),
-                pieces(),
+                self._for_quick_start(pieces),
                 self.threads,
             )
         else:
@@ -104,6 +104,20 @@ class _Runner(NamedTuple):
                 if self.progress:
                     self.progress(done, total)
                 yield piece, tallies
+
+    def _for_quick_start(self, pieces: Callable[[], Iterable[Piece]]) -> Iterator[Piece]:
+        """The first piece of each shape, so that they compile together, and then the others.
+
+        A scenario's pieces keep their order, on which the rounding of its summary depends.
+        """
+        shapes = [self.run.shape_of(cell) for cell in self.run.cells]
+        leaders: dict[Hashable, Piece] = {}
+        for piece in pieces():
+            leaders.setdefault(shapes[piece.scenario], piece)
+        if len(leaders) == 1 and self.threads != 1:
+            compile_ahead(self.run, next(iter(leaders.values())).scenario)
+        yield from leaders.values()
+        yield from (piece for piece in pieces() if piece != leaders[shapes[piece.scenario]])
 
 
 def _run_into(out: str | os.PathLike[str], runner: _Runner, shard: tuple[int, int]) -> StudyResult:

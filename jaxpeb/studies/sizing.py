@@ -1,23 +1,34 @@
 """The shapes of a study's blocks. Each shape costs a compilation, so small scenarios share one."""
 
+import collections
 import threading
 from collections.abc import Sequence
+from dataclasses import replace
 
+from jaxpeb.models.packing import fine_bucket
 from jaxpeb.simulation.room import Room
+from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies.grid import Cell
 
-# A scenario takes the shape of the study's largest if that pads it by fewer failures than this in
-# all. Fitting so many takes about as long as compiling a model of imperfect repair.
+# Scenarios take a larger shape if that pads all their replicates by fewer failures than this.
+# Fitting so many by imperfect repair takes about half as long as compiling that model.
 _CHEAP_PADDING = 1_000_000
 
 
-class Sizing:
-    """The lanes and the `Room` of each of `cells`, which have so many `replicates`."""
+class Shape:
+    """Scenarios whose blocks are padded alike.
+
+    Attributes:
+        scenarios: Each cell's, by its key, with rows for the systems of the largest.
+        lanes: How many fleets make a block.
+    """
 
     def __init__(self, cells: Sequence[Cell], replicates: int) -> None:
-        self._replicates = replicates
-        self._groups = {cell.key: group for group in _groups(cells, replicates) for cell in group}
-        self._rooms: dict[str, Room] = {}
+        rows = max(cell.scenario.design.padded_systems for cell in cells)
+        self.scenarios = {cell.key: _with_rows(cell.scenario, rows) for cell in cells}
+        times = max(map(_listed_times, cells))
+        self.lanes = min(x.lanes(replicates, times) for x in self.scenarios.values())
+        self._room: Room | None = None
         self._lock = threading.Lock()
 
     def __getstate__(self) -> dict[str, object]:
@@ -26,34 +37,37 @@ class Sizing:
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state, _lock=threading.Lock())
 
-    def lanes(self, cell: Cell) -> int:
-        """How many of its fleets make a block."""
-        group = self._groups[cell.key]
-        return cell.scenario.lanes(self._replicates, max(map(_listed_times, group)))
-
-    def room(self, cell: Cell) -> Room:
-        """The room for its failure times."""
-        group, lanes = self._groups[cell.key], self.lanes(cell)
+    def room(self) -> Room:
+        """The room for their failure times."""
         with self._lock:
-            if group[0].key not in self._rooms:
-                rooms = [Room.foreseen(x.scenario, lanes) for x in group]
-                self._rooms[group[0].key] = Room.largest(rooms)
-        return self._rooms[group[0].key]
+            if self._room is None:
+                rooms = [Room.foreseen(x, self.lanes) for x in self.scenarios.values()]
+                self._room = Room.largest(rooms)
+            return self._room
 
 
-def _groups(cells: Sequence[Cell], replicates: int) -> list[list[Cell]]:
-    """Cells that share a shape. The largest of each group comes first."""
+def shapes_of(cells: Sequence[Cell], replicates: int) -> dict[str, Shape]:
+    """The shape of each cell, by its key. Only those that list failure times share one."""
+    pooled = [[cell] for cell in cells if not _listed_times(cell)]
+    alike = collections.defaultdict(list)
+    for cell in sorted(filter(_listed_times, cells), key=_listed_times, reverse=True):
+        rows, times = cell.scenario.design.padded_systems, fine_bucket(int(_listed_times(cell)))
+        alike[cell.scenario.model, rows, times].append(cell)
     groups: list[list[Cell]] = []
-    for cell in sorted(cells, key=_listed_times, reverse=True):
-        for group in groups:
-            same_rows = _rows(group[0]) == _rows(cell)
-            padding = replicates * (_listed_times(group[0]) - _listed_times(cell))
-            if _listed_times(cell) and same_rows and padding < _CHEAP_PADDING:
-                group.append(cell)
-                break
+    for smaller in alike.values():
+        cheap = [group for group in groups if _pads_cheaply(smaller, group[0], replicates)]
+        if cheap:
+            cheap[-1].extend(smaller)
         else:
-            groups.append([cell])
-    return groups
+            groups.append(smaller)
+    shapes = [Shape(group, replicates) for group in pooled + groups]
+    return {key: shape for shape in shapes for key in shape.scenarios}
+
+
+def _pads_cheaply(cells: Sequence[Cell], largest: Cell, replicates: int) -> bool:
+    padding = sum(_listed_times(largest) - _listed_times(cell) for cell in cells)
+    same_model = cells[0].scenario.model == largest.scenario.model
+    return same_model and replicates * padding < _CHEAP_PADDING
 
 
 def _listed_times(cell: Cell) -> float:
@@ -63,5 +77,7 @@ def _listed_times(cell: Cell) -> float:
     return 2 * scenario.expected * cell.design.systems if poolings & {"none", "gaps"} else 0
 
 
-def _rows(cell: Cell) -> int:
-    return cell.scenario.design.padded_systems
+def _with_rows(scenario: Scenario, rows: int) -> Scenario:
+    if scenario.design.padded_systems == rows:
+        return scenario
+    return replace(scenario, design=replace(scenario.design, least_rows=rows))

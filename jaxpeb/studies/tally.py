@@ -72,11 +72,11 @@ def tally(fit: Mapping, rows: Rows, used: int) -> Moments:
     known = np.array(
         [[value, fit["nulls"].get(name)] for name, value in fit["truth"].items()], float
     )
-    return Moments(*np.asarray(_moments(None, rows, np.append(known.T, used))))
+    return Moments(*np.asarray(block_moments(None, rows, np.append(known.T, used))))
 
 
 @Kernel
-def _moments(_: None, rows: Rows, numbers: Array) -> Array:
+def block_moments(_: None, rows: Rows, numbers: Array) -> Array:
     """`numbers` has the true values, the null values, and the lanes in use."""
     ((status, _loglik, values), failures, extras), used = rows, numbers[-1]
     known = numbers[:-1].reshape(2, -1, 1)
