@@ -28,6 +28,8 @@ if __name__ == "__main__":
         sys.exit(f"Unknown benchmark {', '.join(unknown)}. Valid: {', '.join(NAMES)}.")
     with tempfile.TemporaryDirectory() as cache:
         os.environ["JAXPEB_CACHE_DIR"] = cache  # Empty, so that first calls show the compile time.
+        # A warm time is that of work which has gone on long enough to be compiled.
+        os.environ["JAXPEB_COMPILE"] = "always"
         import jax
 
         print(f"{os.cpu_count()} cores, Python {platform.python_version()}, JAX {jax.__version__}")

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 import jaxpeb as peb
-from benchmarks.startup import BASELINE
-from benchmarks.timing import JAXPEB, race, run_process, target
+from benchmarks.timing import JAX_START, JAXPEB, race, run_process, target
 
 MODEL = "constant+gamma"
 GLM_NB = """
@@ -80,7 +79,7 @@ def main() -> None:
             target("speed against glm.nb, warm", seconds / fit.warm, least=5)
         else:
             print("  R is not installed, so the comparison with glm.nb is skipped.")
-        start = np.median([run_process(BASELINE)[0] for _ in range(3)])
+        start = np.median([run_process(JAX_START)[0] for _ in range(3)])
         seconds, megabytes = cold_fit(path, f"{name}/cache")
         target("cold, in bare JAX starts", seconds / start, most=12)
         target("its peak MB", megabytes, most=1000)

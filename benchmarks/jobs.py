@@ -1,10 +1,13 @@
-"""Jobs that use only what the first release offered, and a worker that times them on request."""
+"""Jobs that use only what the last release offered, and a worker that times them on request."""
 
 import functools
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
 
 import jaxpeb as peb
 
@@ -20,7 +23,10 @@ STUDIES = {
     "stopped at the 8th failure": ({"systems": 20, "failures": 8}, 40_960, {}),
     "integrated intervals": (EQUAL, 40_960, {"intervals": "integrated"}),
     "log-linear fit": (EQUAL, 40_960, {"fit": "log-linear+gamma"}),
+    "posterior intervals, rates": (EQUAL, 256, {"intervals": "posterior", "rates": True}),
+    "Kijima II fit": ({"systems": 5, "end": 8}, 640, {"fit": "power-law+gamma+kijima-2"}),
 }
+REPAIR = "power-law+kijima-2"
 
 
 def study(name: str, **options: object) -> None:
@@ -39,6 +45,26 @@ def _fleets() -> object:
     return peb.simulate(MODEL, TRUTH, peb.Design(20, peb.Uniform(5, 15)), replicates=40_960)
 
 
+@functools.cache
+def _trucks() -> object:
+    truth = {"lambda": 0.0257, "beta": 1.8, "q": 0.6}
+    return peb.simulate(REPAIR, truth, peb.Design(5, 104.0), replicates=1280)
+
+
+@functools.cache
+def _with_effects() -> peb.Fleet:
+    """Totals of 5,000 systems, with factors of 101, 41 and 11 levels."""
+    generator = np.random.default_rng(0)
+    factors = {f"f{k}": [f"L{x}" for x in generator.permutation(5000) % k] for k in (101, 41, 11)}
+    totals = {"system": range(5000), "failures": generator.negative_binomial(2.5, 1 / 3, 5000)}
+    return peb.read_fleet(pd.DataFrame(totals | {"exposure": 1000.0} | factors))
+
+
+def _repeated(job: Callable[[], object]) -> Callable[[], object]:
+    """Ten runs of a job that is too brief to time."""
+    return lambda: [job() for _ in range(10)]
+
+
 def _valves(**options: object) -> object:
     fit = peb.fit(peb.datasets.load("closing-valves"), MODEL)
     return fit.summary(**options), options or fit.systems()
@@ -55,7 +81,15 @@ JOBS: dict[str, Callable[[], object]] = {
     "asfaw-lindqvist": lambda: peb.run_study("asfaw-lindqvist").summary(),
     "batch": lambda: peb.fit_batch(_fleets(), MODEL).se,
     "batch, log-normal": lambda: peb.fit_batch(_fleets(), "constant+lognormal").se,
-    "valves": _valves,
+    "batch, Kijima II": lambda: peb.fit_batch(_trucks(), REPAIR).se,
+    "10 Kijima II fits": _repeated(lambda: peb.fit(_trucks()[0], REPAIR).se),
+    "10 bare fits": _repeated(lambda: peb.fit(peb.datasets.load("closing-valves"), MODEL).se),
+    "10 valves": _repeated(_valves),
+    "10 forecasts": _repeated(lambda: peb.fit(_fleets()[0], MODEL).predict(10)),
+    "10 checks": _repeated(lambda: peb.fit(peb.datasets.load("aircon"), MODEL).check()),
+    "150 effects": lambda: peb.fit(
+        _with_effects(), "constant+gamma", covariates=["f101", "f41", "f11"]
+    ).summary(),
     "bootstrap": functools.partial(_valves, method="bootstrap", replicates=10_000),
     "bayes": _bayes,
 }

@@ -32,7 +32,7 @@ def side_by_side(names: Iterable[str], rounds: int = 5) -> Iterable[tuple[str, f
             stack.enter_context(
                 subprocess.Popen(
                     [sys.executable, jobs.__file__],
-                    env=os.environ | {"PYTHONPATH": str(tree)},
+                    env=os.environ | {"PYTHONPATH": str(tree), "JAXPEB_COMPILE": "always"},
                     **pipes,
                 )
             )

@@ -11,9 +11,8 @@ import pandas as pd
 
 import jaxpeb as peb
 from benchmarks.release import ROOT, released_tree
-from benchmarks.timing import JAXPEB, run_process, target
+from benchmarks.timing import JAX_START, JAXPEB, run_process, target
 
-JAX_START = [sys.executable, "-c", "import jax.numpy as n; n.ones(1)"]
 ROUNDS = 3
 
 KIJIMA_STUDY = """

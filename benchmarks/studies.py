@@ -1,4 +1,4 @@
-"""eight kinds of study against the first release, with the share of time spent on the host"""
+"""kinds of study against the last release, with the share of time spent on the host"""
 
 import time
 
@@ -39,6 +39,6 @@ def main() -> None:
     for name, old, new in side_by_side(jobs.STUDIES):
         each = new / jobs.STUDIES[name][1] * 1e6
         print(
-            f"{name:28}{each:6.2f} us{old / new:6.1f}x the release, host {host_share(name):4.0%}",
+            f"{name:28}{each:9,.2f} us{old / new:6.2f}x the release, host {host_share(name):4.0%}",
             flush=True,
         )

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 JAXPEB = [sys.executable, "-m", "jaxpeb"]
+JAX_START = [sys.executable, "-c", "import jax.numpy as n; n.ones(1)"]
 
 
 class Timing(NamedTuple):
@@ -46,7 +47,9 @@ def run_process(
         "print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     output = subprocess.check_output(
-        [sys.executable, "-c", measure, *command], cwd=folder, env=os.environ | environment
+        [sys.executable, "-c", measure, *command],
+        cwd=folder,
+        env=os.environ | {"JAXPEB_COMPILE": "auto"} | environment,
     )
     seconds, peak = map(float, output.split())
     return seconds, peak / (2**20 if sys.platform == "darwin" else 2**10)

@@ -50,7 +50,7 @@ def test_a_gpus_sizes_and_branches_give_the_same_replicates_and_lower_for_cuda(n
     found = peb.run_study(study(name, 1000)).replicates()[:200]
     tolerance = 1e-2 if name == "stopped" else 1e-6
     pd.testing.assert_frame_equal(found, expected, rtol=tolerance, atol=tolerance)
-    assert calls["_moments"][1][0].failures.shape == (1024,)
+    assert calls["block_moments"][1][0].failures.shape == (1024,)
     for function, arrays in calls.values():
         with jax.enable_x64(True):
             module = jax.jit(function).trace(*arrays).lower(lowering_platforms=("cuda",)).as_text()

@@ -163,7 +163,7 @@ def test_the_cache_is_keyed_on_every_file_of_the_package(monkeypatch):
     keys = set()
     for text in ("x = 1", "x = 2"):
         Path("inference/any.py").write_text(text)
-        keys.add(disk_cache._environment.__wrapped__())
+        keys.add(disk_cache._source.__wrapped__())
     assert len(keys) == 2
 
 

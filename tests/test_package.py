@@ -44,7 +44,7 @@ assert dict(jax.config.values) == before and jax.numpy.asarray(1.0).dtype == "fl
 print(rate, sum("backend_compile" in name for name in lowered))
 """
     (rate, cold), (again, warm) = (
-        python(script, JAXPEB_CACHE_DIR="cache").split() for _ in range(2)
+        python(script, JAXPEB_CACHE_DIR="cache", JAXPEB_COMPILE="always").split() for _ in range(2)
     )
     assert rate == again
     assert int(warm) <= 1 < int(cold)  # The one is the script's own array.

@@ -36,14 +36,16 @@ def test_one_maximum(solver, model, names):
 
 def test_lbfgs_rescues_a_newton_that_runs_out_of_steps(monkeypatch):
     expected = fitted("papers/bookkeepers", "constant+gamma").params
-    original = problem.Problem._run
-    monkeypatch.setattr(
-        problem.Problem, "_run", lambda *arguments: original(*arguments[:-1], Stopping(1))
-    )
+    original = problem.Problem.climb
+
+    def one_step(self, fleets, start, held=None, penalty=None, stopping=None):
+        return original(self, fleets, start, held, penalty, Stopping(1))
+
+    monkeypatch.setattr(problem.Problem, "climb", one_step)
     assert peb.fit(load("papers/bookkeepers"), "constant+gamma").params == pytest.approx(
         expected, rel=1e-6
     )
-    monkeypatch.setattr(problem.Problem, "_rescue", lambda self, fleets, best: best)
+    monkeypatch.setattr(problem.Problem, "proposed", lambda self, solver, fleets, start: start)
     with pytest.raises(peb.NoEstimateError, match="did not converge"):
         peb.fit(load("papers/bookkeepers"), "constant+gamma")
 

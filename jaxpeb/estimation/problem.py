@@ -142,7 +142,7 @@ class Problem:
         if not outers:
             return Solution.blank(len(self.spec.parameters), len(fleets))
         search = Search(self.spec.parameters, outers, _Climber(self, fleets, None), self.precision)
-        side_by_side = max(min(self.blocks.lanes, FEW_LANES) // len(fleets), 1)
+        side_by_side = max(min(self.plan.lanes, FEW_LANES) // len(fleets), 1)
         return search.from_scratch(len(fleets), side_by_side)
 
     def working_covariance(

@@ -25,6 +25,9 @@ from jaxpeb.numerics.types import Array
 Sum = TypeVar("Sum")
 
 _YOUNGEST = 1e-12  # The scaled age at which the rate just after a perfect repair is taken.
+# A window from age 0 has no W(start), whose slope in q is the rate at 0. This much keeps the term:
+# it changes no value, and the fourth power of its inverse is still finite.
+_OFF_THE_ORIGIN = 1e-70
 
 _ages_kernel = Kernel(exact_ages)
 
@@ -119,6 +122,8 @@ class RepairedProcess(Process):
         gaps = Gaps(*jnp.broadcast_arrays(gap, windows.start[0] == 0, failed, acted))
         ages = exact_ages if any_order else expanded_ages
         start = barrier(ages(self.rule, gaps, self.repair_values(theta)))
+        if any_order:
+            start = jnp.where(gaps.first, 0, start + _OFF_THE_ORIGIN)
         stop, active = start + gap, arrays.masked(gap[None]) > 0
         virtual = windows._replace(
             start=jnp.where(active, start, 0), stop=jnp.where(active, stop, 1), active=active

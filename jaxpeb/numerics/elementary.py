@@ -89,6 +89,15 @@ def _near_zero(x: Array) -> Array:
     return jnp.abs(x) < (2.0**-7 if x.dtype == jnp.float64 else 2.0**-3)
 
 
+@jax.custom_jvp
+def _with_slope(value: Array, slope: Array, x: Array) -> Array:
+    """`value`, whose derivative in x is taken to be `slope`."""
+    return value
+
+
+_with_slope.defjvps(None, None, lambda tangent, _, value, slope, x: tangent * slope)
+
+
 def log1p_ratio_jet(x: Array) -> tuple[Array, Array, Array, Array]:
     """L(x) = log(1 + x) / x, L'(x), L''(x) and 1 / (1 + x), with one division besides the log's."""
     near = _near_zero(x)
@@ -101,7 +110,7 @@ def log1p_ratio_jet(x: Array) -> tuple[Array, Array, Array, Array]:
     bend = jnp.where(near, polynomial(_LOG1P_BEND, x), -(damping * damping + 2 * slope) * inverse)
     slope = jnp.where(near, -(damping * damping + x * bend) / 2, slope)
     # The quotient is accurate at 0, but autodiff's derivative of it is not.
-    return jnp.where(near, damping - x * slope, value), slope, bend, damping
+    return _with_slope(value, slope, x), slope, bend, damping
 
 
 def _expm1_ratio_jet(x: Array) -> tuple[Array, Array, Array]:
