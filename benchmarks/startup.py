@@ -1,6 +1,5 @@
 """whole commands, cold and warm, in JAX starts, beside the last release and surpyval"""
 
-import statistics
 import sys
 import tempfile
 from pathlib import Path
@@ -105,12 +104,9 @@ def write_log(path: Path, systems: int, failures: float) -> None:
 
 
 def cold_and_warm(job: Job, tree: Path, folder: Path, cache: str) -> list[float]:
-    """Two runs of the package in `tree`, each over the JAX starts just before and after it."""
+    """The seconds of two runs of the package in `tree`."""
     settings = {"PYTHONPATH": str(tree), "JAXPEB_CACHE_DIR": cache}
-    commands = [JAX_START, job.command, JAX_START, job.command, JAX_START]
-    before, cold, between, warm, after = (run_process(x, folder, **settings)[0] for x in commands)
-    start = statistics.median([before, between, after])
-    return [cold / start, warm / start]
+    return [run_process(job.command, folder, **settings)[0] for _ in range(2)]
 
 
 def main() -> None:
@@ -125,13 +121,15 @@ def main() -> None:
         print(f"{'':22}{'cold':>7}{'warm':>7}{'release, cold':>16}{'warm':>7}")
         caches: dict[tuple[int, Path], str] = {}
         for label, job in JOBS.items():
-            ratios = np.zeros((ROUNDS, 2, 2))
+            seconds = np.zeros((ROUNDS, 2, 2))
+            starts = [run_process(JAX_START)[0]]  # nearby, since a machine's speed drifts
             for turn in range(ROUNDS):
                 for place, tree in enumerate((ROOT, released)):
                     if not job.inherits:
                         caches[turn, tree] = tempfile.mkdtemp(dir=folder)
-                    ratios[turn, place] = cold_and_warm(job, tree, folder, caches[turn, tree])
-            cold, warm, old_cold, old_warm = np.median(ratios, axis=0).ravel()
+                    seconds[turn, place] = cold_and_warm(job, tree, folder, caches[turn, tree])
+                    starts.append(run_process(JAX_START)[0])
+            cold, warm, old_cold, old_warm = np.median(seconds, axis=0).ravel() / np.median(starts)
             print(f"{label:22}{cold:7.1f}{warm:7.1f}{old_cold:16.1f}{old_warm:7.1f}", flush=True)
             if job.most:
                 target("cold", cold, most=job.most)

@@ -77,7 +77,7 @@ def case(data, model, name, bound, *marks, **others):
     [
         case(aircon, "power-law+gamma", "delta", 0, exhaustive),
         case(aircon, "constant+lognormal", "delta", 0),
-        case(aircon, "constant+inverse-gaussian", "delta", 0),
+        case(aircon, "constant+inverse-gaussian", "delta", 0, exhaustive),
         case(aircon, "log-linear+gamma", "delta", 0, exhaustive),
         case(worn, "power-law+kijima-1", "q", 0, exhaustive, beta=3.0),
         case(worn, "power-law+kijima-1", "q", 0, beta=1.0),

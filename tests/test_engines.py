@@ -25,7 +25,7 @@ from jaxpeb.models.gap_ages import Gaps, Kijima, exact_ages, expanded_ages
 from jaxpeb.numerics import compiling, engines
 from jaxpeb.numerics.compiling import Kernel
 from jaxpeb.numerics.interpreter.program import Interpreted
-from jaxpeb.studies import running
+from jaxpeb.results.fit import fitted_of
 from tests.helpers import ROOT, command, totals
 from tests.test_bounds import Linear
 
@@ -69,7 +69,11 @@ def use_every_kernel():
     peb.fit(counts, "constant", solver="lbfgs")
     peb.fit(planes, "power-law").summary()
     peb.fit(planes, peb.Model(Linear()))
-    peb.plots.prior_surface(peb.fit(planes, "conjugate-2"))
+    peb.fit(counts, "constant+lognormal").systems(method="plug-in")
+    each_its_own = peb.fit(planes, "conjugate-2")
+    each_its_own.systems(method="plug-in")
+    chen = fitted_of(each_its_own)
+    chen.model.pointwise(planes, chen.spec.coding.matrix(planes), chen.linked[:, None])
     peb.sample_posterior(counts, "constant", draws=100)
 
     site = [f"site {j % 6}" for j in range(30)]
@@ -80,6 +84,7 @@ def use_every_kernel():
     worn_fit = peb.fit(worn[0], "power-law+kijima-2")
     worn_fit.predict(1.0, method="plug-in"), worn_fit.systems(method="plug-in")
     worn_fit.overhaul(1, 5)
+    fitted_of(worn_fit).model.at_risk(worn[0], fitted_of(worn_fit).linked)
     peb.fit_batch(worn, "power-law+renewal")
     peb.fit_batch(peb.Fleets.from_times([[[1.0, 3.0, 4.5]]], end=5.0), "power-law+renewal")
     peb.fit(worn[0], peb.Model(peb.PowerLaw(), repair=Halving()), fixed={"q": 0.5})
@@ -102,7 +107,6 @@ def test_every_kernel_gives_the_same_on_both_engines(monkeypatch):
 
     with monkeypatch.context() as patched, engines.using("numpy"):
         patched.setattr(Kernel, "__call__", recorded)
-        patched.setattr(running, "compile_ahead", lambda *_: None)
         use_every_kernel()
     assert not [x.function.__name__ for x in every_kernel() - set(calls)]
     for kernel, arguments in calls.items():
@@ -206,7 +210,7 @@ def test_work_that_is_large_or_grows_large_or_is_unknown_to_numpy_is_compiled(mo
     double(None, np.ones(10_000))
     assert not compiled_kernels()
     for _ in range(100_000):
-        assert double(None, np.ones(10_000))[0] == 2
+        assert np.asarray(double(None, np.ones(10_000)))[0] == 2
         if compiled_kernels():
             break
     assert compiled_kernels() == [double]
@@ -215,8 +219,8 @@ def test_work_that_is_large_or_grows_large_or_is_unknown_to_numpy_is_compiled(mo
         return jax.lax.fori_loop(0, turns, lambda i, x: x + jnp.sqrt(i), 0.0)
 
     long, bessel = Kernel(loop), Kernel(lambda _, x: special.i0(x))
-    assert long(None, 10**6) == pytest.approx(np.sqrt(np.arange(10**6)).sum())
-    assert bessel(None, 1.0) == pytest.approx(np.i0(1.0))
+    assert float(long(None, 10**6)) == pytest.approx(np.sqrt(np.arange(10**6)).sum())
+    assert float(bessel(None, 1.0)) == pytest.approx(np.i0(1.0))
     double(None, np.ones(2**20))
     monkeypatch.setenv("JAXPEB_COMPILE", "always")
     double(None, np.ones(2))
@@ -234,7 +238,7 @@ jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: even
 from jaxpeb.numerics import xla
 from jaxpeb.numerics.example import scaled
 xla.compiler_options("cpu"), events.clear()
-print(scaled(None, np.ones(1))[0], sum("backend_compile" in name for name in events))
+print(np.asarray(scaled(None, np.ones(1)))[0], sum("backend_compile" in name for name in events))
 """
     shutil.copytree(ROOT / "jaxpeb", "jaxpeb")
     settings = os.environ | {"JAXPEB_CACHE_DIR": "cache", "JAXPEB_COMPILE": "always"}
@@ -259,8 +263,9 @@ def test_knots_held_values_and_kijimas_rule_are_values():
         heights = [
             peb.fit(planes, peb.Model(peb.Piecewise([500, knot]))).loglik for knot in (900, 1300)
         ]
-        heights += [peb.fit(planes, f"power-law+kijima-{kind}").loglik for kind in (1, 2)]
-        heights += [peb.fit(planes, "power-law+kijima-1", fixed={"q": 0.5}).loglik]
+        heights += [peb.fit(planes, "power-law+kijima-1").loglik]
+        for kind in (1, 2):
+            heights += [peb.fit(planes, f"power-law+kijima-{kind}", fixed={"q": 0.5}).loglik]
     assert climb_block.programs - before == 2
     assert len(set(heights)) == 5
 
@@ -310,12 +315,14 @@ def test_a_report_does_its_checks_limits_and_grid_once(monkeypatch, capsys):
     work = [(checks, "_run_checks"), (intervals, "limits_of"), (joint, "_joint")]
     calls = [counted(monkeypatch, *place) for place in work]
     assert command(capsys, "fit radc-3 --report page.html")[0] == 0
-    assert list(map(len, calls)) == [1, 1, 1]
+    assert list(map(len, calls)) == [1, 1, 2]  # The check for an outlier has a fleet without it.
+    assert len({len(fitted.records) for fitted, *_ in calls[2]}) == 2
 
 
 def test_a_study_with_posterior_intervals_and_rates_lays_each_grid_once(monkeypatch):
     calls = counted(monkeypatch, joint, "_joint")
     truth = {"model": "constant+gamma", "lambda": 2, "delta": 0.4}
     study = peb.Study(truth, peb.Design(10, 3.0), replicates=30, intervals="posterior", rates=True)
-    peb.run_study(study)
+    with engines.using("numpy"):
+        peb.run_study(study)
     assert sum(len(fleets) for _, fleets, _ in calls) == 30

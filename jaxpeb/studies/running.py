@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.climb import Precision
+from jaxpeb.numerics import engines
 from jaxpeb.numerics.threads import in_parallel
 from jaxpeb.simulation.scenario import Sampling
 from jaxpeb.studies.pieces import Outcome, Piece, compile_ahead, piece_size, run_piece, tally_rows
@@ -114,7 +115,7 @@ class _Runner(NamedTuple):
         leaders: dict[Hashable, Piece] = {}
         for piece in pieces():
             leaders.setdefault(shapes[piece.scenario], piece)
-        if len(leaders) == 1 and self.threads != 1:
+        if len(leaders) == 1 and self.threads != 1 and engines.required() != "numpy":
             compile_ahead(self.run, next(iter(leaders.values())).scenario)
         yield from leaders.values()
         yield from (piece for piece in pieces() if piece != leaders[shapes[piece.scenario]])

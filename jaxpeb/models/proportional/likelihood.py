@@ -71,13 +71,17 @@ class Likelihood:
             tuple(log1p(x * scaling.mean_count) for x in delta),
         )
 
-    def window_terms(self, arrays: FleetArrays) -> Callable[[Vector], tuple[Array, Array]]:
+    def window_terms(
+        self, arrays: FleetArrays, *, subtract: bool = False
+    ) -> Callable[[Vector], tuple[Array, Array]]:
         """The function theta -> each window's expected failures, without and with its effects."""
         start, stop, _, covariates, _ = arrays.windows
         numbers = covariates.numbers
         if len(stop) == 1:  # XLA's loops vectorise poorly across a change of rank.
             start, stop, numbers = None if start is None else start[0], stop[0], numbers[:, 0]
         between = self.process.between(start, stop)
+        if subtract:  # Only the plain W(stop) - W(start) has its slope in a start of nearly 0.
+            between = Process.between(self.process, start, stop)
         shape = jnp.broadcast_shapes(stop.shape, numbers.shape[1:])
 
         def terms(theta: Vector) -> tuple[Array, Array]:
@@ -108,7 +112,8 @@ class Likelihood:
 
         def window_terms(theta: Vector) -> tuple[FleetArrays, Array, Array]:
             seen = self.process.aged(arrays, theta, any_order=any_order)
-            return seen, *(unmoved if seen is arrays else self.window_terms(seen))(theta)
+            terms = unmoved if seen is arrays else self.window_terms(seen, subtract=any_order)
+            return seen, *terms(theta)
 
         def of_systems(theta: Vector, expected: Array) -> Array:
             if mixture is None:
