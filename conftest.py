@@ -23,6 +23,12 @@ def pytest_configure(config):
 
 
 @pytest.fixture(autouse=True)
+def _own_job(monkeypatch):
+    # A long job compiles sooner. The tests are many short ones, which seldom share a program.
+    monkeypatch.setattr("jaxpeb.numerics.interpreter.program.Interpreted.spent_by_all", 0.0)
+
+
+@pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     yield
