@@ -1,5 +1,6 @@
 """this checkout against the last release, with the two taking turns"""
 
+import compileall
 import contextlib
 import os
 import statistics
@@ -20,6 +21,8 @@ def released_tree() -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", RELEASE, "jaxpeb"], cwd=ROOT)
         subprocess.run(["tar", "-xC", folder], input=archive, check=True)
+        for tree in (Path(folder), ROOT):  # as pip does, lest one of them pay for its bytecode
+            compileall.compile_dir(tree / "jaxpeb", quiet=1)
         yield Path(folder)
 
 

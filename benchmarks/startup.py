@@ -110,7 +110,7 @@ def cold_and_warm(job: Job, tree: Path, folder: Path, cache: str) -> list[float]
 
 
 def main() -> None:
-    """Medians of a few rounds, in each of which the two versions take turns."""
+    """Medians of a few rounds. The release takes so much longer that it runs once, among them."""
     with tempfile.TemporaryDirectory() as name, released_tree() as released:
         folder = Path(name)
         write_inputs(folder)
@@ -119,17 +119,18 @@ def main() -> None:
         start, surpyval = np.median(times, axis=0)
         print(f"A JAX start takes {start:.2f} s, and surpyval's fit {surpyval / start:.1f} starts.")
         print(f"{'':22}{'cold':>7}{'warm':>7}{'release, cold':>16}{'warm':>7}")
-        caches: dict[tuple[int, Path], str] = {}
+        caches: dict[int, str] = {}
+        trees = [ROOT] * ROUNDS
+        trees.insert(1, released)
         for label, job in JOBS.items():
-            seconds = np.zeros((ROUNDS, 2, 2))
-            starts = [run_process(JAX_START)[0]]  # nearby, since a machine's speed drifts
-            for turn in range(ROUNDS):
-                for place, tree in enumerate((ROOT, released)):
-                    if not job.inherits:
-                        caches[turn, tree] = tempfile.mkdtemp(dir=folder)
-                    seconds[turn, place] = cold_and_warm(job, tree, folder, caches[turn, tree])
-                    starts.append(run_process(JAX_START)[0])
-            cold, warm, old_cold, old_warm = np.median(seconds, axis=0).ravel() / np.median(starts)
+            seconds, starts = [], []
+            for turn, tree in enumerate(trees):
+                if not job.inherits:
+                    caches[turn] = tempfile.mkdtemp(dir=folder)
+                starts.append(run_process(JAX_START)[0])  # nearby, since a machine's speed drifts
+                seconds.append(cold_and_warm(job, tree, folder, caches[turn]))
+            old_cold, old_warm = seconds.pop(1) / np.median(starts)
+            cold, warm = np.median(seconds, axis=0) / np.median(starts)
             print(f"{label:22}{cold:7.1f}{warm:7.1f}{old_cold:16.1f}{old_warm:7.1f}", flush=True)
             if job.most:
                 target("cold", cold, most=job.most)

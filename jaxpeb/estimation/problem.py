@@ -80,20 +80,26 @@ class Problem:
         unless `thorough` sends them all.
         """
         count, width = self.blocks.count, self.blocks.width
+        size = len(self.spec.parameters)
+        by_shortcut = self.separates and not thorough
+        rows = np.empty((Solution.rows(size), count))
 
-        def of_block(first: int) -> Array:
+        def solve_block(first: int) -> None:
             used = min(count - first, width)
-            if self.separates and not thorough:
-                rows = self.solve_separable(self.blocks.arrays[first // width], used)[0]
-                return np.asarray(rows)[:, :used]
-            return self._maxima(first + np.arange(used), thorough=thorough).stack()
+            own = rows[:, first : first + used]
+            if by_shortcut:
+                stacked, _ = self.solve_separable(self.blocks.arrays[first // width], used)
+                own[:] = np.asarray(stacked)[:, :used]
+            else:
+                found = self._maxima(first + np.arange(used), thorough=thorough)
+                Solution.unstack(own, size).put(slice(None), found)
 
         large = count >= _LARGE_BATCH * self.blocks.lanes and self.blocks.lanes > FEW_LANES
         with engines.using("xla" if large else None):
-            rows = np.concatenate(list(in_parallel(of_block, range(0, count, width))), axis=1)
-            if self.separates and not thorough:
+            list(in_parallel(solve_block, range(0, count, width)))
+            if by_shortcut:
                 return self.complete(rows)
-        return Fitted(self, Solution.unstack(rows, len(self.spec.parameters)))
+        return Fitted(self, Solution.unstack(rows, size))
 
     def solve_separable(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
         """One block's stacked solution, left on the device, and how many lanes need `complete`."""
@@ -137,10 +143,8 @@ class Problem:
         return Solution.unstack(rows, len(start))
 
     def first_search(self, fleets: np.ndarray) -> Solution:
-        """The best along the outer parameters that often have several maxima; NaN without any."""
+        """The best along the outer parameters that often have several maxima, such as q."""
         outers = searched(self.spec.outers, screened=False)
-        if not outers:
-            return Solution.blank(len(self.spec.parameters), len(fleets))
         search = Search(self.spec.parameters, outers, _Climber(self, fleets, None), self.precision)
         side_by_side = max(min(self.plan.lanes, FEW_LANES) // len(fleets), 1)
         return search.from_scratch(len(fleets), side_by_side)
@@ -166,7 +170,10 @@ class Problem:
 
     def _maxima(self, fleets: np.ndarray, *, thorough: bool) -> Solution:
         """The global maxima of these fleets: a first climb, a search, and a rescue of stalls."""
-        found = self._first_climb(fleets, self.first_search(fleets).theta)
+        start = np.full((len(self.spec.parameters), len(fleets)), np.nan)
+        if searched(self.spec.outers, screened=False):
+            start = self.first_search(fleets).theta
+        found = self._first_climb(fleets, start)
         doubted = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
         doubted |= thorough or self.solver is not None
         places = np.flatnonzero(doubted & (found.status != Status.NO_FAILURES))

@@ -52,15 +52,20 @@ class Solution(NamedTuple):
         """Lanes that are listed point by point, shaped (..., points, fleets)."""
         return Solution(*(x.reshape(*x.shape[:-1], points, -1) for x in self))
 
-    def put(self, lanes: np.ndarray, other: "Solution") -> None:
+    def put(self, lanes: np.ndarray | slice, other: "Solution") -> None:
         """Write `other` into these lanes."""
         for whole, part in zip(self, other, strict=True):
             whole[..., lanes] = part
 
     def stack(self) -> Array:
         """One (rows, lanes) array, which is cheaper to fetch than many."""
-        rows = [x.reshape(-1, x.shape[-1]).astype(float) for x in self]
-        return namespace(*rows).concatenate(rows)
+        rows = [x.reshape(-1, x.shape[-1]) for x in self]
+        return namespace(*rows).concatenate(rows, dtype=float)
+
+    @staticmethod
+    def rows(size: int) -> int:
+        """How many rows `stack` gives for `size` parameters."""
+        return sum(map(math.prod, _shapes(size)))
 
     @classmethod
     def blank(cls, size: int, lanes: int) -> "Solution":

@@ -90,7 +90,7 @@ class FleetBlocks:
         def gathered(arrays: FleetArrays, lanes: np.ndarray, chosen: Tree, used: int) -> object:
             return call(take_lanes(arrays, lanes), chosen, used)
 
-        return self.map_in_place(gathered, fleets, inputs)
+        return self._map(gathered, fleets, inputs, self.lanes)
 
     def map_in_place(
         self,
@@ -98,24 +98,35 @@ class FleetBlocks:
         fleets: np.ndarray,
         inputs: Tree,
     ) -> np.ndarray:
-        """The same, but `call` gets a whole block where it lies, and each job's lane in it."""
+        """The same, but `call` gets a whole block where it lies, and each job's lane in it.
+
+        It must work a slice at a time, since it gets as many jobs as a block has fleets.
+        """
+        return self._map(call, fleets, inputs, max(self.lanes, self.width))
+
+    def _map(
+        self,
+        call: Callable[[FleetArrays, np.ndarray, Tree, int], object],
+        fleets: np.ndarray,
+        inputs: Tree,
+        size: int,
+    ) -> np.ndarray:
         block, lane = np.divmod(fleets.astype(np.int32), np.int32(self.width))
 
         def run(entries: np.ndarray) -> np.ndarray:
-            padded = np.resize(entries, self.lanes)
+            padded = np.resize(entries, size)
             chosen = jax.tree.map(lambda x: x.take(padded, axis=-1), inputs)
             found = call(self.arrays[block[entries[0]]], lane[padded], chosen, len(entries))
             return np.asarray(found)[..., : len(entries)]
 
-        calls = self._calls(block)
+        calls = self._calls(block, size)
         results = np.concatenate(list(in_parallel(run, calls)), axis=-1)
         if (np.diff(block) >= 0).all():
             return results
         return results.take(np.argsort(np.concatenate(calls)), axis=-1)
 
-    def _calls(self, block: np.ndarray) -> list[np.ndarray]:
-        """The jobs of each call, given each job's block."""
-        size = self.lanes
+    def _calls(self, block: np.ndarray, size: int) -> list[np.ndarray]:
+        """The jobs of each call, at most `size` of them, given each job's block."""
         if size > _TOO_BRIEF_TO_SHARE and (cores := idle_cores()) > 1:
             # Whole slices, and few enough in a call that every core has some.
             lanes = slice_lanes(self.lanes)
