@@ -25,7 +25,9 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _own_job(monkeypatch):
     # A long job compiles sooner. The tests are many short ones, which seldom share a program.
-    monkeypatch.setattr("jaxpeb.numerics.interpreter.program.Interpreted.spent_by_all", 0.0)
+    monkeypatch.setattr(
+        "jaxpeb.numerics.execution.interpreter.program.Interpreted.spent_by_all", 0.0
+    )
 
 
 @pytest.fixture(autouse=True)

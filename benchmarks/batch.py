@@ -9,7 +9,7 @@ import jaxpeb as peb
 from benchmarks.floor import floor
 from benchmarks.peers import hardwired, vectorised
 from benchmarks.timing import agree, race, speed, target
-from jaxpeb.numerics.threads import core_count
+from jaxpeb.numerics.execution.threads import core_count
 from jaxpeb.simulation.fleets import source_of
 
 MODEL, FLEETS, PLAIN = "power-law+gamma", 100_000, 10_000

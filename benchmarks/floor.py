@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxpeb.numerics import bits
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementary import barrier, log
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.functions.elementary import barrier, log
+from jaxpeb.numerics.sampling import bits
 
 _LANES, _SLICES = 500, 10
 

@@ -6,7 +6,7 @@ import jax
 
 from benchmarks import jobs
 from benchmarks.release import side_by_side
-from jaxpeb.numerics import compiling
+from jaxpeb.numerics.execution import compiling
 
 
 def host_share(name: str) -> float:

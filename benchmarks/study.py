@@ -11,7 +11,7 @@ import jaxpeb as peb
 from benchmarks.floor import floor
 from benchmarks.peers import hardwired, scipy_loop, vectorised
 from benchmarks.timing import agree, race, speed, target
-from jaxpeb.numerics.threads import core_count
+from jaxpeb.numerics.execution.threads import core_count
 
 REPLICATES = 10_000
 CELLS = list(itertools.product((False, True), (1.5, 1.0), (0.0, 0.1, 0.2, 0.4, 0.6, 0.8, 1.0)))

@@ -17,18 +17,18 @@ if TYPE_CHECKING:
     from jaxpeb import kernels
     from jaxpeb.data.fleet import Fleet
     from jaxpeb.inference.cumulative import mean_cumulative
-    from jaxpeb.models.baselines import Baseline, Constant, LogLinear, PowerLaw
     from jaxpeb.models.chen.density import prior_density
-    from jaxpeb.models.frailties import (
+    from jaxpeb.models.parts.baselines import Baseline, Constant, LogLinear, PowerLaw
+    from jaxpeb.models.parts.frailties import (
         Frailty,
         GammaFrailty,
         InverseGaussianFrailty,
         LognormalFrailty,
     )
-    from jaxpeb.models.model import Model
-    from jaxpeb.models.piecewise import Piecewise
-    from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal, Repair
-    from jaxpeb.numerics.samplers import RandomSource
+    from jaxpeb.models.parts.model import Model
+    from jaxpeb.models.parts.piecewise import Piecewise
+    from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal, Repair
+    from jaxpeb.numerics.sampling.samplers import RandomSource
     from jaxpeb.planning import bolis
     from jaxpeb.planning.assessment import plan_design
     from jaxpeb.planning.demonstration import plan_test
@@ -47,7 +47,7 @@ if TYPE_CHECKING:
     from jaxpeb.simulation.design import Design
     from jaxpeb.simulation.distributions import Bernoulli, Normal, Uniform
     from jaxpeb.simulation.fleets import Fleets, simulate
-    from jaxpeb.studies.replicate import Replicate
+    from jaxpeb.studies.estimating.replicate import Replicate
     from jaxpeb.studies.result import StudyResult, load_study
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import Study
@@ -63,12 +63,12 @@ _HOMES = {
     "reading.stages": "read_fleet",
     "models.chen.density": "prior_density",
     "inference.cumulative": "mean_cumulative",
-    "models.baselines": "Baseline Constant LogLinear PowerLaw",
-    "models.frailties": "Frailty GammaFrailty InverseGaussianFrailty LognormalFrailty",
-    "models.model": "Model",
-    "models.piecewise": "Piecewise",
-    "models.repairs": "KijimaI KijimaII Renewal Repair",
-    "numerics.samplers": "RandomSource",
+    "models.parts.baselines": "Baseline Constant LogLinear PowerLaw",
+    "models.parts.frailties": "Frailty GammaFrailty InverseGaussianFrailty LognormalFrailty",
+    "models.parts.model": "Model",
+    "models.parts.piecewise": "Piecewise",
+    "models.parts.repairs": "KijimaI KijimaII Renewal Repair",
+    "numerics.sampling.samplers": "RandomSource",
     "planning.assessment": "plan_design",
     "planning.demonstration": "plan_test",
     "planning.prior": "GammaPrior",
@@ -83,7 +83,7 @@ _HOMES = {
     "simulation.design": "Design",
     "simulation.distributions": "Bernoulli Normal Uniform",
     "simulation.fleets": "Fleets simulate",
-    "studies.replicate": "Replicate",
+    "studies.estimating.replicate": "Replicate",
     "studies.result": "StudyResult load_study",
     "studies.running": "run_study",
     "studies.study": "Study",

@@ -21,19 +21,20 @@ from jax.typing import ArrayLike
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.climb import Start, climb
+from jaxpeb.estimation.local import Start, local_maximum
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.search import Search, searched
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import FleetModel, PackedFor
-from jaxpeb.models.parameters import Parameters
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.autodiff import transform
-from jaxpeb.numerics.linalg import apply, positive_inverse
+from jaxpeb.numerics.calculus.autodiff import transform
+from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
 from jaxpeb.numerics.types import Array, namespace
 
 __all__ = ["Status", "fit", "loglik", "pack"]
@@ -54,7 +55,7 @@ class Packed:
     """A fleet's arrays, which remember what they were packed for."""
 
     arrays: FleetArrays
-    purpose: PackedFor = field(metadata={"static": True})
+    packed_for: Needs = field(metadata={"static": True})
     terms: tuple[str, ...] = field(metadata={"static": True})
 
 
@@ -76,7 +77,7 @@ def pack(
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
     spec = Specification(resolve(model, [fleet]), coding)
-    return Packed(spec.pack(fleet), spec.model.packed_for, coding.terms)
+    return Packed(spec.pack(fleet), spec.model.needs, coding.terms)
 
 
 def loglik(model: ModelLike, params: Sequence[ArrayLike] | Array, arrays: Packed) -> Array:
@@ -143,7 +144,7 @@ def _maximum(objective: Objective, parameters: Parameters) -> Solution:
 
     @jax.jit
     def run(start: Array, held: Array, stopping: Stopping, wanted: Array | None) -> Solution:
-        found = climb(objective, Start(start, held, wanted=wanted), stopping)
+        found = local_maximum(objective, Start(start, held, wanted=wanted), stopping)
         if wanted is None:
             return found
         loglik = namespace(found.loglik).where(wanted, found.loglik, np.nan)
@@ -190,7 +191,7 @@ def _unpack(model: ModelLike, packed: Packed) -> tuple[FleetModel, Parameters, F
     if not isinstance(packed, Packed):
         raise InputError(f"The kernels take what `pack` returns, not a {type(packed).__name__}.")
     chosen = resolve(model).suited_to((), packed.arrays.acted is not None)
-    if not chosen.reads(packed.purpose, packed.arrays):
+    if not chosen.needs.served_by(packed.arrays, packed.packed_for):
         raise InputError(
             f"These arrays were packed for another baseline, and lack what {chosen.name} needs. "
             f"Pack the fleet again, for {chosen.name}."

@@ -20,7 +20,7 @@ def main() -> None:
             rate = total / 20 / 10
             truth = {"lambda": rate, "beta": 1.0, "delta": 0.4}
             source, design = "power-law+gamma", peb.Design(20, peb.Uniform(5, 15))
-            if not model.common_shape:
+            if not model.offers.common_baseline:
                 source, truth = "conjugate-3", {"m": 6, "a": 6, "y_m": 6 / rate}
                 design = peb.Design(20, failures=total // 20)
             fleets = source_of(

@@ -24,7 +24,7 @@ def shortfalls(name: str, truth: dict[str, float]) -> np.ndarray:
     found, best = problem.solve().solution, np.full(REPLICATES, -np.inf)
     start = np.full(found.theta.shape, np.nan)
     for q in np.sort(DENSE)[::-1]:
-        held = problem.climb(np.arange(REPLICATES), np.where(along, q, start), along)
+        held = problem.maximise(np.arange(REPLICATES), np.where(along, q, start), along)
         best, start = np.fmax(best, held.loglik), np.where(held.valid, held.theta, np.nan)
     return np.where(found.valid, best - found.loglik, np.nan)
 

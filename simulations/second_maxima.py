@@ -11,7 +11,7 @@ import pandas as pd
 
 import jaxpeb as peb
 from jaxpeb.estimation.problem import Problem
-from jaxpeb.models.blocks import FleetBlocks
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.fleets import source_of
@@ -53,7 +53,7 @@ def awkward_blocks(ratio: float, generator: np.random.Generator) -> list:
 def report(name: str, problem: Problem) -> None:
     """Print how one climb, and the screened search, compare with a search of every fleet."""
     count, size = problem.blocks.count, len(problem.spec.parameters)
-    first = problem.climb(np.arange(count), np.full((size, count), np.nan))
+    first = problem.maximise(np.arange(count), np.full((size, count), np.nan))
     screened, searched = problem.solve().solution, problem.solve(thorough=True).solution
     with np.errstate(invalid="ignore"):
         once, missed = (np.sum(searched.loglik - x.loglik > 1e-5) for x in (first, screened))

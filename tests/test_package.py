@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.estimation.climb import climb_block
-from jaxpeb.numerics import compiling, disk_cache
+from jaxpeb.estimation.local import maximise_block
+from jaxpeb.numerics.execution import compiling, disk_cache
 from tests.helpers import ROOT, totals
 
 
@@ -70,10 +70,10 @@ def test_an_unusable_or_damaged_cache_costs_only_time(monkeypatch):
 
 
 def test_fleets_of_a_hundred_sizes_compile_only_a_few_times():
-    before, generator = climb_block.programs, np.random.default_rng(0)
+    before, generator = maximise_block.programs, np.random.default_rng(0)
     for size in range(3, 303, 3):
         peb.fit(totals(generator.poisson(3, size) + 1, np.ones(size)), "constant")
-    assert climb_block.programs - before <= 3
+    assert maximise_block.programs - before <= 3
 
 
 @pytest.mark.parametrize("name", [name for name in peb.__all__ if name != "__version__"])

@@ -11,11 +11,11 @@ import numpy as np
 from jaxpeb.bayes.priors import log_density
 from jaxpeb.estimation.newton import Stopping, maximise
 from jaxpeb.estimation.objective import Objective
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.parameters import Link, Role
-from jaxpeb.numerics.autodiff import Surface, Vector, join, stacked
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.parameters.named import Link, Role
+from jaxpeb.numerics.calculus.autodiff import Surface, Vector, join, stacked
+from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 
 _STARTS = (0.0, -3.0, 2.0, -6.0)  # shifts of the dispersion's coordinate, in case of several modes

@@ -16,11 +16,11 @@ from jax import lax
 
 from jaxpeb.bayes.density import Space, find_modes
 from jaxpeb.errors import NoEstimateError
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.numerics.autodiff import stacked
-from jaxpeb.numerics.bits import make_key
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.numerics.calculus.autodiff import stacked
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.sampling.bits import make_key
 from jaxpeb.numerics.types import Array
 
 _STEPS = 125  # in each call, so that any number of draws runs one program

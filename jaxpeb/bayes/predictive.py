@@ -9,10 +9,10 @@ from jaxpeb.bayes.sampling import Sample
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability, unknown
-from jaxpeb.models.posterior import Columns, Counts, Future, Path, SystemPosteriors
-from jaxpeb.numerics.bits import make_key
-from jaxpeb.numerics.draws import Draws
+from jaxpeb.models.interface.posterior import Columns, Counts, Future, SystemPosteriors, WindowPath
+from jaxpeb.numerics.distributions.draws import Draws
 from jaxpeb.numerics.groups import sum_by
+from jaxpeb.numerics.sampling.bits import make_key
 
 _FEWEST_DRAWS, _MOST_DRAWS = 400, 5000  # A limit's error is then 0.15 to 0.04 of an SD.
 _MOST_CELLS = 2**22  # draws times windows, for some tens of megabytes in each array
@@ -64,7 +64,9 @@ def replicated_counts(sample: Sample, level: float, system: str | None) -> Colum
         np.stack([edges[1][rows], edges[0][rows]]), axis=1, return_inverse=True
     )
     covariates = coding.matrix(fleet).take(window[rows])
-    means = _along(sample, Path(fleet.owner[window[rows]], start[rows], stop[rows], covariates))
+    means = _along(
+        sample, WindowPath(fleet.owner[window[rows]], start[rows], stop[rows], covariates)
+    )
     counted = sum_by(group.ravel(), observed[rows])
     table = {
         "start": pairs[1],
@@ -88,7 +90,9 @@ def future_counts(sample: Sample, path: float | Mapping[str, ArrayLike], level: 
     system = np.full(len(columns["start"]), 0 if len(fleet) == 1 else -1)
     if "system" in columns:
         system = np.array([_position(fleet, name) for name in columns["system"]])
-    rows = Path(system, columns["start"], columns["stop"], coding.encode(columns, len(system)))
+    rows = WindowPath(
+        system, columns["start"], columns["stop"], coding.encode(columns, len(system))
+    )
     return columns | _counts(sample, _along(sample, rows), level)
 
 
@@ -153,7 +157,7 @@ def _generator(sample: Sample) -> np.random.Generator:
     return np.random.default_rng(make_key(sample.seed, "systems"))
 
 
-def _along(sample: Sample, path: Path) -> np.ndarray:
+def _along(sample: Sample, path: WindowPath) -> np.ndarray:
     """The (draws, windows) expected counts, with each system's own factor."""
     return _posteriors(sample, len(path.system)).sample(path, _generator(sample))
 

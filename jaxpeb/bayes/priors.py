@@ -8,9 +8,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxpeb.errors import InputError, unknown
-from jaxpeb.models.arrays import Scaling
-from jaxpeb.models.interface import DefaultPrior
-from jaxpeb.models.parameters import ParameterBlock
+from jaxpeb.models.interface.fleet_model import DefaultPrior
+from jaxpeb.models.packed.arrays import Scaling
+from jaxpeb.models.parameters.named import ParameterBlock
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.types import Array
 

@@ -12,11 +12,11 @@ from jaxpeb.bayes.priors import Prior, choose_priors, is_positive
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
 from jaxpeb.estimation.fitting import single_blocks
-from jaxpeb.models.blocks import FleetBlocks
-from jaxpeb.models.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.interface.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics import engines
-from jaxpeb.numerics.bits import make_key
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.sampling.bits import make_key
 from jaxpeb.planning.prior import GammaPrior
 
 _MOST_DRAWS = 10_000_000
@@ -80,7 +80,8 @@ def draw_sample(
     blocks = single_blocks(fleet, spec)
     priors = choose_priors(spec, blocks.arrays[0].scaling, given)
     first = next(iter(priors.values()))
-    if model.homogeneous and not spec.coding.terms and first.family in ("gamma", "exponential"):
+    one_constant_rate = model.offers.trend is None and model.dispersion is None
+    if one_constant_rate and not spec.coding.terms and first.family in ("gamma", "exponential"):
         prior = GammaPrior(first.a, first.b) if first.family == "gamma" else GammaPrior(1, first.a)
         exact = prior.update(int(fleet.failures.sum()), float(fleet.exposure.sum()))
         generator, shape = np.random.default_rng(make_key(seed, "gamma")), (1, chains, draws)

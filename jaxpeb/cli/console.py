@@ -81,7 +81,9 @@ def activity() -> Iterator[None]:
 
 def _doing() -> str:
     # Importing it would load JAX, which some commands never need.
-    compiling = getattr(sys.modules.get("jaxpeb.numerics.compiling"), "is_compiling", bool)
+    compiling = getattr(
+        sys.modules.get("jaxpeb.numerics.execution.compiling"), "is_compiling", bool
+    )
     return "Compiling, for later runs too" if compiling() else "Working"
 
 

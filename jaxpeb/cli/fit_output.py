@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpeb.data.text import printable
 from jaxpeb.errors import NoEstimateError
-from jaxpeb.inference.systems import system_table
+from jaxpeb.inference.forecasts.systems import system_table
 from jaxpeb.inference.typical import extrapolates, typical_values
 from jaxpeb.reporting.covariates import traits
 from jaxpeb.reporting.evidence import run_tests
@@ -63,7 +63,7 @@ class Output(NamedTuple):
             "intervals": summary["method"][0],
             "system_intervals": systems["method"][0],
             "time_unit": result.fleet.time_unit or None,
-            "knots": getattr(fitted.model.process.baseline, "knots", None),
+            "knots": knots.ages if (knots := fitted.model.offers.knots) else None,
             "fixed": result.fixed,
             "reference": result.reference,
             "params": {name: rows[name] for name in result.params},

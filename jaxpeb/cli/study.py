@@ -45,10 +45,10 @@ def command(
     as_json: options.Json = False,
 ) -> None:
     """Run a Monte Carlo study, or summarise a stored one."""
-    from jaxpeb.studies.formats import STYLES
     from jaxpeb.studies.result import contents_of, incomplete, load_study
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import BUILT_IN
+    from jaxpeb.studies.summaries.formats import STYLES
 
     check_choice("format", style or "text", STYLES)
     if plot:

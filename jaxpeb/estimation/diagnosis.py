@@ -25,7 +25,9 @@ def check_identified(fleet: Fleet, spec: Specification) -> None:
             "exact one-sided upper bound).",
             "no_failures",
         )
-    for name, reason in spec.model.process.unwatched(fleet).items():
+    knots = spec.model.offers.knots
+    unobserved = knots.unobserved(fleet) if knots else {}
+    for name, reason in unobserved.items():
         if name not in spec.fixed:
             raise NoEstimateError(f"{reason}, so {name} cannot be identified. Move the knots.")
     watched, coding = fleet.stop > fleet.start, spec.coding
@@ -147,7 +149,7 @@ def _runaway_shape(fleet: Fleet, spec: Specification, *, rising: bool) -> str:
         return f"Every failure comes at the very end of its system's observation. {simpler}"
     if not rising and (earliest == fleet.start.min()).all():
         return f"Every failure comes at the very start of the observation. {simpler}"
-    if not rising and spec.model.process.power_law and fleet.start.any():
+    if not rising and spec.model.offers.crow_exponent and fleet.start.any():
         return "After late entry, the rate falls faster than any power law can. Fit log-linear."
     return simpler
 

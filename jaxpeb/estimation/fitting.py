@@ -14,8 +14,8 @@ from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.diagnosis import check_identified, check_solved
 from jaxpeb.estimation.problem import FEW_LANES, Fitted, Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks, lanes_for
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.blocks import FleetBlocks, lanes_for
 from jaxpeb.models.specification import Specification
 
 _ALWAYS_SEARCH_UP_TO = 256  # fleets, for which the search takes only milliseconds

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.parameters import Parameters
-from jaxpeb.numerics.autodiff import Surface, Vector, join, rowwise, stacked
-from jaxpeb.numerics.elementary import barrier, total
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.parameters.named import Parameters
+from jaxpeb.numerics.calculus.autodiff import Surface, Vector, join, rowwise, stacked
+from jaxpeb.numerics.functions.elementary import barrier, total
 from jaxpeb.numerics.types import Array
 
 _DEPTH = 3  # No working value depends on a longer chain of others.
@@ -109,5 +109,5 @@ class Objective:
         linked = self.linked(theta)
         # Some derived quantities are infinite on a bound of 0.
         inside = rowwise(jnp.add, linked, 1e-100 * (self.parameters.bounds[0] == 0))
-        values = stacked(join(linked, self.model.derived(inside)))
+        values = stacked(join(linked, self.model.derived.values(inside)))
         return total(jnp.where(jnp.arange(len(values))[:, None] == position, values, 0))

@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.estimation.climb import (
-    SHORT_CLIMB,
+from jaxpeb.estimation.local import (
+    FEW_STEPS,
     Plan,
     Precision,
     Start,
-    climb_block,
+    maximise_block,
     solve_separable,
     working_covariance,
 )
@@ -23,13 +23,13 @@ from jaxpeb.estimation.search import Search, higher, searched
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks, slice_lanes
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.parameters import Parameters
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.blocks import FleetBlocks, slice_lanes
+from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics import engines
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.numerics.types import Array
 
 Result = TypeVar("Result")
@@ -71,7 +71,8 @@ class Problem:
     def separates(self) -> bool:
         """Whether the model's shortcut applies, and with it `solve_separable`."""
         possible = self.in_wide_blocks and not self.spec.fixed
-        return possible and self.spec.model.shortcuts.separates(self.blocks.arrays[0])
+        separates = self.spec.model.offers.separates
+        return possible and separates is not None and separates(self.blocks.arrays[0])
 
     def solve(self, *, thorough: bool = False) -> "Fitted":
         """Each fleet's global maximum.
@@ -113,7 +114,7 @@ class Problem:
             found.put(left, self._maxima(left, thorough=True))
         return Fitted(self, found)
 
-    def climb(
+    def maximise(
         self,
         fleets: np.ndarray,
         start: np.ndarray,
@@ -137,7 +138,7 @@ class Problem:
         def run(arrays: FleetArrays, lane: np.ndarray, jobs: tuple, used: int) -> Array:
             settings = np.array([used, *stopping], float)
             begin = Start(jobs[0], held, jobs[1])
-            return climb_block(self.plan, arrays, lane, begin, fixed, settings)
+            return maximise_block(self.plan, arrays, lane, begin, fixed, settings)
 
         rows = self.blocks.map_in_place(run, fleets, (start, penalty))
         return Solution.unstack(rows, len(start))
@@ -145,7 +146,9 @@ class Problem:
     def first_search(self, fleets: np.ndarray) -> Solution:
         """The best along the outer parameters that often have several maxima, such as q."""
         outers = searched(self.spec.outers, screened=False)
-        search = Search(self.spec.parameters, outers, _Climber(self, fleets, None), self.precision)
+        search = Search(
+            self.spec.parameters, outers, _Maximiser(self, fleets, None), self.precision
+        )
         side_by_side = max(min(self.plan.lanes, FEW_LANES) // len(fleets), 1)
         return search.from_scratch(len(fleets), side_by_side)
 
@@ -186,17 +189,17 @@ class Problem:
             # Where Newton's method stalled, go on by L-BFGS and then try it again.
             best = found.take(stalled)
             moved = self.proposed(Lbfgs(), fleets[stalled], best.theta)
-            found.put(stalled, higher(best, self.climb(fleets[stalled], moved), self.precision))
+            found.put(stalled, higher(best, self.maximise(fleets[stalled], moved), self.precision))
         return found
 
     def _first_climb(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
         if self.solver or len(fleets) < self.plan.lanes or self.plan.lanes < _STRAGGLERS:
-            return _Climber(self, fleets, self.solver).freely(fleets, start)
-        hurried = Stopping(SHORT_CLIMB, self.plan.lanes // _STRAGGLERS)
-        found = self.climb(fleets, start, stopping=hurried)
+            return _Maximiser(self, fleets, self.solver).freely(fleets, start)
+        hurried = Stopping(FEW_STEPS, self.plan.lanes // _STRAGGLERS)
+        found = self.maximise(fleets, start, stopping=hurried)
         late = np.flatnonzero(found.status == Status.NOT_CONVERGED)
         if len(late):
-            found.put(late, self.climb(fleets[late], start[:, late]))
+            found.put(late, self.maximise(fleets[late], start[:, late]))
         return found
 
     def _second_search(self, fleets: np.ndarray, best: Solution, *, thorough: bool) -> Solution:
@@ -208,14 +211,14 @@ class Problem:
             everywhere = False
         # The model's own start has no effects, and knows nothing of what a first search found.
         informed = self._many_effects or bool(searched(self.spec.outers, screened=False))
-        climber = _Climber(self, fleets, self.solver)
-        search = Search(self.spec.parameters, outers, climber, self.precision)
+        maximiser = _Maximiser(self, fleets, self.solver)
+        search = Search(self.spec.parameters, outers, maximiser, self.precision)
         return search.beyond(best, warm=informed or not everywhere, everywhere=everywhere)
 
 
 @dataclass(frozen=True)
-class _Climber:
-    """A `search.Climber` for these `fleets`. Newton's method makes the climbs that hold any."""
+class _Maximiser:
+    """A `search.Maximiser` for these `fleets`. Newton's method makes the climbs that hold any."""
 
     problem: Problem
     fleets: np.ndarray
@@ -226,7 +229,7 @@ class _Climber:
     ) -> Solution:
         fleets = np.resize(self.fleets, start.shape[1])
         if held.any():
-            return self.problem.climb(fleets, start, held, stopping=stopping)
+            return self.problem.maximise(fleets, start, held, stopping=stopping)
         if wanted is None:
             return self.freely(fleets, start)
         found = Solution.blank(*start.shape)
@@ -236,9 +239,9 @@ class _Climber:
 
     def freely(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
         if self.solver is None:
-            return self.problem.climb(fleets, start)
+            return self.problem.maximise(fleets, start)
         point = self.problem.proposed(self.solver, fleets, start)
-        return self.problem.climb(fleets, point, stopping=_JUDGE_ONLY)
+        return self.problem.maximise(fleets, point, stopping=_JUDGE_ONLY)
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ import numpy as np
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.outer import Outer
-from jaxpeb.models.parameters import Parameters
+from jaxpeb.models.parameters.named import Parameters
+from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.types import namespace
 
 #: (start, held, stopping, wanted) -> the climbs from the (p, points x fleets) `start`, point by
 #: point. It may pass over those that are not wanted, and give them a log-likelihood of NaN.
-Climber = Callable[[np.ndarray, np.ndarray, Stopping, np.ndarray | None], Solution]
+Maximiser = Callable[[np.ndarray, np.ndarray, Stopping, np.ndarray | None], Solution]
 
 # A height is corrected by the gain of the last step, so few steps are enough. The nearer a climb
 # starts, the better that correction: from the model's own start, a neighbour's end or a maximum.
@@ -45,7 +45,7 @@ class Search:
 
     parameters: Parameters
     outers: Sequence[Outer]
-    climb: Climber
+    maximise: Maximiser
     precision: str = "float64"
 
     def from_scratch(self, fleets: int, side_by_side: float) -> Solution:
@@ -102,7 +102,7 @@ class Search:
 
     def _held_at(self, grid: np.ndarray, others: np.ndarray, stopping: Stopping) -> Solution:
         start = namespace(grid, others).where(self._held[..., None], grid, others)
-        found = self.climb(start.reshape(len(start), -1), self._held, stopping, None)
+        found = self.maximise(start.reshape(len(start), -1), self._held, stopping, None)
         return found.by_point(grid.shape[1])
 
     def _walk(self, grid: np.ndarray, strands: int) -> Solution:
@@ -121,7 +121,7 @@ class Search:
     def _freed(self, ends: Solution, wanted: np.ndarray | None) -> Solution:
         start = ends.theta.reshape(len(ends.theta), -1)
         flat = None if wanted is None else wanted.reshape(-1)
-        found = self.climb(start, self.parameters.mask(), Stopping(), flat)
+        found = self.maximise(start, self.parameters.mask(), Stopping(), flat)
         return found.by_point(len(ends.loglik))
 
     def _promising(self, best: Solution, grid: np.ndarray, heights: np.ndarray) -> np.ndarray:

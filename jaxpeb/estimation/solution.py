@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.estimation.status import Status
-from jaxpeb.models.outer import Slope
+from jaxpeb.models.parameters.outer import Slope
 from jaxpeb.numerics.types import Array, namespace
 
 

@@ -13,11 +13,11 @@ from jax import lax
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.objective import Objective
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementary import total
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.functions.elementary import total
 from jaxpeb.numerics.types import Array
 
 SolverName = Literal["newton", "em", "lbfgs", "lbfgsb"]
@@ -42,7 +42,7 @@ class ExpectationMaximisation(Solver):
     """The model's own EM step, until it stands still."""
 
     def propose(self, objective: Objective, start: Array) -> Array:
-        step, arrays = objective.model.em_step, objective.arrays
+        step, arrays = objective.model.offers.em_step, objective.arrays
         assert step is not None
 
         def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -152,7 +152,7 @@ class LbfgsB(QuasiNewton):
 def choose_solver(name: str, spec: Specification) -> Solver | None:
     """The solver of this name, if it can fit `spec`. None stands for Newton's method."""
     check_choice("solver", name, get_args(SolverName))
-    if name == "em" and spec.model.em_step is None:
+    if name == "em" and spec.model.offers.em_step is None:
         raise InputError(
             f"The EM solver is for log-normal frailty, not {spec.model.name}. Use newton."
         )

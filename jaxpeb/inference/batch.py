@@ -12,16 +12,17 @@ from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_many, fit_one
 from jaxpeb.estimation.problem import Fitted, Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
-from jaxpeb.inference import hypotheses, trends
-from jaxpeb.inference.goodness import goodness_of_fit
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
-from jaxpeb.inference.prediction import Request, Tables, forecast
-from jaxpeb.inference.repair import RepairNull, repair_deviance, repair_test, with_free_q
-from jaxpeb.inference.systems import as_mtbf, choose_method, rounds, system_columns
-from jaxpeb.models.posterior import Columns
+from jaxpeb.inference.forecasts.prediction import Request, Tables, forecast
+from jaxpeb.inference.forecasts.systems import as_mtbf, choose_method, rounds, system_columns
+from jaxpeb.inference.hypotheses import likelihood_ratio as hypotheses
+from jaxpeb.inference.hypotheses import trends
+from jaxpeb.inference.hypotheses.goodness import goodness_of_fit
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod
+from jaxpeb.inference.hypotheses.repair import RepairNull, repair_deviance, repair_test, with_free_q
+from jaxpeb.models.interface.posterior import Columns
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.simulation.source import FleetSource
 
 Result = TypeVar("Result")

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxpeb.errors import JaxpebWarning, NoEstimateError, check_whole
 from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.models.interface.fleet_model import simulator_of
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.simulation.schedule import Template, observation_like
@@ -21,7 +22,9 @@ def refits(
     model, spec = fitted.model, fitted.spec
     model.require_density("bootstrapped")
     # Under a rate that dies away, a system may never reach its last failure again.
-    design = observation_like(Template(fitted.records, spec.coding, not model.exhausts(linked)))
+    design = observation_like(
+        Template(fitted.records, spec.coding, not simulator_of(model).exhausts(linked))
+    )
     seed = check_whole("seed", seed, least=0)
     scenario = Scenario(model, linked, design, seed, purpose="bootstrap")
     count = check_whole("replicates", replicates)

@@ -4,7 +4,7 @@ import warnings
 
 from jaxpeb.errors import JaxpebError, JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.trends import conditional_trend
+from jaxpeb.inference.hypotheses.trends import conditional_trend
 
 _MANY_FAILURES = 15  # for each system. Then only the number of systems limits what is known.
 _FEW_FAILURES = 15  # in the fleet
@@ -15,7 +15,7 @@ _UNEVEN = 30  # the longest exposure over the shortest
 def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
     """For the intervals of the parameters, or of a new system's failures; "" where they hold."""
     fleet, fewest = fitted.records, _FEW_SYSTEMS if new_system else 4
-    estimated = fitted.spec.dispersion and fitted.model.common_shape
+    estimated = fitted.spec.dispersion and fitted.model.offers.common_baseline
     if not (estimated and 1 < len(fleet) < fewest and fleet.failures.mean() > _MANY_FAILURES):
         return ""
     what = "a new system's failures" if new_system else "the fleet's level and delta"
@@ -38,7 +38,7 @@ def rates_too_short(fitted: Fitted) -> str:
 def too_long(fitted: Fitted) -> str:
     """Where the intervals of the parameters may cover more than 98%, or delta's a little less."""
     fleet = fitted.records
-    late = fleet.start.min() > 0 and not fitted.model.process.steady
+    late = fleet.start.min() > 0 and fitted.model.offers.trend is not None
     scant = 1 < len(fleet) < 10 or fleet.failures.sum() < _FEW_FAILURES
     if not (fitted.spec.dispersion and len(fleet) > 1 and (scant or late)):
         return ""

@@ -5,12 +5,13 @@ import numpy as np
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.outer_profile import OuterProfile, held_at
-from jaxpeb.inference.profile import profile_limits, profile_points
+from jaxpeb.inference.forecasts.systems import posteriors
+from jaxpeb.inference.intervals.outer_profile import OuterProfile, held_at
+from jaxpeb.inference.intervals.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
-from jaxpeb.inference.systems import posteriors
-from jaxpeb.models.parameters import unlink
-from jaxpeb.models.posterior import Path
+from jaxpeb.models.interface.fleet_model import common_baseline_of
+from jaxpeb.models.interface.posterior import WindowPath
+from jaxpeb.models.parameters.named import unlink
 
 _POINTS = 64
 _SHOWN_Z = 3.2  # A profile is drawn until it has fallen by about 5.
@@ -21,25 +22,26 @@ def fitted_cumulative(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
     coding = fitted.spec.coding
     fleet = join_windows(fitted.records, coding.columns)
     edges = np.linspace(fleet.start.min(), fleet.stop.max(), 4 * _POINTS + 1)
-    if not fitted.model.process.minimal:
+    if fitted.model.offers.repair:
         return edges, _given_the_repairs(fitted, edges)
-    path = Path(fleet.owner, fleet.start, fleet.stop, coding.matrix(fleet))
+    path = WindowPath(fleet.owner, fleet.start, fleet.stop, coding.matrix(fleet))
     return edges, np.append(0, np.cumsum(posteriors(fitted, "plug-in").fitted_means(path, edges)))
 
 
 def _given_the_repairs(fitted: Fitted, edges: np.ndarray) -> np.ndarray:
     """The same under imperfect repair, given when each system was in fact repaired."""
-    fleet, linked, model = fitted.records, fitted.linked, fitted.model
-    rows, shares = model.at_risk(fleet, linked), np.linspace(0, 1, 17)[:, None]
+    baseline = common_baseline_of(fitted.model)
+    fleet, linked = fitted.records, fitted.linked
+    rows, shares = baseline.at_risk(fleet, linked), np.linspace(0, 1, 17)[:, None]
     length, matrix = rows.stop - rows.start, fitted.spec.coding.matrix(fleet).take(rows.window)
     cuts = rows.start + shares * length
     expected, system = (
-        model.expected(linked, cuts[:-1], cuts[1:], matrix)[0],
+        baseline.expected(linked, cuts[:-1], cuts[1:], matrix)[0],
         fleet.owner[rows.window],
     )
-    factor = model.count_moments(linked, fleet.failures, np.bincount(system, expected.sum(axis=0)))[
-        1
-    ]
+    factor = baseline.count_moments(
+        linked, fleet.failures, np.bincount(system, expected.sum(axis=0))
+    )[1]
     middle = rows.age + (shares[1:] + shares[:-1]) / 2 * length
     at_risk = len(fleet) - np.searchsorted(np.sort(fleet.end), middle)
     steps = np.histogram(middle, edges, weights=expected * factor[system] / np.maximum(at_risk, 1))[

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.parameters import Link, unlink
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.parameters.named import Link, unlink
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.autodiff import jacobian
-from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.numerics.calculus.autodiff import jacobian
+from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.types import Array
 
 #: For each quantity, its natural estimates and their standard errors.
@@ -26,7 +26,7 @@ class Quantities(NamedTuple):
 def quantities(spec: Specification, linked: np.ndarray, cov: np.ndarray | None) -> Quantities:
     """The quantities at the (p, ...) `linked`, with their variances by the delta method."""
     variance = np.zeros_like(linked) if cov is None else np.einsum("ii...->i...", cov)
-    if not spec.model.derived_links:
+    if not spec.model.derived.links:
         return Quantities(linked, variance)
     core = core_positions(spec)
     rows = _derived(spec.model, *linked[core])
@@ -44,12 +44,12 @@ def core_positions(spec: Specification) -> list[int]:
 
 def derived_values(spec: Specification, core: np.ndarray) -> np.ndarray:
     """The linked derived quantities, at the linked values of those parameters."""
-    return _derived(spec.model, *core)[:, 0] if spec.model.derived_links else core[:0]
+    return _derived(spec.model, *core)[:, 0] if spec.model.derived.links else core[:0]
 
 
 @Elementwise
 def _derived(model: FleetModel, *linked: Array) -> Array:
-    value, slopes = jacobian(model.derived, linked)
+    value, slopes = jacobian(model.derived.values, linked)
     return jnp.concatenate([value[:, None], slopes], axis=1)
 
 

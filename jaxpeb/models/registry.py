@@ -6,14 +6,14 @@ from collections.abc import Sequence
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.models.baselines import Constant, LogLinear, PowerLaw
 from jaxpeb.models.chen.model import Conjugate2, Conjugate3
-from jaxpeb.models.frailties import GammaFrailty, InverseGaussianFrailty, LognormalFrailty
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.model import Model
-from jaxpeb.models.piecewise import Piecewise
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.parts.baselines import Constant, LogLinear, PowerLaw
+from jaxpeb.models.parts.frailties import GammaFrailty, InverseGaussianFrailty, LognormalFrailty
+from jaxpeb.models.parts.model import Model
+from jaxpeb.models.parts.piecewise import Piecewise
+from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal
 from jaxpeb.models.proportional.model import Proportional
-from jaxpeb.models.repairs import KijimaI, KijimaII, Renewal
 
 _BUILT_IN: list[FleetModel] = [
     *(

@@ -7,11 +7,12 @@ from functools import cached_property
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import Dispersion, FleetModel, Transform
-from jaxpeb.models.outer import Outer
-from jaxpeb.models.packing import pack
-from jaxpeb.models.parameters import Link, Parameters
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.packing import pack
+from jaxpeb.models.parameters.derived import Transform
+from jaxpeb.models.parameters.named import Link, Parameters
+from jaxpeb.models.parameters.outer import Dispersion, Outer
 
 #: Natural values, in the user's units, by the name of the parameter.
 Fixed = Mapping[str, float]
@@ -54,12 +55,12 @@ class Specification:
     @cached_property
     def links(self) -> dict[str, Link]:
         """The links of the parameters, and then of the derived quantities."""
-        return self.parameters.links | self.model.derived_links
+        return self.parameters.links | self.model.derived.links
 
     @cached_property
     def transforms(self) -> dict[str, Transform]:
         """The reported quantities that depend on one parameter each."""
-        return self.model.transforms(self.coding.terms)
+        return self.model.derived.transforms(self.coding.terms)
 
     @cached_property
     def reported(self) -> tuple[str, ...]:
@@ -78,9 +79,9 @@ class Specification:
     def notes(self) -> list[str]:
         """What a reader must know besides the estimates: the reference levels and fixed values."""
         levels = ", ".join(f"{name} = {level}" for name, level in self.coding.reference.items())
-        knots = self.model.process.settings.strip("()").replace(",", ", ")
+        knots = self.model.offers.knots
         notes = {
-            "Knots": knots,
+            "Knots": ", ".join(knots.texts) if knots else "",
             f"Reference level{'s' * (len(self.coding.levels) > 1)}": levels,
             "Fixed": self.restrictions,
         }

@@ -6,9 +6,9 @@ from functools import partial
 from typing import Literal, get_args
 
 from jaxpeb.errors import JaxpebError
-from jaxpeb.inference.checks import Checks
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod, trend
-from jaxpeb.inference.repair import RepairNull
+from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod, trend
+from jaxpeb.inference.hypotheses.repair import RepairNull
 from jaxpeb.results.fit import Fit, fit, fitted_of
 
 Purpose = Literal["tests", "report", "verdicts"]
@@ -36,7 +36,7 @@ def run_tests(result: Fit, purpose: Purpose = "tests") -> dict[str, Hypothesis]:
         f"trend: {m}": partial(trend, fitted_of(result), m) for m in get_args(TrendMethod)
     }
     # A total's exposure need not be an age, and the tests of trend assume minimal repair.
-    if (fleet.layout == "counts" and model.process.steady) or not model.process.minimal:
+    if (fleet.layout == "counts" and model.offers.trend is None) or model.offers.repair:
         tests.clear()
     if fitted_of(result).parameters.named("repair") and purpose != "verdicts":
         tests |= {f"{x} repair": partial(result.test_repair, x, 0) for x in get_args(RepairNull)}
@@ -58,9 +58,10 @@ def run_tests(result: Fit, purpose: Purpose = "tests") -> dict[str, Hypothesis]:
 def with_common_shape(result: Fit) -> Fit:
     """`result`, or for Chen's models the fit that stands in for it in tests and rankings."""
     fitted = fitted_of(result)
-    if fitted.model.common_shape:
+    stand_in = fitted.model.offers.stand_in
+    if stand_in is None:
         return result
-    return fitted.keep("stand-in", lambda: fit(result.fleet, fitted.model.stand_in))
+    return fitted.keep("stand-in", lambda: fit(result.fleet, stand_in))
 
 
 def run_checks_for(result: Fit) -> Checks:

@@ -5,9 +5,10 @@ import numpy as np
 from jaxpeb.data.text import p_text
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.cautions import rejects_too_often
-from jaxpeb.inference.checks import Checks, best_repair
-from jaxpeb.inference.hypotheses import Hypothesis, refit, with_dispersion
-from jaxpeb.inference.systems import counted_systems, system_table
+from jaxpeb.inference.forecasts.systems import counted_systems, system_table
+from jaxpeb.inference.hypotheses.checks import Checks, best_repair
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, refit, with_dispersion
+from jaxpeb.models.interface.fleet_model import common_baseline_of
 from jaxpeb.reporting.covariates import effect_findings, traits
 from jaxpeb.reporting.evidence import run_checks_for, run_tests, with_common_shape
 from jaxpeb.results.fit import Fit, fit_specification, fitted_of
@@ -44,7 +45,7 @@ def findings(
     ageing, differences = _trend(result, tests, cut), _differences(result, tests, cut)
     worst = _worst(result, systems, level)
     # A steady rate has the wrong shape whenever there is a trend, which that does not undermine.
-    plain_trend = fitted_of(result).model.process.steady and ageing[0].startswith(
+    plain_trend = fitted_of(result).model.offers.trend is None and ageing[0].startswith(
         ("There is a trend", "The failure rate changes")
     )
     if ("shape" in failed and not plain_trend) or "common-shape" in failed:
@@ -59,7 +60,7 @@ def findings(
             "At least one system differs from the rest.",
             "It inflates their spread; see below.",
         )
-    if not fitted_of(result).model.process.minimal:
+    if fitted_of(result).model.offers.repair:
         ageing = _repairs(result, level)
     elif "repair" in failed:
         ageing, differences, worst = _despite_repairs(result, cut, level)
@@ -158,7 +159,7 @@ def _trend(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Finding:
         )
     if test.p_value >= cut:
         return "There is no clear trend with age.", evidence
-    if model.process.steady:
+    if model.offers.trend is None:
         evidence += " The fitted model ignores this trend; fit a power law."
     return (
         f"There is a trend: failures come {'more' if rising else 'less'} often with age.",
@@ -187,8 +188,8 @@ def _differences(result: Fit, tests: dict[str, Hypothesis], cut: float) -> Findi
             f"Their rates have a standard deviation of {number(result.params['delta'] ** 0.5, 2)} "
             "times their mean"
         )
-    elif not model.common_shape:
-        size = f"The test is that of {model.stand_in.name}"
+    elif stand_in := model.offers.stand_in:
+        size = f"The test is that of {stand_in.name}"
     return f"The systems differ{beyond}.", f"{size} ({p_text(test.p_value)})."
 
 
@@ -199,12 +200,12 @@ def _at_one_age(result: Fit, systems: Table) -> tuple[np.ndarray, ...]:
     """
     fitted = fitted_of(with_common_shape(result))
     end = result.fleet.end
-    if not fitted.model.process.minimal:
-        rows = fitted.model.at_risk(result.fleet, fitted.linked)
+    if fitted.model.offers.repair:
+        rows = common_baseline_of(fitted.model).at_risk(result.fleet, fitted.linked)
         last = np.append(np.diff(result.fleet.owner[rows.window]) > 0, True)
         end = np.maximum(rows.stop[last], 1e-12 * end.max())
     matrix = fitted.spec.coding.matrix(result.fleet)
-    baseline = fitted.model.expected(
+    baseline = common_baseline_of(fitted.model).expected(
         fitted.linked, 0 * end, end, matrix.take(np.zeros(len(end), int))
     )[1]
     kept = np.flatnonzero(np.isfinite(baseline) & (baseline > 0) & counted_systems(result.fleet))
@@ -212,7 +213,7 @@ def _at_one_age(result: Fit, systems: Table) -> tuple[np.ndarray, ...]:
 
 
 def _worst(result: Fit, table: Table, level: float) -> Finding:
-    fleet, process = result.fleet, fitted_of(result).model.process
+    fleet, offers = result.fleet, fitted_of(result).model.offers
     if len(fleet) == 1:
         rate, lower, upper = (np.asarray(table[k])[0] for k in ("estimate", "lower", "upper"))
         return (
@@ -222,7 +223,7 @@ def _worst(result: Fit, table: Table, level: float) -> Finding:
     systems, rates, lower = _at_one_age(result, table)
     if not len(systems):
         return "No system stands out as worst.", "The fitted rate is now 0."
-    aged = not process.steady and bool(np.ptp(fleet.end) > 0 or not process.minimal)
+    aged = bool(offers.trend) and bool(np.ptp(fleet.end) > 0 or offers.repair)
     at_one_age, order = " at the same age" * aged, np.argsort(-rates, kind="stable")
     clear, columns = order[lower[order] > rates.mean()], traits(result)
 

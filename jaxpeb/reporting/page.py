@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from jaxpeb.errors import InputError, check_positive
-from jaxpeb.inference.checks import Checks
-from jaxpeb.inference.goodness import frequencies
-from jaxpeb.inference.hypotheses import Hypothesis
-from jaxpeb.inference.intervals import IntervalMethod
-from jaxpeb.inference.systems import SystemMethod, system_table
+from jaxpeb.inference.forecasts.systems import SystemMethod, system_table
+from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.goodness import frequencies
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
+from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.reporting import plots
 from jaxpeb.reporting.covariates import traits
 from jaxpeb.reporting.evidence import run_checks_for, run_tests
@@ -202,8 +202,8 @@ def _checks(fit: Fit, tests: dict[str, Hypothesis], checks: Checks) -> Iterator[
     yield from (note(check.answer) for check in checks.values() if check.failed is False)
     yield note("A test is left out where these data do not allow it, or where it would take long.")
     if (
-        model.common_shape
-        and model.process.minimal
+        model.offers.common_baseline
+        and model.offers.repair is None
         and len(fleet) >= 10
         and fleet.failures.mean() < 10
     ):

@@ -14,16 +14,16 @@ from jaxpeb.errors import InputError
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
-from jaxpeb.inference import prediction
 from jaxpeb.inference.batch import Batch
-from jaxpeb.inference.goodness import FitMethod
-from jaxpeb.inference.hypotheses import Hypothesis, TrendMethod
-from jaxpeb.inference.intervals import BatchMethod, choose_method, limits_of
+from jaxpeb.inference.forecasts import prediction
+from jaxpeb.inference.forecasts.systems import PosteriorMethod, SystemMethod
+from jaxpeb.inference.hypotheses.goodness import FitMethod
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod
+from jaxpeb.inference.hypotheses.repair import RepairNull
+from jaxpeb.inference.intervals.methods import BatchMethod, choose_method, limits_of
 from jaxpeb.inference.quantities import estimates, natural, natural_covariance
-from jaxpeb.inference.repair import RepairNull
-from jaxpeb.inference.systems import PosteriorMethod, SystemMethod
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.model import Model
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.parts.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.results.tables import as_frame

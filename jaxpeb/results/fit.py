@@ -18,15 +18,24 @@ from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES
-from jaxpeb.inference import cautions, exact, goodness, hypotheses, prediction
-from jaxpeb.inference.checks import Checks, run_checks
-from jaxpeb.inference.intervals import IntervalMethod
+from jaxpeb.inference import cautions
+from jaxpeb.inference.forecasts import prediction
+from jaxpeb.inference.forecasts.systems import (
+    PosteriorMethod,
+    SystemMethod,
+    fleet_rate,
+    system_table,
+)
+from jaxpeb.inference.hypotheses import goodness
+from jaxpeb.inference.hypotheses import likelihood_ratio as hypotheses
+from jaxpeb.inference.hypotheses.checks import Checks, run_checks
+from jaxpeb.inference.hypotheses.repair import RepairNull, repair_test
+from jaxpeb.inference.intervals import exact
+from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
-from jaxpeb.inference.repair import RepairNull, repair_test
-from jaxpeb.inference.systems import PosteriorMethod, SystemMethod, fleet_rate, system_table
 from jaxpeb.inference.typical import typical_values
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.model import Model
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.parts.model import Model
 from jaxpeb.models.registry import ModelLike, resolve, usual_model
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
@@ -190,7 +199,9 @@ class Fit:
     @property
     def prior(self) -> GammaPrior:
         """The fitted prior of the rate and of the MTTF, for constant+gamma without covariates."""
-        if not self._spec.model.gamma_rates or self._coding.terms:
+        model = self._spec.model
+        gamma_frailty = model.dispersion and model.offers.mean_factor_quantile
+        if not gamma_frailty or model.offers.trend or self._coding.terms:
             raise InputError(
                 "A prior for the MTBF needs a fit of constant+gamma without covariates."
             )
@@ -319,7 +330,7 @@ class Fit:
 
         With M failures before their system's end, 2 beta sum log(end / t) is chi-square on 2M.
         """
-        if not (self._spec.model.process.power_law and self._spec.model.common_shape):
+        if not self._spec.model.offers.crow_exponent:
             raise InputError(
                 f"Exact bounds are for the built-in power law's beta; {self.model.name} has none."
             )
@@ -337,7 +348,7 @@ class Fit:
             49.3
         """
         spec = self._spec
-        if not (spec.model.process.power_law and spec.model.common_shape) or spec.fixed:
+        if not spec.model.offers.crow_exponent or spec.fixed:
             raise InputError(f"Exact bounds are for the free power law; {spec.label} has none.")
         if spec.coding.terms or (spec.dispersion and len(self.fleet) > 1):
             raise InputError(

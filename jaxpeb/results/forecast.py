@@ -11,8 +11,8 @@ import numpy as np
 from jaxpeb.data.text import counted
 from jaxpeb.errors import JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference import prediction
-from jaxpeb.inference.systems import ONE, as_mtbf
+from jaxpeb.inference.forecasts import prediction
+from jaxpeb.inference.forecasts.systems import ONE, as_mtbf
 from jaxpeb.results.tables import (
     Table,
     as_frame,

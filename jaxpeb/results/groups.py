@@ -14,7 +14,7 @@ from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.solvers import SolverName
-from jaxpeb.inference.hypotheses import Hypothesis, likelihood_ratio
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, likelihood_ratio
 from jaxpeb.models.registry import ModelLike
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.results.fit import (

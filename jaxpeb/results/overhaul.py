@@ -10,8 +10,8 @@ import numpy as np
 from jaxpeb.data.fleet import failure_costs
 from jaxpeb.errors import check_positive
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.overhaul import Costs, best_overhaul
-from jaxpeb.inference.systems import PLUG_IN, posteriors
+from jaxpeb.inference.forecasts.overhaul import Costs, best_overhaul
+from jaxpeb.inference.forecasts.systems import PLUG_IN, posteriors
 from jaxpeb.results.tables import (
     Table,
     as_frame,
@@ -144,8 +144,8 @@ def overhaul_of(
 
 
 def _why_never(fitted: Fitted, searched: float) -> str:
-    process, values = fitted.model.process, fitted.parameters.natural(fitted.linked)
-    if process.steady:
+    values = fitted.parameters.natural(fitted.linked)
+    if fitted.model.offers.trend is None:
         return "The model's rate is constant, so an overhaul cannot lower it."
     for name in fitted.parameters.named("shape"):
         flat = fitted.parameters.nulls.get(name, -np.inf)

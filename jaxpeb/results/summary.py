@@ -8,7 +8,8 @@ from jaxpeb.errors import check_probability
 from jaxpeb.estimation.diagnosis import has_ties
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
-from jaxpeb.inference import cautions, intervals
+from jaxpeb.inference import cautions
+from jaxpeb.inference.intervals import methods as intervals
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.inference.typical import at_typical, extrapolates, typical_values
 from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number, with_limits
@@ -47,7 +48,7 @@ def headline(fitted: Fitted) -> str:
 
 def typical_table(fitted: Fitted, level: float, method: str | None) -> Table:
     """The columns of `Fit.typical`."""
-    shown = {*fitted.parameters.named("level"), *fitted.model.derived_links}
+    shown = {*fitted.parameters.named("level"), *fitted.model.derived.links}
     rows = as_rows(summary_table(at_typical(fitted), level, method))
     return from_rows([row for row in rows if row["parameter"] in shown])
 

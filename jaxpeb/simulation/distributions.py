@@ -6,7 +6,7 @@ from dataclasses import astuple, dataclass
 import jax
 
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability
-from jaxpeb.numerics.samplers import RandomSource
+from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
 
 

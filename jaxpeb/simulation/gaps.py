@@ -5,14 +5,16 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpeb.models.arrays import Ends, FleetArrays, Windows
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.packed.arrays import Ends, FleetArrays, Windows
+from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.times import cell_of
 
 
 @Kernel
-def lay_gaps(rows: int, arrays: FleetArrays, times: Array, actions: Array | None) -> FleetArrays:
+def cut_into_gaps(
+    rows: int, arrays: FleetArrays, times: Array, actions: Array | None
+) -> FleetArrays:
     """`arrays` of one window for each system, cut at each event into at most `rows` gaps.
 
     Args:

@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
-from jaxpeb.models.blocks import FleetBlocks, block_lanes, block_width, lanes_for
-from jaxpeb.models.effects import Regressors
-from jaxpeb.models.packing import Pooling, bucket, fine_bucket
+from jaxpeb.models.packed.arrays import FleetArrays, Scaling, Windows
+from jaxpeb.models.packed.blocks import FleetBlocks, block_lanes, block_width, lanes_for
+from jaxpeb.models.packed.effects import Regressors
+from jaxpeb.models.packed.packing import Pooling, bucket, fine_bucket
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics.threads import in_parallel
-from jaxpeb.simulation.gaps import lay_gaps
+from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.simulation.gaps import cut_into_gaps
 from jaxpeb.simulation.schedule import padded_size
 from jaxpeb.simulation.source import FleetSource
 
@@ -202,7 +202,7 @@ class GivenFleets(FleetSource):
             np.full((rows, self._times.shape[2], width), np.nan),
         )
         ages[:systems, :, : ordered.shape[-1]] = ordered
-        return jax.tree.map(np.asarray, lay_gaps(points, arrays, ages, None))
+        return jax.tree.map(np.asarray, cut_into_gaps(points, arrays, ages, None))
 
 
 def _pool(

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxpeb.data.fleet import Actions, Fleet, join_windows
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.packing import bucket
-from jaxpeb.models.processes import Process
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.packing import bucket
+from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.sampling import Truth, sample_times
 from jaxpeb.simulation.scenario import Draw, Scenario
@@ -48,13 +48,13 @@ def draw_failures(scenario: Scenario, block: Draw, lane: int) -> Failures:
             lambda x: x[..., [lane if x.shape[-1] > 1 else 0]], (block.arrays, truth)
         )
         static, replicate = (
-            (scenario.model.process, bucket(counts.max() + 1)),
+            (scenario.model, bucket(counts.max() + 1)),
             np.array([block.first + lane], np.uint32),
         )
         times = np.asarray(_repaired_times(static, scenario.setting.key, replicate, *one))[..., 0]
         system = np.nonzero(~np.isnan(times))[0]
         stop = _cells(windows.stop, truth.counts.shape, lane)[system, 0]
-        last = (truth.pinned[system, lane] > 0) & np.append(np.diff(system) > 0, True)[
+        last = (truth.terminal_time[system, lane] > 0) & np.append(np.diff(system) > 0, True)[
             : len(system)
         ]
         scaled = times[~np.isnan(times)] * np.exp(-block.arrays.scaling.log_unit)
@@ -63,17 +63,17 @@ def draw_failures(scenario: Scenario, block: Draw, lane: int) -> Failures:
     given = (0.0 if windows.start is None else windows.start, windows.stop, *truth.params)
     start, stop, *params = (_cells(x, truth.counts.shape, lane)[system, slot] for x in given)
     place = *scenario.setting.key, block.first + lane, np.arange(len(system))
-    time, wait = sample_times(scenario.model.process, *place, start, stop, *params)
-    if truth.depth is not None:
-        time = stop * np.exp(-wait / (wait.sum() or 1) * truth.depth[lane])
-    last = np.flatnonzero(truth.pinned[:, lane])
-    pinned = Failures(last, 0 * last, np.asarray(truth.pinned[last, lane]))
-    return Failures(*map(np.append, (system, slot, time), pinned))
+    time, wait = sample_times(simulator_of(scenario.model).process, *place, start, stop, *params)
+    if truth.log_ratio_sum is not None:
+        time = stop * np.exp(-wait / (wait.sum() or 1) * truth.log_ratio_sum[lane])
+    last = np.flatnonzero(truth.terminal_time[:, lane])
+    terminal_time = Failures(last, 0 * last, np.asarray(truth.terminal_time[last, lane]))
+    return Failures(*map(np.append, (system, slot, time), terminal_time))
 
 
 @Kernel
 def _repaired_times(
-    static: tuple[Process, int], key: Array, replicate: Array, arrays: FleetArrays, truth: Truth
+    static: tuple[FleetModel, int], key: Array, replicate: Array, arrays: FleetArrays, truth: Truth
 ) -> Array:
     return FailureTimes(static[0], key, replicate, arrays, truth).by_system(static[1])
 
@@ -94,7 +94,7 @@ def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
     kept = stop > start
     kept[:, 0] |= ~kept.any(axis=1)
     counts = table(truth.counts).astype(np.int64)
-    counts[:, 0] += truth.pinned[: design.systems, lane] > 0
+    counts[:, 0] += truth.terminal_time[: design.systems, lane] > 0
     ends, times = _tidy(stop[kept]), None
     if design.exact:
         failures = draw_failures(scenario, block, lane)

@@ -11,17 +11,17 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks, block_width, lanes_for, slice_lanes
-from jaxpeb.models.packing import Pooling, bucket, fine_bucket
-from jaxpeb.models.processes import Process
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.blocks import FleetBlocks, block_width, lanes_for, slice_lanes
+from jaxpeb.models.packed.packing import Pooling, bucket, fine_bucket
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics import engines
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.slicing import by_slices, cut
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.slicing import by_slices, cut
+from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.gaps import lay_gaps
+from jaxpeb.simulation.gaps import cut_into_gaps
 from jaxpeb.simulation.histories import build_fleet, check_listable
 from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.sampling import Truth
@@ -33,7 +33,7 @@ from jaxpeb.simulation.times import FailureTimes
 class Adaptation(NamedTuple):
     """How drawn arrays become those that a fitted model needs."""
 
-    process: Process  # the true one
+    true_model: FleetModel
     width: int
     lanes: int  # whose times are drawn side by side
     pooling: Pooling | None  # None keeps the times as they are
@@ -120,7 +120,9 @@ class Replicates(FleetSource):
 
     @property
     def stopped(self) -> np.ndarray:
-        return self.by_system(lambda draw: _truth(draw).pinned == draw.arrays.windows.stop[0])
+        return self.by_system(
+            lambda draw: _truth(draw).terminal_time == draw.arrays.windows.stop[0]
+        )
 
     def blocks(self, spec: Specification) -> FleetBlocks:
         spec.model.check(self.scenario.design.outline(), spec.coding.terms)
@@ -164,9 +166,7 @@ class Replicates(FleetSource):
             scenario.model.needs.scaled and not needs.scaled,
             min(slice_lanes(self._lanes), width),
         )
-        return Adaptation(
-            scenario.model.process, width, lanes, pooling, points, longest, terms, unscaled
-        )
+        return Adaptation(scenario.model, width, lanes, pooling, points, longest, terms, unscaled)
 
     def _gaps_without_failure(self) -> int:
         """Each system's last gap, and those that end in a preventive action."""
@@ -218,7 +218,7 @@ def adapt(
             assert truth is not None and how.pooling is not None
             replicates = first + lane + (start + jnp.arange(how.lanes)).astype(jnp.uint32)
             times = FailureTimes(
-                how.process, key, replicates, *cut((arrays, truth), start, how.lanes)
+                how.true_model, key, replicates, *cut((arrays, truth), start, how.lanes)
             )
             return (
                 (times.by_system(how.most),) if how.most else times.pooled(how.pooling, how.points)
@@ -226,7 +226,7 @@ def adapt(
 
         found = by_slices(pooled, how.width, how.lanes, jnp.minimum(used, how.width))
         if how.most:
-            arrays = lay_gaps.function(how.points, arrays, found[0], actions)
+            arrays = cut_into_gaps.function(how.points, arrays, found[0], actions)
         else:
             arrays = arrays._replace(times=found[0], weights=found[1])
     arrays = arrays if how.terms is None else _with_terms(arrays, how.terms)

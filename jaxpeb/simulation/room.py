@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.models.blocks import block_width
-from jaxpeb.numerics import engines
+from jaxpeb.models.packed.blocks import block_width
+from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.scenario import Scenario
 

@@ -7,24 +7,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.models.arrays import FleetArrays, Scaling, Windows
-from jaxpeb.models.effects import Regressors
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.processes import Process
-from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
-from jaxpeb.numerics.autodiff import Params
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementary import log, total
-from jaxpeb.numerics.elementwise import Elementwise
-from jaxpeb.numerics.samplers import RandomSource
-from jaxpeb.numerics.slicing import by_slices
-from jaxpeb.numerics.special import log_factorial
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
+from jaxpeb.models.packed.arrays import FleetArrays, Scaling, Windows
+from jaxpeb.models.packed.effects import Regressors
+from jaxpeb.models.terms.events import Conditions, SystemState, draw_events
+from jaxpeb.models.terms.processes import Process
+from jaxpeb.models.terms.virtual_age import VirtualAge
+from jaxpeb.numerics.calculus.autodiff import Params
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.elementwise import Elementwise
+from jaxpeb.numerics.execution.slicing import by_slices
+from jaxpeb.numerics.functions.elementary import log, total
+from jaxpeb.numerics.functions.special import log_factorial
+from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution
 from jaxpeb.simulation.schedule import Schedule
 
 # Each kind of draw has its own stream, so that using one never shifts another.
-_ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _DEPTH, _TIMES = range(8)
+_ENDS, _COVARIATES, _SYSTEMS, _COUNTS, _STOPS, _LATE, _LOG_RATIOS, _TIMES = range(8)
 _FUTURE, _NEW_SYSTEM, OWN_STREAM = range(8, 11)
 MOST_EVENTS = 2**21  # of one system under imperfect repair, each of which is a turn of a loop
 
@@ -68,8 +69,8 @@ class Truth(NamedTuple):
     factor: Array  # (systems, lanes)
     params: Params  # the process's, shaped (systems or 1, lanes or 1)
     counts: Array  # (slots, systems, lanes): failures at random times
-    pinned: Array  # (systems, lanes): the time of a failure at or after the end, or 0
-    depth: Array | None  # (lanes,): the sum of log(end / t) over the random failures
+    terminal_time: Array  # (systems, lanes): the time of a failure at or after the end, or 0
+    log_ratio_sum: Array | None  # (lanes,): the sum of log(end / t) over the random failures
     repairs: Repairs | None = None
 
 
@@ -90,7 +91,8 @@ def sample_block(recipe: Recipe, setting: Setting, span: Array) -> Sampled:
 
 def _sample(recipe: Recipe, setting: Setting, first: Array) -> Sampled:
     model, scaling, schedule = recipe.model, setting.scaling, setting.schedule
-    process, shortcuts, slots = model.process, model.shortcuts, len(schedule.stop)
+    simulator = simulator_of(model)
+    process, marginal, slots = simulator.process, simulator.marginal_counts, len(schedule.stop)
     replicates = first + jnp.arange(recipe.lanes, dtype=jnp.uint32)
     system = jnp.arange(recipe.rows, dtype=jnp.uint32)[:, None]
     systems = setting.systems.astype(jnp.uint32)
@@ -102,66 +104,75 @@ def _sample(recipe: Recipe, setting: Setting, first: Array) -> Sampled:
     windows = _windows(recipe, setting, real, source(_ENDS), source(_COVARIATES))
     linked = setting.linked if windows.covariates.many else tuple(setting.linked)
     theta = model.to_working(linked, scaling)
-    factor, *rest = model.draw_systems(theta, scaling, source(_SYSTEMS))
+    factor, *rest = simulator.draw_systems(theta, scaling, source(_SYSTEMS))
     params = tuple(rest)
     speed = jnp.broadcast_to(
-        factor * model.rate_ratio(theta, windows.covariates), (slots, *factor.shape)
+        factor * simulator.rate_ratio(theta, windows.covariates), (slots, *factor.shape)
     )
-    if isinstance(process, RepairedProcess):
-        course = Course(params, process.repair_values(theta), speed[0], 0.0)
-        return _repaired(recipe, setting, process, windows, course, factor, replicates)
+    if simulator.repair:
+        conditions = Conditions(params, simulator.repair_values(theta), speed[0], 0.0)
+        return _repaired(
+            recipe, setting, process, simulator.repair, windows, conditions, factor, replicates
+        )
     span = process.between(windows.start, windows.stop)(params)
     span = span if windows.active is None else jnp.where(windows.active, span, 0)
 
     # Cells are numbered without the padding, so that it changes no draw.
     by_cell = source(_COUNTS, jnp.arange(slots, dtype=jnp.uint32)[:, None, None] * systems + system)
-    if setting.table is None:
+    if setting.table is None or marginal is None:
         counts = by_cell.poisson(jnp.where(real, speed * span, 0))
     else:
         counts = jnp.where(real, by_cell.from_table(setting.table), 0)
-        factor = shortcuts.factor_given(theta, scaling, counts[0], span[0], source(_SYSTEMS))
-    pinned = jnp.zeros_like(factor)
+        factor = marginal.factor_given(theta, scaling, counts[0], span[0], source(_SYSTEMS))
+    terminal_time = jnp.zeros_like(factor)
     if schedule.failures is not None:
         stopped = (schedule.failures > 0) & real
         due = jnp.exp(source(_STOPS).log_gamma_from_one(jnp.maximum(schedule.failures, 1)))
         entry = 0 if windows.start is None else process.cumulative(params, windows.start[0])
-        pinned = jnp.where(stopped, process.baseline.inverse(params, entry + due / speed[0]), 0)
+        terminal_time = jnp.where(
+            stopped, process.baseline.inverse(params, entry + due / speed[0]), 0
+        )
         first_slot = stopped & (jnp.arange(slots) == 0)[:, None, None]
-        windows = windows._replace(stop=jnp.where(first_slot, pinned, windows.stop))
+        windows = windows._replace(stop=jnp.where(first_slot, terminal_time, windows.stop))
         counts = jnp.where(first_slot, schedule.failures - 1, counts)
     if setting.first_failure is not None:
         spared = (counts[0] == 0) & real
 
         def late_failures() -> Array:
             wait = source(_LATE).exponential()
-            if setting.table is None:
+            if setting.table is None or marginal is None:
                 wait = wait / speed[0]
             else:
-                wait = shortcuts.wait_given_none(theta, scaling, span[0], wait)
+                wait = marginal.wait_given_none(theta, scaling, span[0], wait)
             return jnp.where(spared, process.baseline.inverse(params, span[0] + wait), 0)
 
-        pinned = lax.cond(setting.first_failure & jnp.any(spared), late_failures, lambda: pinned)
+        terminal_time = lax.cond(
+            setting.first_failure & jnp.any(spared), late_failures, lambda: terminal_time
+        )
 
-    every = jnp.concatenate([counts[:1] + (pinned > 0), counts[1:]])
-    arrays, depth = _arrays(recipe, setting, windows, every), None
-    if recipe.exact and shortcuts.pooled_depth and schedule.start is None and slots == 1:
+    every = jnp.concatenate([counts[:1] + (terminal_time > 0), counts[1:]])
+    arrays, log_ratio_sum = _arrays(recipe, setting, windows, every), None
+    if recipe.exact and simulator.log_ratio_rate and schedule.start is None and slots == 1:
         random = total(counts[0])
-        depth = jnp.exp(source(_DEPTH, 0).log_gamma_from_one(jnp.maximum(random, 1)))
-        depth = jnp.where(random > 0, depth / shortcuts.depth_rate(params), 0)
-        logs = total(counts[0] * log(windows.stop[0]) + log(jnp.where(pinned > 0, pinned, 1)))
+        log_ratio_sum = jnp.exp(source(_LOG_RATIOS, 0).log_gamma_from_one(jnp.maximum(random, 1)))
+        log_ratio_sum = jnp.where(random > 0, log_ratio_sum / simulator.log_ratio_rate(params), 0)
+        logs = total(
+            counts[0] * log(windows.stop[0]) + log(jnp.where(terminal_time > 0, terminal_time, 1))
+        )
         failures = total(arrays.failures)
-        times = jnp.exp((logs - depth) / jnp.maximum(failures, 1))
+        times = jnp.exp((logs - log_ratio_sum) / jnp.maximum(failures, 1))
         arrays = arrays._replace(times=times[None], weights=failures[None])
-    truth = Truth(factor, _wide(params), counts, pinned, depth)
+    truth = Truth(factor, _wide(params), counts, terminal_time, log_ratio_sum)
     return arrays, _one_count(arrays, replicates, systems), truth if recipe.whole else None
 
 
 def _repaired(
     recipe: Recipe,
     setting: Setting,
-    process: RepairedProcess,
+    process: Process,
+    repair: VirtualAge,
     windows: Windows,
-    course: Course,
+    conditions: Conditions,
     factor: Array,
     replicates: Array,
 ) -> Sampled:
@@ -181,17 +192,24 @@ def _repaired(
         jnp.where(stopped, np.inf, stop),
         jnp.where(stopped, quota, jnp.where(watched, np.inf, 0)),
     )
-    course = course._replace(until=limits[0], quota=limits[1], actions=actions)
-    end = walk(process, course, gap_waits(setting.key, system, replicates), MOST_EVENTS)[0]
+    conditions = conditions._replace(until=limits[0], quota=limits[1], actions=actions)
+    end = draw_events(
+        process, repair, conditions, gap_waits(setting.key, system, replicates), MOST_EVENTS
+    )
     if schedule.failures is not None:
         windows = windows._replace(stop=jnp.where(stopped, end.time, stop)[None])
-    arrays, pinned = (
+    arrays, terminal_time = (
         _arrays(recipe, setting, windows, end.failures[None]),
         jnp.where(stopped, end.time, 0),
     )
-    repairs = Repairs(course.speed, course.q, actions, end.age)
+    repairs = Repairs(conditions.speed, conditions.q, actions, end.age)
     truth = Truth(
-        factor, _wide(course.params), (end.failures - stopped)[None], pinned, None, repairs
+        factor,
+        _wide(conditions.params),
+        (end.failures - stopped)[None],
+        terminal_time,
+        None,
+        repairs,
     )
     return arrays, _one_count(arrays, replicates, systems), truth if recipe.whole else None
 
@@ -286,14 +304,14 @@ def failure_time(process: Process, params: Params, start: Array, stop: Array, wa
 def true_speeds(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
     """What multiplies each system's baseline from its end on: its factor and its covariates."""
     theta = model.to_working(arrays.vector(setting.linked), setting.scaling)
-    ratio = model.rate_ratio(theta, arrays.windows.covariates)
+    ratio = simulator_of(model).rate_ratio(theta, arrays.windows.covariates)
     return truth.factor * arrays.add_windows(arrays.ends.weight * ratio)
 
 
 def true_rates(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
     """Each system's rate at its end, in the user's units."""
     age = arrays.ends.age if truth.repairs is None else truth.repairs.age
-    log_rate = model.process.baseline.log_rate(truth.params, age)
+    log_rate = simulator_of(model).process.baseline.log_rate(truth.params, age)
     return true_speeds(model, setting, arrays, truth) * jnp.exp(log_rate - setting.scaling.log_unit)
 
 
@@ -307,22 +325,25 @@ def sample_future(
     horizon: Array,
 ) -> Array:
     """The `true_rates`; each system's failures over `horizon`; and those of as many new systems."""
+    simulator = simulator_of(model)
     rows, lanes = arrays.failures.shape
     cells = jnp.arange(rows)[:, None], first + jnp.arange(lanes, dtype=jnp.uint32)
     newcomers = RandomSource(setting.key, *cells, _NEW_SYSTEM)
     age, ahead = arrays.ends.age, horizon * jnp.exp(-setting.scaling.log_unit)
-    means = true_speeds(model, setting, arrays, truth) * model.process.between(age, age + ahead)(
-        truth.params
-    )
+    means = true_speeds(model, setting, arrays, truth) * simulator.process.between(
+        age, age + ahead
+    )(truth.params)
     theta = model.to_working(arrays.vector(setting.linked), setting.scaling)
-    factor, *params = model.draw_systems(theta, setting.scaling, newcomers)
-    both = jnp.stack([means, factor * model.process.cumulative(tuple(params), ahead) + 0 * means])
+    factor, *params = simulator.draw_systems(theta, setting.scaling, newcomers)
+    both = jnp.stack(
+        [means, factor * simulator.process.cumulative(tuple(params), ahead) + 0 * means]
+    )
     counts = RandomSource(
         setting.key, 2 * cells[0] + jnp.arange(2)[:, None, None], cells[1], _FUTURE
     ).poisson(both)
-    if isinstance(model.process, RepairedProcess) and truth.repairs is not None:
+    if simulator.repair and truth.repairs is not None:
         speed, zero = jnp.stack([truth.repairs.speed, factor + 0 * means]), jnp.zeros(both.shape)
-        start = Walk(
+        start = SystemState(
             zero,
             zero.at[0].set(truth.repairs.age),
             zero,
@@ -332,6 +353,8 @@ def sample_future(
         waits = gap_waits(
             setting.key, 2 * cells[0] + jnp.arange(2)[:, None, None], cells[1], _FUTURE
         )
-        course = Course(truth.params, truth.repairs.q, speed, ahead)
-        counts = walk(model.process, course, waits, MOST_EVENTS, start)[0].failures
+        conditions = Conditions(truth.params, truth.repairs.q, speed, ahead)
+        counts = draw_events(
+            simulator.process, simulator.repair, conditions, waits, MOST_EVENTS, start
+        ).failures
     return jnp.concatenate([(true_rates(model, setting, arrays, truth) + 0 * means)[None], counts])

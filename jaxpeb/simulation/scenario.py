@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.errors import InputError, check_choice
-from jaxpeb.models.arrays import FleetArrays, Scaling
-from jaxpeb.models.blocks import block_lanes, block_width, slice_lanes
-from jaxpeb.models.interface import FleetModel
-from jaxpeb.models.packing import Needs, Pooling, choose_scaling
-from jaxpeb.models.virtual_age import Course, RepairedProcess, walk
-from jaxpeb.numerics import engines
-from jaxpeb.numerics.bits import make_key
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
+from jaxpeb.models.packed.arrays import FleetArrays, Scaling
+from jaxpeb.models.packed.blocks import block_lanes, block_width, slice_lanes
+from jaxpeb.models.packed.packing import Needs, Pooling, choose_scaling
+from jaxpeb.models.terms.events import Conditions, draw_events
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.sampling.bits import make_key
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution
 from jaxpeb.simulation.sampling import Recipe, Setting, Truth, sample_block
@@ -50,23 +50,19 @@ class Scenario:
     purpose: str = ""  # keeps bootstraps apart from simulations with the same seed
 
     def __post_init__(self) -> None:
-        self.model.require_density("simulated from")
+        simulator = simulator_of(self.model)
         check_choice("sampling", self.sampling, get_args(Sampling))
         design, stopped = self.design, self.design.schedule.failures is not None
-        if not self.model.common_shape and (not design.plain or design.coding.terms):
-            raise InputError(f"{self.model.name} needs exact times from age 0, and no covariates.")
-        minimal = self.model.process.minimal
-        if not minimal and not design.plain:
-            raise InputError(
-                f"{self.model.name} is simulated with exact times from age 0, and covariates that "
-                "do not change."
-            )
+        simulator.check_design(
+            self.model.name, plain=design.plain, covariates=bool(design.coding.terms)
+        )
+        minimal = simulator.repair is None
         if self.sampling == "first-failure" and (stopped or not design.plain or not minimal):
             raise InputError(
                 "first-failure sampling needs minimal repair, and exact times from age 0 up to "
                 "an end."
             )
-        if (self.sampling == "first-failure" or stopped) and self.model.exhausts(self.linked):
+        if (self.sampling == "first-failure" or stopped) and simulator.exhausts(self.linked):
             raise InputError(
                 "With a negative slope, or any rate that dies away, a system may never reach its "
                 "next failure, so the design cannot wait for one. Give it an `end`, with exact "
@@ -100,7 +96,7 @@ class Scenario:
 
     def pooling_for(self, needs: Needs) -> Pooling | None:
         """How failure times must be drawn and pooled for a model; None if the draws serve it."""
-        has_mean = self.design.plain and self.model.shortcuts.pooled_depth
+        has_mean = self.design.plain and simulator_of(self.model).log_ratio_rate is not None
         served = not self.design.exact or (has_mean and needs.pooling in ("geometric", "any"))
         return None if served else needs.pooling
 
@@ -134,7 +130,7 @@ class Scenario:
         alike = (
             schedule.stop.size == 1 and all(x is None for x in varied) and not design.coding.terms
         )
-        shortcuts = self.model.shortcuts
+        marginal = simulator_of(self.model).marginal_counts
         return Setting(
             key=make_key(*labels),
             systems=np.array([design.systems], float),
@@ -142,8 +138,8 @@ class Scenario:
             scaling=self._scaling,
             schedule=design.padded,
             first_failure=np.array(self.sampling == "first-failure") if to_an_end else None,
-            table=shortcuts.count_table(self.linked, self.expected)
-            if alike and self.expected
+            table=marginal.table(self.linked, self.expected)
+            if marginal and alike and self.expected
             else None,
         )
 
@@ -181,12 +177,15 @@ def _gauge(
     model: FleetModel, linked: Array, scaling: Scaling, horizon: Array, failures: Array
 ) -> Array:
     """A typical system's expected failures by `horizon`, and its age at `failures`."""
-    theta, process = model.to_working(linked, scaling), model.process
-    params, baseline = model.typical(theta), process.baseline
+    simulator = simulator_of(model)
+    theta, process = model.to_working(linked, scaling), simulator.process
+    params, baseline = simulator.typical(theta), process.baseline
     expected, age = baseline.cumulative(params, horizon), baseline.inverse(params, failures)
-    if isinstance(process, RepairedProcess):
+    if simulator.repair:
         # Each gap takes one expected failure. XLA cannot compile barriers in a loop on one number.
-        course = Course(params, process.repair_values(theta), jnp.ones(64), horizon)
-        end = walk(process, course, lambda _: jnp.ones(1), 2 * int(_MOST_REPAIRED))[0]
+        conditions = Conditions(params, simulator.repair_values(theta), jnp.ones(64), horizon)
+        end = draw_events(
+            process, simulator.repair, conditions, lambda _: jnp.ones(1), 2 * int(_MOST_REPAIRED)
+        )
         expected = end.failures[:1] + 0.5
     return jnp.concatenate([expected, age])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError
-from jaxpeb.models.packing import kernel_form
+from jaxpeb.models.packed.packing import kernel_form
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution, Uniform
 

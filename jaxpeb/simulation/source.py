@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.models.blocks import FleetBlocks
-from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.specification import Specification
 
 

@@ -12,19 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.packing import Pooling
-from jaxpeb.models.processes import Process
-from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
-from jaxpeb.numerics.devices import on_cpu
-from jaxpeb.numerics.elementary import barrier, log, total
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.packing import Pooling
+from jaxpeb.models.terms.events import Conditions, SystemState, gather_events
+from jaxpeb.numerics.execution.devices import on_cpu
+from jaxpeb.numerics.functions.elementary import barrier, log, total
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.sampling import MOST_EVENTS, Truth, failure_time, failure_wait, gap_waits
 
 Sum = TypeVar("Sum")
 
 
-class Batch(NamedTuple):
+class FailureChunk(NamedTuple):
     """Consecutive failures of each lane, shaped (failures, lanes)."""
 
     number: Array  # (failures, 1 or lanes)
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 class FailureTimes(NamedTuple):
     """The failure times of some replicates, which agree with all that their arrays hold."""
 
-    process: Process
+    true_model: FleetModel
     key: Array
     replicates: Array
     arrays: FleetArrays
@@ -44,11 +44,11 @@ class FailureTimes(NamedTuple):
 
     def pooled(self, pooling: Pooling, points: int) -> tuple[Array, Array]:
         """The times and weights of `FleetArrays`. Unpooled ones get room for `points` in a lane."""
-        n, pinned = self.arrays.failures, self.truth.pinned
-        lane, last = jnp.arange(n.shape[1]), jnp.where(pinned > 0, pinned, 1)
+        n, terminal_time = self.arrays.failures, self.truth.terminal_time
+        lane, last = jnp.arange(n.shape[1]), jnp.where(terminal_time > 0, terminal_time, 1)
         if pooling == "none":
 
-            def write(times: jax.Array, batch: Batch) -> jax.Array:
+            def write(times: jax.Array, batch: FailureChunk) -> jax.Array:
                 if self.truth.repairs is not None:
                     place = jnp.where(batch.real, batch.number, len(times))
                     return times.at[place, lane].set(batch.time, mode="drop")
@@ -56,7 +56,9 @@ class FailureTimes(NamedTuple):
 
             times = self._fold(write, jnp.ones((points + _batch_size(), len(lane))))[:points]
             random = total(total(self.truth.counts))
-            place = jnp.where(pinned > 0, random + jnp.cumsum(pinned > 0, axis=0) - 1, points)
+            place = jnp.where(
+                terminal_time > 0, random + jnp.cumsum(terminal_time > 0, axis=0) - 1, points
+            )
             times = times.at[place.astype(int), lane].set(last, mode="drop")
             real = jnp.arange(points)[:, None] < total(n)
             return jnp.where(
@@ -70,7 +72,7 @@ class FailureTimes(NamedTuple):
         weights = total(n)[None]
         if pooling == "arithmetic":
             sums: Array = self._fold(
-                lambda x, b: x + total(jnp.where(b.real, b.time, 0)), total(pinned)
+                lambda x, b: x + total(jnp.where(b.real, b.time, 0)), total(terminal_time)
             )
             return sums / jnp.maximum(weights, 1), weights
         summed: Array = self._fold(lambda x, b: x + total(log(b.time)), total(log(last)))
@@ -78,43 +80,48 @@ class FailureTimes(NamedTuple):
 
     def by_system(self, most: int) -> Array:
         """The (systems, most, lanes) times in order and in the user's units, padded with NaN."""
-        counts, pinned = total(self.truth.counts), self.truth.pinned
+        counts, terminal_time = total(self.truth.counts), self.truth.terminal_time
         before, lane = (
             (jnp.cumsum(counts, axis=0) - counts).astype(int),
             jnp.arange(counts.shape[1]),
         )
 
-        def write(times: jax.Array, batch: Batch) -> jax.Array:
+        def write(times: jax.Array, batch: FailureChunk) -> jax.Array:
             place = jnp.where(batch.real, batch.number - before[batch.system, lane], most)
             return times.at[batch.system, place, lane].set(batch.time, mode="drop")
 
-        ends = (jnp.arange(most)[:, None] == counts[:, None]) & (pinned > 0)[:, None]
-        times = self._fold(write, jnp.where(ends, pinned[:, None], jnp.inf))
+        ends = (jnp.arange(most)[:, None] == counts[:, None]) & (terminal_time > 0)[:, None]
+        times = self._fold(write, jnp.where(ends, terminal_time[:, None], jnp.inf))
         if self.truth.repairs is None:
             times = lax.sort(times, dimension=1, is_stable=False)
         return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)
 
-    def _fold_repaired(self, add: Callable[[Sum, Batch], Sum], first: Sum) -> Sum:
+    def _fold_repaired(self, add: Callable[[Sum, FailureChunk], Sum], first: Sum) -> Sum:
         """The walk that counted the failures, again. A batch has one for each system."""
         truth, repairs, counts = self.truth, self.truth.repairs, self.truth.counts[0]
-        assert repairs is not None and isinstance(self.process, RepairedProcess)
+        simulator = simulator_of(self.true_model)
+        assert repairs is not None and simulator.repair is not None
         system = jnp.arange(len(counts), dtype=jnp.int32)[:, None] + jnp.zeros(
             counts.shape, jnp.int32
         )
         before, stop = jnp.cumsum(counts, axis=0) - counts, self.arrays.windows.stop[0]
 
-        def one_batch(so_far: Sum, now: Walk, failed: Array) -> Sum:
+        def one_batch(so_far: Sum, now: SystemState, failed: Array) -> Sum:
             number, time = (
                 (before + now.failures - 1).astype(jnp.int32),
                 jnp.minimum(now.time, stop),
             )
-            return add(so_far, Batch(number, jnp.where(failed, time, 1), system, failed))
+            return add(so_far, FailureChunk(number, jnp.where(failed, time, 1), system, failed))
 
-        course = Course(truth.params, repairs.q, repairs.speed, np.inf, counts, repairs.actions)
+        conditions = Conditions(
+            truth.params, repairs.q, repairs.speed, np.inf, counts, repairs.actions
+        )
         waits = gap_waits(self.key, system, self.replicates)
-        return walk(self.process, course, waits, MOST_EVENTS, None, one_batch, first)[1]
+        return gather_events(
+            simulator.process, simulator.repair, conditions, waits, MOST_EVENTS, one_batch, first
+        )[1]
 
-    def _fold(self, add: Callable[[Sum, Batch], Sum], first: Sum) -> Sum:
+    def _fold(self, add: Callable[[Sum, FailureChunk], Sum], first: Sum) -> Sum:
         if self.truth.repairs is not None:
             return self._fold_repaired(add, first)
         truth, windows, size = self.truth, self.arrays.windows, _batch_size()
@@ -136,20 +143,26 @@ class FailureTimes(NamedTuple):
             _, real, wait = waits(i)
             return so_far + total(jnp.where(real, wait, 0))
 
-        # Exponentials divided by their sum share out a depth that was already drawn.
-        depth = truth.depth
-        share = None if depth is None else depth / lax.fori_loop(0, turns, add_waits, 0 * depth)
+        # Exponentials divided by their sum share out a log_ratio_sum that was already drawn.
+        log_ratio_sum = truth.log_ratio_sum
+        share = (
+            None
+            if log_ratio_sum is None
+            else log_ratio_sum / lax.fori_loop(0, turns, add_waits, 0 * log_ratio_sum)
+        )
 
         def one_batch(i: Array, so_far: Sum) -> Sum:
             number, real, wait = waits(i)
             cell = cell_of(ends, number)
             start, stop, *params = (x if x.ndim == 1 else _pick(x, cell) for x in tables)
             if share is None:
-                time = failure_time(self.process, tuple(params), start, stop, wait)
+                time = failure_time(
+                    simulator_of(self.true_model).process, tuple(params), start, stop, wait
+                )
             else:
                 time = stop * jnp.exp(-wait * share)
             return add(
-                so_far, Batch(number, barrier(jnp.where(real, time, 1)), cell // slots, real)
+                so_far, FailureChunk(number, barrier(jnp.where(real, time, 1)), cell // slots, real)
             )
 
         return lax.fori_loop(jnp.int32(0), turns, one_batch, first)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeb.numerics.devices import usable_devices
+from jaxpeb.numerics.execution.devices import usable_devices
 from jaxpeb.studies.result import contents_of
 from jaxpeb.studies.running import run_study
 from jaxpeb.studies.study import Study

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.diagnosis import needs_ages
-from jaxpeb.models.interface import FleetModel
+from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.design import Design, observation_of

@@ -11,25 +11,25 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_whole
 from jaxpeb.files import write_atomically
 from jaxpeb.models.registry import is_built_in, resolve
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.results.tables import as_frame, as_html, from_rows, paragraphs
 from jaxpeb.simulation.design import observation_of
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
-from jaxpeb.studies import formats
 from jaxpeb.studies.designs import build_design
-from jaxpeb.studies.identity import stored_order
-from jaxpeb.studies.measures import summary_rows
-from jaxpeb.studies.pieces import Piece, run_piece, tally_rows
+from jaxpeb.studies.execution.pieces import Piece, run_piece, tally_rows
+from jaxpeb.studies.execution.schedule import describe, remaining
 from jaxpeb.studies.run import Definition, Run, extras_of
-from jaxpeb.studies.schedule import describe, remaining
+from jaxpeb.studies.storage.identity import stored_order
 from jaxpeb.studies.study import Study
-from jaxpeb.studies.tally import Moments
+from jaxpeb.studies.summaries import formats
+from jaxpeb.studies.summaries.measures import summary_rows
+from jaxpeb.studies.summaries.tally import Moments
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from jaxpeb.studies.folder import Folder
+    from jaxpeb.studies.storage.folder import Folder
 
 
 def load_study(path: str | os.PathLike[str], study: Study | None = None) -> StudyResult:
@@ -43,7 +43,7 @@ def load_study(path: str | os.PathLike[str], study: Study | None = None) -> Stud
         >>> load_study("stored").missing
         []
     """
-    from jaxpeb.studies.folder import Folder
+    from jaxpeb.studies.storage.folder import Folder
 
     folder = Folder(path)
     manifest, run = folder.manifest(), Run(study) if study else None
@@ -146,7 +146,7 @@ class StudyResult:
         """
         import pyarrow as pa
 
-        from jaxpeb.studies.table import WORDS, to_table
+        from jaxpeb.studies.storage.table import WORDS, to_table
 
         def table(piece: Piece) -> pa.Table:
             if self._folder:

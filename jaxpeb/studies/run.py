@@ -8,20 +8,20 @@ from typing import Any
 import numpy as np
 
 from jaxpeb.errors import InputError, JaxpebWarning
-from jaxpeb.inference.intervals import normal_quantile
+from jaxpeb.inference.intervals.methods import normal_quantile
 from jaxpeb.inference.quantities import estimates
-from jaxpeb.models.blocks import block_width
+from jaxpeb.models.packed.blocks import block_width
 from jaxpeb.models.specification import Specification
-from jaxpeb.numerics import engines
+from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.studies.designs import design_to_json
-from jaxpeb.studies.estimators import BlockFit, Estimator, MaximumLikelihood, Work
-from jaxpeb.studies.fingerprints import settings_hash, source_hash
+from jaxpeb.studies.estimating.estimators import BlockFit, Estimator, MaximumLikelihood, Work
+from jaxpeb.studies.estimating.own import OwnEstimator, OwnFunction
+from jaxpeb.studies.estimating.performance import RISKS, Performance
+from jaxpeb.studies.execution.sizing import shapes_of
 from jaxpeb.studies.grid import Candidate, Cell
-from jaxpeb.studies.own import OwnEstimator, OwnFunction
-from jaxpeb.studies.performance import RISKS, Performance
-from jaxpeb.studies.sizing import shapes_of
+from jaxpeb.studies.storage.fingerprints import settings_hash, source_hash
 from jaxpeb.studies.study import RESERVED, Study, cells_of
 
 #: A study's identity, as its folder's manifest holds it in JSON.
@@ -172,7 +172,9 @@ class Run:
         spec = Specification(cell.scenario.model, cell.scenario.design.coding)
         names, known = function.quantities or (), dict[str, float | None](cell.truth)
         if set(names) - set(known):
-            known = {"delta": 0.0 if spec.model.common_shape else None} | _with_derived(spec, known)
+            known = {"delta": 0.0 if spec.model.offers.common_baseline else None} | _with_derived(
+                spec, known
+            )
         for name in set(names) & {
             *extras_of({"risk": True, "statistics": self.study.statistics}),
             *RESERVED,

@@ -9,16 +9,23 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from jaxpeb.errors import InputError, JaxpebWarning
-from jaxpeb.estimation.climb import Precision
-from jaxpeb.numerics import engines
-from jaxpeb.numerics.threads import in_parallel
+from jaxpeb.estimation.local import Precision
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.simulation.scenario import Sampling
-from jaxpeb.studies.pieces import Outcome, Piece, compile_ahead, piece_size, run_piece, tally_rows
+from jaxpeb.studies.execution.pieces import (
+    Outcome,
+    Piece,
+    compile_ahead,
+    piece_size,
+    run_piece,
+    tally_rows,
+)
+from jaxpeb.studies.execution.schedule import parse_shard, remaining
 from jaxpeb.studies.result import StudyResult
 from jaxpeb.studies.run import Run
-from jaxpeb.studies.schedule import parse_shard, remaining
 from jaxpeb.studies.study import Study, as_study
-from jaxpeb.studies.tally import Moments, Rows
+from jaxpeb.studies.summaries.tally import Moments, Rows
 
 
 def run_study(
@@ -94,7 +101,7 @@ class _Runner(NamedTuple):
                 self.threads,
             )
         else:
-            from jaxpeb.studies.cluster import on_cluster
+            from jaxpeb.studies.execution.cluster import on_cluster
 
             results = (
                 stored(*x) for x in on_cluster(self.run, pieces(), self.scheduler, with_rows)
@@ -123,7 +130,7 @@ class _Runner(NamedTuple):
 
 def _run_into(out: str | os.PathLike[str], runner: _Runner, shard: tuple[int, int]) -> StudyResult:
     """Make what the folder lacks, and summarise the replicates that were asked for."""
-    from jaxpeb.studies.folder import DamagedPieceError, Folder
+    from jaxpeb.studies.storage.folder import DamagedPieceError, Folder
 
     folder, run, asked = Folder(out), runner.run, runner.run.study.replicates
     tallies: dict[Piece, list[Moments]] = {}

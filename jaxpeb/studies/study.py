@@ -18,16 +18,16 @@ from jaxpeb.errors import (
     check_whole,
     unknown,
 )
-from jaxpeb.estimation.climb import Precision
-from jaxpeb.inference.intervals import IntervalMethod
-from jaxpeb.inference.systems import PosteriorMethod
+from jaxpeb.estimation.local import Precision
+from jaxpeb.inference.forecasts.systems import PosteriorMethod
+from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.models.registry import ModelLike
 from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.simulation.design import Design
 from jaxpeb.simulation.scenario import MOST_REPLICATES, Sampling
+from jaxpeb.studies.estimating.own import OwnEstimates, Statistic
+from jaxpeb.studies.estimating.performance import TestName
 from jaxpeb.studies.grid import Cell, build_cells, check_limit
-from jaxpeb.studies.own import OwnEstimates, Statistic
-from jaxpeb.studies.performance import TestName
 
 BUILT_IN = {"asfaw-lindqvist": Path(__file__).parent / "asfaw-lindqvist.toml"}
 MOST_FITS = 10**10

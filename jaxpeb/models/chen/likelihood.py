@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.models.arrays import FleetArrays
 from jaxpeb.models.chen.shape_integral import Integrand, log_integral, nodes, plain_log_integral
-from jaxpeb.numerics.autodiff import Params, Vector
-from jaxpeb.numerics.elementary import barrier, broadcast, log, log1p, total
-from jaxpeb.numerics.special import log_rising, stirling_error
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.numerics.calculus.autodiff import Params, Vector
+from jaxpeb.numerics.functions.elementary import barrier, broadcast, log, log1p, total
+from jaxpeb.numerics.functions.special import log_rising, stirling_error
 from jaxpeb.numerics.types import Array
 
 _UNSEEN = -1e6  # The log-age of a system that has not run yet.

@@ -1,7 +1,7 @@
 """Chen's two models, behind the engine's interface."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,9 +9,6 @@ import numpy as np
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
-from jaxpeb.models.arrays import FleetArrays, Scaling
-from jaxpeb.models.baselines import PowerLaw
-from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.chen.likelihood import (
     ConjugatePrior,
     Histories,
@@ -20,21 +17,29 @@ from jaxpeb.models.chen.likelihood import (
     log_y,
 )
 from jaxpeb.models.chen.shape_integral import NODE_STEPS
-from jaxpeb.models.frailties import GammaFrailty
-from jaxpeb.models.interface import DefaultPrior, Dispersion, FleetModel, PackedFor, Screen
-from jaxpeb.models.model import Model
-from jaxpeb.models.packing import Needs
-from jaxpeb.models.parameters import Link, ParameterBlock
-from jaxpeb.models.posterior import Nodes, SystemPosteriors
-from jaxpeb.models.processes import process_of
+from jaxpeb.models.interface.capabilities import Capabilities
+from jaxpeb.models.interface.fleet_model import DefaultPrior, FleetModel, Screen
+from jaxpeb.models.interface.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.interface.simulator import Simulator
+from jaxpeb.models.packed.arrays import FleetArrays, Scaling
+from jaxpeb.models.packed.blocks import FleetBlocks
+from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.parameters.derived import Derived
+from jaxpeb.models.parameters.named import Link, ParameterBlock
+from jaxpeb.models.parameters.outer import Dispersion
+from jaxpeb.models.parts.baselines import PowerLaw
+from jaxpeb.models.parts.frailties import GammaFrailty
+from jaxpeb.models.parts.model import Model
 from jaxpeb.models.proportional.model import Proportional
-from jaxpeb.numerics.autodiff import Params, Surface, Vector
-from jaxpeb.numerics.elementary import barrier, log, total
-from jaxpeb.numerics.elementwise import Elementwise
-from jaxpeb.numerics.samplers import RandomSource
+from jaxpeb.models.terms.processes import Trend, process_of
+from jaxpeb.numerics.calculus.autodiff import Params, Surface, Vector
+from jaxpeb.numerics.execution.elementwise import Elementwise
+from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
 
 _MEAN_BETA = ParameterBlock(("a",), "shape", "log", max_travel=15.0)
+_OFFERS = Capabilities(trend=Trend(), stand_in=Proportional.of(Model(PowerLaw(), GammaFrailty())))
 _ALIKE = 8.0  # Beyond this log m, the systems' betas differ by under 2%.
 
 
@@ -57,32 +62,51 @@ class PriorShape(Dispersion):
         return -np.logaddexp(0, odds) - np.logaddexp(0, -odds)
 
 
+class _MeanBeta(Derived):
+    """The prior mean of beta."""
+
+    @property
+    def links(self) -> dict[str, Link]:
+        return {"mean_beta": "log"}
+
+    def values(self, linked: Vector) -> Params:
+        return (linked[0] - linked[1],)
+
+
+class _ThreeParameterSimulator(Simulator):
+    """Each system draws its own beta, and a factor that its own eta is a multiple of."""
+
+    process = process_of(PowerLaw())
+
+    def typical(self, theta: Vector) -> Params:
+        return jnp.exp(theta[2]), jnp.exp(theta[1])
+
+    def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
+        m = jnp.exp(theta[0])
+        beta = source.gamma(m) * jnp.exp(theta[1]) / m
+        return source.gamma(m) / m, m * jnp.exp(-beta * log_y(theta)), beta
+
+    def check_design(self, name: str, *, plain: bool, covariates: bool) -> None:
+        if covariates or not plain:
+            raise InputError(f"{name} needs exact times from age 0, and no covariates.")
+
+
 class Conjugate(FleetModel):
     """What the two models share."""
 
     prior: ConjugatePrior
-    baseline, frailty = PowerLaw(), None
-    process = process_of(baseline)
-    needs = Needs("system", scaled=True)
-    dispersion = PriorShape()
-    built_in, common_shape, memory = True, False, 1
+    # Users hold these models as they are, and may ask for the parts of any `Model`.
+    baseline = PowerLaw()
+    frailty = None
 
-    @property
-    def given(self) -> FleetModel:  # type: ignore[override]
-        return self
+    dispersion = PriorShape()
+    derived = _MeanBeta()
 
     def to_linked(self, theta: Vector, scaling: Scaling) -> Vector:
         return self.prior.to_linked(theta, scaling.log_unit)
 
     def to_working(self, linked: Vector, scaling: Scaling) -> Vector:
         return self.prior.to_working(linked, scaling.log_unit)
-
-    @property
-    def derived_links(self) -> dict[str, Link]:
-        return {"mean_beta": "log"}
-
-    def derived(self, linked: Vector) -> Params:
-        return (linked[0] - linked[1],)
 
     def check(self, fleet: Fleet, terms: Sequence[str]) -> None:
         if terms:
@@ -119,11 +143,8 @@ class Conjugate(FleetModel):
 
         return Surface(value)
 
-    def typical(self, theta: Vector) -> Params:
-        return jnp.exp(theta[2]), jnp.exp(theta[1])
-
     def true_values(self, truth: FleetModel, values: Mapping[str, float]) -> dict[str, float]:
-        return {} if truth.common_shape else dict(values)
+        return dict(values) if isinstance(truth, Conjugate) else {}
 
     def posteriors(self, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> SystemPosteriors:
         from jaxpeb.models.chen.posterior import ConjugatePosteriors
@@ -140,10 +161,6 @@ class Conjugate(FleetModel):
         spans = {"m": (2.0, 2.0), "a": (2.0, 2.5), "y_m": (float(scaling.log_unit[0]), 4.0)}
         return {name: DefaultPrior(*spans[name], log=True) for name in self.parameters().links}
 
-    @property
-    def stand_in(self) -> FleetModel:
-        return Proportional.of(Model(PowerLaw(), GammaFrailty()))
-
 
 @Elementwise
 def _logliks(prior: ConjugatePrior, n: Array, end: Array, depth: Array, *linked: Array) -> Array:
@@ -157,6 +174,8 @@ class Conjugate2(Conjugate):
 
     name = "conjugate-2"
     prior = TwoParameters()
+    needs = Needs("system", scaled=True, stopped=True)
+    offers = _OFFERS
 
     def blocks(self, terms: Sequence[str]) -> tuple[ParameterBlock, ...]:
         return ParameterBlock(("m",), "dispersion", "log", max_travel=15.0), _MEAN_BETA
@@ -167,13 +186,6 @@ class Conjugate2(Conjugate):
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         zero = jnp.zeros_like(theta[0])
         return Screen(zero > 0, zero + 0.1, zero + 6, zero)
-
-    def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
-        raise NotImplementedError
-
-    @property
-    def packed_for(self) -> PackedFor:
-        return PackedFor(self.needs, stopped=True)
 
     def require_density(self, purpose: str) -> None:
         raise InputError(
@@ -196,14 +208,13 @@ class Conjugate3(Conjugate):
 
     name = "conjugate-3"
     prior = ThreeParameters()
+    needs = Needs("system", scaled=True)
+    offers = replace(_OFFERS, simulator=_ThreeParameterSimulator())
     memory = len(NODE_STEPS) // 4
 
     def blocks(self, terms: Sequence[str]) -> tuple[ParameterBlock, ...]:
         m = ParameterBlock(("m",), "dispersion", "log", max_travel=14.0)
         return m, _MEAN_BETA, ParameterBlock(("y_m",), "shape", "log", max_travel=1e7)
-
-    def reads(self, purpose: PackedFor, arrays: FleetArrays) -> bool:
-        return purpose.needs == self.needs
 
     def start(self, arrays: FleetArrays) -> Vector:
         """From each system's own log beta, which varies by about 1 / m + 1 / n, and log count."""
@@ -229,8 +240,3 @@ class Conjugate3(Conjugate):
         # come in pairs. Well below it, `simulations/second_maxima.py` finds no second one.
         zero = jnp.zeros_like(theta[0])
         return Screen(theta[0] > log(arrays.scaling.mean_count) - 1, zero + 0.7, zero + 10, zero)
-
-    def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
-        m = jnp.exp(theta[0])
-        beta = source.gamma(m) * jnp.exp(theta[1]) / m
-        return source.gamma(m) / m, m * jnp.exp(-beta * log_y(theta)), beta

@@ -9,21 +9,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.blocks import FleetBlocks
 from jaxpeb.models.chen.likelihood import ConjugatePrior, ThreeParameters
 from jaxpeb.models.chen.shape_integral import NODE_STEPS
-from jaxpeb.models.posterior import (
+from jaxpeb.models.interface.posterior import (
     Columns,
     Future,
-    Life,
-    Lives,
+    FutureCounts,
+    LifeCycle,
+    LifeCycleFailures,
     Nodes,
-    Outlook,
-    Path,
     SystemPosteriors,
+    WindowPath,
 )
-from jaxpeb.numerics.elementwise import Elementwise
-from jaxpeb.numerics.mixture import Mixture, choose_parts
+from jaxpeb.models.packed.blocks import FleetBlocks
+from jaxpeb.numerics.distributions.mixture import Mixture, choose_parts
+from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.types import Array
 
 # One node needs a fine, long grid; many nodes smooth one another out.
@@ -70,7 +70,7 @@ class BetaGrid(NamedTuple):
         factor = np.maximum(generator.gamma(shape) / shape, 1e-300)
         return np.array([log_eta + np.log(factor), beta])
 
-    def lives(self, ages: np.ndarray, generator: np.random.Generator | None) -> np.ndarray:
+    def life_cycles(self, ages: np.ndarray, generator: np.random.Generator | None) -> np.ndarray:
         """The (nodes, systems, ages) eta t^beta: a draw of it, or else its mean."""
         weight, log_eta, beta = self.weight, self.log_eta, self.beta
         if generator:
@@ -126,7 +126,7 @@ class ConjugatePosteriors(SystemPosteriors):
     def rates(self) -> Iterator[Mixture]:
         return (grid.rate(past.end) for past, grid in self.grids())
 
-    def counts(self, future: Future) -> Outlook:
+    def counts(self, future: Future) -> FutureCounts:
         pasts = [Pasts(*np.zeros((3, 1)))] * len(self._pasts) if future.new else None
 
         def mixtures() -> Iterator[Mixture]:
@@ -134,20 +134,22 @@ class ConjugatePosteriors(SystemPosteriors):
                 first = past.end + future.delay * usage
                 yield grid.expected(first, first + future.horizon * usage)
 
-        return Outlook(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
+        return FutureCounts(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
 
-    def current(self, usage: np.ndarray) -> Outlook:
+    def current(self, usage: np.ndarray) -> FutureCounts:
         def mixtures() -> Iterator[Mixture]:
             for past, grid, used in self._with_usage(usage):
                 rate = grid.rate(past.end)
                 yield replace(rate, mean=rate.mean * used)
 
-        return Outlook(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
+        return FutureCounts(mixtures(), mixtures(), np.zeros((1, len(self._pasts))))
 
-    def lives(self, life: Life) -> Lives:
+    def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
         new = self.grids([Pasts(*np.zeros((3, 1)))])
-        fleet = next(new)[1].lives(life.ages, None)[:, 0] if self.has_new_system else None
-        return Lives(fleet, (grid.lives(life.ages, life.generator) for _, grid in self.grids()))
+        fleet = next(new)[1].life_cycles(life.ages, None)[:, 0] if self.has_new_system else None
+        return LifeCycleFailures(
+            fleet, (grid.life_cycles(life.ages, life.generator) for _, grid in self.grids())
+        )
 
     def details(self, at_estimate: SystemPosteriors, stopped: np.ndarray, tail: float) -> Columns:
         assert isinstance(at_estimate, ConjugatePosteriors)
@@ -170,7 +172,7 @@ class ConjugatePosteriors(SystemPosteriors):
             "eta_upper": ends[3],
         }
 
-    def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
+    def sample(self, path: WindowPath, generator: np.random.Generator) -> np.ndarray:
         with_new = Pasts(*(np.append(x, 0) for x in self._pasts[0]))
         parts = [grid.sample(generator) for _, grid in self.grids([with_new])]
         log_eta, beta = np.concatenate(parts, axis=-1)[..., path.system]
@@ -178,7 +180,7 @@ class ConjugatePosteriors(SystemPosteriors):
             whole = np.exp(log_eta + beta * np.log(path.stop))
             return whole * (1 - (path.start / path.stop) ** beta)
 
-    def fitted_means(self, path: Path, edges: np.ndarray) -> np.ndarray:
+    def fitted_means(self, path: WindowPath, edges: np.ndarray) -> np.ndarray:
         pairs = list(itertools.pairwise(edges))
         steps = np.hstack([[g.expected(*x).moments()[0] for x in pairs] for _, g in self.grids()])
         watched = path.stop > edges[:-1, None]

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.numerics.elementary import barrier, log, log1p
+from jaxpeb.numerics.functions.elementary import barrier, log, log1p
 from jaxpeb.numerics.types import Array
 
 #: Where the nodes lie, in widths from the mode, before the left tail is stretched.

@@ -2,12 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxpeb.models.arrays import FleetArrays
+from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.autodiff import Vector, second_order
-from jaxpeb.numerics.elementary import total
-from jaxpeb.numerics.jets import forward_jet
-from jaxpeb.numerics.linalg import apply, positive_inverse
+from jaxpeb.numerics.calculus.autodiff import Vector, second_order
+from jaxpeb.numerics.calculus.jets import forward_jet
+from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
+from jaxpeb.numerics.functions.elementary import total
 from jaxpeb.numerics.types import Array
 
 
@@ -19,7 +19,7 @@ def em_step(likelihood: Likelihood, arrays: FleetArrays, theta: Array) -> Array:
     """
     assert likelihood.mixing is not None
     plain, frailty, n = (
-        Likelihood(likelihood.process, None),
+        Likelihood(likelihood.process, None, None),
         likelihood.mixing.frailty,
         arrays.failures,
     )

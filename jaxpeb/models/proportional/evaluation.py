@@ -5,11 +5,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.models.frailties import Frailty
-from jaxpeb.models.processes import Process
+from jaxpeb.models.parts.frailties import Frailty
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.elementwise import Elementwise
-from jaxpeb.numerics.jets import forward_jet
+from jaxpeb.models.terms.processes import Process
+from jaxpeb.numerics.calculus.jets import forward_jet
+from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.types import Array
 
 
@@ -21,7 +21,7 @@ def window_values(
     matrix: DesignMatrix,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The (..., windows) expected failures and final rates for a = 1, at the (p, ...) `linked`."""
-    process, effects, _ = likelihood.split(linked)
+    process, _, effects, _ = likelihood.split(linked)
     log_ratio = matrix.linear(np.asarray(effects))
     expected, rate = process_values(
         likelihood.process, start, stop, log_ratio, *(np.asarray(x)[..., None] for x in process)
@@ -36,8 +36,8 @@ def process_values(
     """Expected failures and final rates, at the rate exp(log_ratio) w(t)."""
     end = jnp.where(stop > 0, stop, 1)
     unit = jnp.ones_like(end)
-    if process.needs.scaled:  # Each window is its own unit, so nothing overflows in any units.
-        linked = process.rescale(linked, -jnp.log(end), log_ratio)
+    if process.scalable:  # Each window is its own unit, so nothing overflows in any units.
+        linked = process.baseline.rescale(linked, -jnp.log(end), log_ratio)
         unit, log_ratio = end, 0 * log_ratio
     params = process.natural(linked)
     expected = process.between(jnp.where(stop > start, start, 0) / unit, end / unit)(params)

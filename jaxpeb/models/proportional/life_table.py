@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.virtual_age import Course, RepairedProcess, Walk, walk
-from jaxpeb.numerics.elementwise import Elementwise
+from jaxpeb.models.proportional.likelihood import Likelihood
+from jaxpeb.models.terms.events import Conditions, SystemState, draw_events
+from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.types import Array
 
 _FAILURES = 2**24  # in all, which takes a second or two
@@ -25,7 +26,7 @@ class LifeTable(NamedTuple):
     @classmethod
     def simulate(
         cls,
-        process: object,
+        likelihood: Likelihood,
         wanted: np.ndarray,
         setting: Sequence[np.ndarray],
         ages: np.ndarray,
@@ -47,7 +48,7 @@ class LifeTable(NamedTuple):
             # At each step the paths share out the quantiles of the wait, which calms their mean.
             rank = generator.permutation(paths) + generator.random(shape)
             gap, age = _next_failure(
-                process,
+                likelihood,
                 -np.log1p(-rank / paths),
                 speeds[..., None],
                 age,
@@ -83,10 +84,11 @@ class LifeTable(NamedTuple):
 
 @Elementwise
 def _next_failure(
-    process: RepairedProcess, wait: Array, speed: Array, age: Array, q: Array, *params: Array
+    likelihood: Likelihood, wait: Array, speed: Array, age: Array, q: Array, *params: Array
 ) -> Array:
     """The gap, and the virtual age after the repair that ends it."""
-    zero = jnp.zeros_like(age)
-    start = Walk(zero, age, zero, zero.astype(jnp.int32), zero == 0)
-    end = walk(process, Course(params, (q,), speed, zero + np.inf), lambda _: wait, 1, start)[0]
+    assert likelihood.repair is not None
+    conditions = Conditions(params, (q,), speed, until=np.inf)
+    start = SystemState.at_age(age)
+    end = draw_events(likelihood.process, likelihood.repair, conditions, lambda _: wait, 1, start)
     return jnp.stack([end.time, end.age])

@@ -9,11 +9,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.arrays import FleetArrays, Scaling
-from jaxpeb.models.effects import dot
-from jaxpeb.models.mixing import Mixing
-from jaxpeb.models.processes import Process
-from jaxpeb.numerics.autodiff import (
+from jaxpeb.models.packed.arrays import FleetArrays, FollowUp, Scaling
+from jaxpeb.models.packed.effects import dot
+from jaxpeb.models.packed.packing import Needs, Pooling
+from jaxpeb.models.parameters.named import ParameterBlock
+from jaxpeb.models.parts.baselines import PowerLaw
+from jaxpeb.models.parts.frailties import GammaFrailty
+from jaxpeb.models.parts.frozen import FrozenBaseline, FrozenRepair
+from jaxpeb.models.terms.mixing import Mixing
+from jaxpeb.models.terms.processes import Process, Trend, by_subtraction
+from jaxpeb.models.terms.virtual_age import VirtualAge
+from jaxpeb.numerics.calculus.autodiff import (
     Expansion,
     Params,
     Surface,
@@ -23,7 +29,7 @@ from jaxpeb.numerics.autodiff import (
     rowwise,
     symmetric,
 )
-from jaxpeb.numerics.elementary import barrier, broadcast, log1p, total
+from jaxpeb.numerics.functions.elementary import barrier, broadcast, log1p, total
 from jaxpeb.numerics.types import Array
 
 
@@ -31,45 +37,114 @@ class Parts(NamedTuple):
     """Parameters by block, in any of their forms."""
 
     process: Params
+    repair: Params  # empty under minimal repair
     effects: Vector
     delta: Params  # empty without a frailty
 
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A process with a mixing distribution, or with none. It alone knows where parameters sit."""
+    """A process, with imperfect repair and a frailty or without.
+
+    It alone knows where the parameters sit, which is in the order of `Parts`.
+    """
 
     process: Process
+    repair: VirtualAge | None
     mixing: Mixing | None
 
+    @property
+    def built_in(self) -> bool:
+        """Whether it runs none of a user's code."""
+        own_baseline = isinstance(self.process.baseline, FrozenBaseline)
+        own_rule = self.repair is not None and isinstance(self.repair.rule, FrozenRepair)
+        own_frailty = self.mixing is not None and not self.mixing.built_in
+        return not (own_baseline or own_rule or own_frailty)
+
+    @property
+    def has_built_in_gamma(self) -> bool:
+        """Whether its frailty is the gamma itself, and no user's subclass of it."""
+        return self.mixing is not None and type(self.mixing.frailty) is GammaFrailty
+
+    @property
+    def has_built_in_power_law(self) -> bool:
+        """The same for the power law, under minimal repair."""
+        return self.repair is None and type(self.process.baseline) is PowerLaw
+
+    @property
+    def needs(self) -> Needs:
+        """How a fleet must be packed for it."""
+        pooling: Pooling = "gaps" if self.repair else self.process.pooling
+        return Needs(pooling, scaled=self.process.scalable)
+
+    @property
+    def trend(self) -> Trend | None:
+        """The process's own, less what holds only in true age."""
+        trend = self.process.trend
+        if trend is None or self.repair is None:
+            return trend
+
+        def log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:
+            # The allowance for a system that stops at a failure is exact only under minimal repair.
+            return trend.log_prior(theta, follow_up._replace(stopped=0 * follow_up.stopped))
+
+        return Trend(log_prior, trend.flat_at, exponent=None)
+
+    @property
+    def own_blocks(self) -> tuple[ParameterBlock, ...]:
+        """The parameters before the effects: those of the process, and then of the repairs."""
+        if self.repair is None:
+            return self.process.blocks
+        return (*self.process.blocks, self.repair.block)
+
     def split(self, values: Vector) -> Parts:
-        """`values` by block; `join` undoes it."""
-        first, last = self.process.size, len(values) - bool(self.mixing)
-        return Parts(tuple(values[:first]), values[first:last], tuple(values[last:]))
+        """The (p, ...) `values` by block; `join` undoes it."""
+        first_repair = len(self.process.baseline.parameters)
+        first_effect = first_repair
+        if self.repair:
+            first_effect += len(self.repair.block.names)
+        first_delta = len(values) - 1 if self.mixing else len(values)
+        return Parts(
+            process=tuple(values[:first_repair]),
+            repair=tuple(values[first_repair:first_effect]),
+            effects=values[first_effect:first_delta],
+            delta=tuple(values[first_delta:]),
+        )
 
     def delta(self, theta: Vector, scaling: Scaling) -> Array:
-        """The variance of the systems' factors."""
-        working = self.split(theta).delta
-        return jnp.expm1(working[0]) / scaling.mean_count if working else jnp.zeros_like(theta[0])
+        """The (lanes,) variance of the systems' factors."""
+        if self.mixing is None:
+            return jnp.zeros_like(theta[0])
+        (working,) = self.split(theta).delta
+        return jnp.expm1(working) / scaling.mean_count
 
     def to_linked(self, theta: Vector, scaling: Scaling) -> Vector:
-        """Working parameters as linked ones."""
-        process, effects, delta = self.split(theta)
-        shift = -dot(effects, scaling.centre / scaling.spread)
+        """Working parameters as linked ones. The level takes up the centring of the covariates."""
+        process, repair, effects, delta = self.split(theta)
+        log_factor = -dot(effects, scaling.centre / scaling.spread)
         return join(
-            self.process.rescale(process, scaling.log_unit, shift),
+            self.process.baseline.rescale(process, scaling.log_unit, log_factor),
+            repair,
             rowwise(jnp.divide, effects, scaling.spread),
-            tuple(jnp.expm1(u) / scaling.mean_count for u in delta),
+            tuple(jnp.expm1(working) / scaling.mean_count for working in delta),
         )
 
     def to_working(self, linked: Vector, scaling: Scaling) -> Vector:
-        """Linked parameters as working ones."""
-        process, effects, delta = self.split(linked)
+        """The inverse of `to_linked`."""
+        process, repair, effects, delta = self.split(linked)
+        log_factor = dot(effects, scaling.centre)
         return join(
-            self.process.rescale(process, -scaling.log_unit, dot(effects, scaling.centre)),
+            self.process.baseline.rescale(process, -scaling.log_unit, log_factor),
+            repair,
             rowwise(jnp.multiply, effects, scaling.spread),
-            tuple(log1p(x * scaling.mean_count) for x in delta),
+            tuple(log1p(variance * scaling.mean_count) for variance in delta),
         )
+
+    def aged(self, arrays: FleetArrays, theta: Vector, *, any_order: bool = False) -> FleetArrays:
+        """`arrays` at the ages to which the baseline applies: virtual ones, under a repair rule."""
+        if self.repair is None:
+            return arrays
+        return self.repair.aged(arrays, self.split(theta).repair, any_order=any_order)
 
     def window_terms(
         self, arrays: FleetArrays, *, subtract: bool = False
@@ -81,7 +156,7 @@ class Likelihood:
             start, stop, numbers = None if start is None else start[0], stop[0], numbers[:, 0]
         between = self.process.between(start, stop)
         if subtract:  # Only the plain W(stop) - W(start) has its slope in a start of nearly 0.
-            between = Process.between(self.process, start, stop)
+            between = by_subtraction(self.process.baseline, start, stop)
         shape = jnp.broadcast_shapes(stop.shape, numbers.shape[1:])
 
         def terms(theta: Vector) -> tuple[Array, Array]:
@@ -101,7 +176,7 @@ class Likelihood:
 
     def expected(self, arrays: FleetArrays, theta: Vector) -> Array:
         """Each system's expected failures W_j, for a = 1."""
-        seen = self.process.aged(arrays, theta)
+        seen = self.aged(arrays, theta)
         return seen.per_system(self.window_terms(seen)(theta)[1])
 
     def surface(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
@@ -111,7 +186,7 @@ class Likelihood:
         effects_hessian = self._effects_hessian(arrays) if covariates.many else None
 
         def window_terms(theta: Vector) -> tuple[FleetArrays, Array, Array]:
-            seen = self.process.aged(arrays, theta, any_order=any_order)
+            seen = self.aged(arrays, theta, any_order=any_order)
             terms = unmoved if seen is arrays else self.window_terms(seen, subtract=any_order)
             return seen, *terms(theta)
 
@@ -135,7 +210,7 @@ class Likelihood:
         def expansion(theta: Array) -> Expansion:
             """Autodiff in the other parameters and each window's g . x; then matrix products."""
             assert effects_hessian is not None
-            process, effects, delta = self.split(theta)
+            process, repair, effects, delta = self.split(theta)
             ratio = barrier(jnp.exp(covariates.linear(effects)))
 
             def first_order(few: Params) -> tuple[Params, Array, Array, Array]:
@@ -149,12 +224,12 @@ class Likelihood:
                 gradient, by_ratio = pull_back(jnp.ones_like(top))
                 return gradient, barrier(by_ratio * ratio), top, expected
 
-            few = (*process, *delta)
+            few = (*process, *repair, *delta)
             (gradient, residual, top, expected), columns = directional(first_order, few)
             inner = effects_hessian(residual, expected, lambda w: of_systems(few, w))
             cross = jnp.stack([covariates.weighted_sum(column[1]) for column in columns])
             outer = symmetric([column[0] for column in columns])
-            at = self.process.size
+            at = len(process) + len(repair)
 
             def interleaved(of_few: Array, of_effects: Array, axis: int) -> Array:
                 before, after = jnp.split(of_few, [at], axis)

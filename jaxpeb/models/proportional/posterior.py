@@ -10,28 +10,29 @@ import numpy as np
 from jax import lax
 from scipy.special import gammaincinv, polygamma
 
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.blocks import FleetBlocks
-from jaxpeb.models.effects import dot
-from jaxpeb.models.frailties import Frailty
-from jaxpeb.models.posterior import (
+from jaxpeb.models.interface.posterior import (
     Columns,
     Future,
-    Life,
-    Lives,
+    FutureCounts,
+    LifeCycle,
+    LifeCycleFailures,
     Nodes,
-    Outlook,
-    Path,
     SystemPosteriors,
     SystemTerms,
+    WindowPath,
 )
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.blocks import FleetBlocks
+from jaxpeb.models.packed.effects import dot
+from jaxpeb.models.parameters.named import Parameters
+from jaxpeb.models.parts.frailties import Frailty
 from jaxpeb.models.proportional.evaluation import factor_moments, window_values
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.autodiff import Vector, rowwise, variances
-from jaxpeb.numerics.compiling import Kernel
-from jaxpeb.numerics.elementwise import Elementwise
-from jaxpeb.numerics.mixture import Mixture
-from jaxpeb.numerics.tabulation import DensityGrid, tabulate
+from jaxpeb.numerics.calculus.autodiff import Vector, rowwise, variances
+from jaxpeb.numerics.distributions.mixture import Mixture
+from jaxpeb.numerics.distributions.tabulation import DensityGrid, tabulate
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.types import Array
 
 # The nodes times systems of one run: a few megabytes of gammas, or of tabulated densities.
@@ -55,7 +56,7 @@ def targets(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: 
     process, unit = likelihood.process, jnp.exp(arrays.scaling.log_unit)
     params, age = (
         process.natural(theta),
-        jnp.where(target.new, 0, process.aged(arrays, theta).ends.age),
+        jnp.where(target.new, 0, likelihood.aged(arrays, theta).ends.age),
     )
     used = target.usage > 0
     pace = jnp.where(used, target.usage, 1) / unit
@@ -95,7 +96,7 @@ def system_terms(
     """The stacked `SystemTerms`, each shaped (systems, lanes)."""
     zero = jnp.zeros((len(arrays.failures), linked.shape[-1]))
     n = jnp.where(target.new, 0, arrays.failures) + zero
-    if likelihood.process.additive and covariance is not None:
+    if Parameters("", likelihood.own_blocks).additive_rates and covariance is not None:
         linked, covariance = _off_zero(likelihood, arrays, linked, covariance)
 
     def past_and_future(at: Vector) -> tuple[Array, Array, Array]:
@@ -135,7 +136,7 @@ def _off_zero(
         theta = likelihood.to_working(arrays.vector(at), arrays.scaling)
         return arrays.fleet_sum(likelihood.expected(arrays, theta)).sum()
 
-    own = jnp.arange(len(linked))[:, None] < likelihood.process.size
+    own = jnp.arange(len(linked))[:, None] < len(likelihood.process.baseline.parameters)
     empty, exposure = (
         own & (linked == 0) & (covariance != 0).any(axis=(0, 1)),
         jax.grad(expected)(linked),
@@ -160,22 +161,23 @@ class FactorPosteriors(SystemPosteriors):
         self._kept = np.full(len(blocks.arrays[0].covariate_sums), np.nan)
 
     @functools.cached_property
-    def factor_terms(self) -> SystemTerms:  # type: ignore[override]
+    def factor_terms(self) -> SystemTerms:
+        """The terms of the rate at each system's end."""
         return self._terms(Future(0.0, self._kept))
 
     def rates(self) -> Iterator[Mixture]:
         return self._mixtures(self.factor_terms, self._sizes)
 
-    def counts(self, future: Future) -> Outlook:
+    def counts(self, future: Future) -> FutureCounts:
         terms, sizes = self._terms(future), np.ones_like(self._sizes) if future.new else self._sizes
         independent = self._mixtures(terms._replace(added=np.zeros_like(terms.own)), sizes)
         shared = terms.shared[:, np.cumsum(sizes) - 1]
-        return Outlook(self._mixtures(terms, sizes), independent, shared)
+        return FutureCounts(self._mixtures(terms, sizes), independent, shared)
 
-    def current(self, usage: np.ndarray) -> Outlook:
+    def current(self, usage: np.ndarray) -> FutureCounts:
         return FactorPosteriors.counts(self, Future(0.0, self._kept, usage=usage))
 
-    def lives(self, life: Life) -> Lives:
+    def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
         linked = self._nodes.linked[..., 0]
         log_ratio = life.covariates.linear(np.asarray(self._likelihood.split(linked).effects))
         ratio, first = np.exp(log_ratio - log_ratio[:, :1]), life.covariates.take(np.array([0]))
@@ -186,7 +188,9 @@ class FactorPosteriors(SystemPosteriors):
             for run in self._runs_of_lives(life):
                 yield speeds[:, run, None] * curve[:, None]
 
-        return Lives(ratio[:, life.in_service].mean(axis=1, keepdims=True) * curve, systems())
+        return LifeCycleFailures(
+            ratio[:, life.in_service].mean(axis=1, keepdims=True) * curve, systems()
+        )
 
     def details(self, at_estimate: SystemPosteriors, stopped: np.ndarray, tail: float) -> Columns:
         """Each system alone, whose upper limit has 2n + 2 degrees of freedom, or 2n if stopped."""
@@ -202,7 +206,7 @@ class FactorPosteriors(SystemPosteriors):
             "shrinkage": 1 / (1 + np.repeat(at_estimate.delta[0], self._sizes) * expected),
         }
 
-    def sample(self, path: Path, generator: np.random.Generator) -> np.ndarray:
+    def sample(self, path: WindowPath, generator: np.random.Generator) -> np.ndarray:
         linked = self._nodes.linked[..., 0]
         expected = window_values(self._likelihood, linked, *path[1:])[0]
         if not self._likelihood.mixing:
@@ -212,7 +216,7 @@ class FactorPosteriors(SystemPosteriors):
         runs = self._mixtures(factors, self._sizes + 1)
         return expected * np.hstack([run.sample(generator, draws) for run in runs])[:, path.system]
 
-    def fitted_means(self, path: Path, edges: np.ndarray) -> np.ndarray:
+    def fitted_means(self, path: WindowPath, edges: np.ndarray) -> np.ndarray:
         linked, (low, high) = self._nodes.linked[:, 0, 0], (edges[:-1], edges[1:])
         log_ratio = path.covariates.linear(np.asarray(self._likelihood.split(linked).effects))
         top = np.argmax(log_ratio)
@@ -228,7 +232,7 @@ class FactorPosteriors(SystemPosteriors):
         diagonal. Where it is not positive, the `observed` covariance stands in.
         """
         process, mixing = self._likelihood.process, self._likelihood.mixing
-        if not (process.steady and mixing and mixing.conjugate) or len(self._kept):
+        if process.trend or not (mixing and mixing.conjugate) or len(self._kept):
             return observed
         fleet, delta = np.repeat(np.arange(len(self._sizes)), self._sizes), self.delta[0]
         n, expected = (x[0] for x in self.factor_terms[:2])
@@ -259,7 +263,7 @@ class FactorPosteriors(SystemPosteriors):
         runs = self._mixtures(self._of_factor(np.arange(self._sizes[0])), self._sizes)
         return np.hstack([run.sample(generator, np.arange(len(run.mean))) for run in runs])
 
-    def _runs_of_lives(self, life: Life) -> Iterator[slice]:
+    def _runs_of_lives(self, life: LifeCycle) -> Iterator[slice]:
         size = max(_LIFE_CELLS // (len(self._nodes.weight) * len(life.ages)), 1)
         return (slice(first, first + size) for first in range(0, self._sizes[0], size))
 

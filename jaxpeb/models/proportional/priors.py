@@ -5,16 +5,18 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.arrays import Scaling
-from jaxpeb.models.interface import DefaultPrior
-from jaxpeb.models.processes import Process
+from jaxpeb.models.interface.fleet_model import DefaultPrior
+from jaxpeb.models.packed.arrays import Scaling
+from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.autodiff import jacobian
-from jaxpeb.numerics.compiling import Kernel
+from jaxpeb.models.terms.processes import Knots, Process
+from jaxpeb.numerics.calculus.autodiff import jacobian
+from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 
 # On the working scale: wide enough that a rate may differ e^20-fold over the data's range.
 _LEVEL_SD, _EFFECT_SD, _SLOPE_SD, _LOG_SHAPE_SD = 10.0, 10.0, 30.0, 2.0
+_REPAIR = DefaultPrior(0.0, 1.0, log=False, family="uniform")
 _DELTA = DefaultPrior(-1.0, 3.0, log=True)  # 95% of it lies between 0.001 and 130.
 
 
@@ -22,28 +24,45 @@ def default_priors(
     likelihood: Likelihood, terms: Sequence[str], scaling: Scaling
 ) -> dict[str, DefaultPrior]:
     """Normal about a working value of 0, so that no change of units affects them."""
-    process, priors = likelihood.process, {}
-    scaled = process.needs.scaled
-    centres, slopes = np.asarray(_at_origin(process, scaling.log_unit))[..., 0]
-    for block, centre, slope in zip(process.blocks, centres, slopes, strict=False):
-        if block.role == "repair" or process.additive:
-            continue
-        log, sd = block.link == "log", _LEVEL_SD
-        if block.role == "level" and scaled and (process.size > 1 or terms):
-            priors[block.names[0]] = DefaultPrior(0.0, sd, log, scaled=True)
-            continue
-        if block.role == "shape" and (scaled or not log):
-            sd = _LOG_SHAPE_SD if log else _SLOPE_SD
-        priors[block.names[0]] = DefaultPrior(centre, sd * abs(slope), log)
-    for block in process.blocks:
-        if block.role == "repair":
-            priors |= dict.fromkeys(block.names, DefaultPrior(0.0, 1.0, False, family="uniform"))
-        elif process.additive:  # Jeffreys's prior, cut off at rates that no piece could have.
-            rate = 1e-9 * process.baseline.edges[1]  # type: ignore[attr-defined]
-            priors |= dict.fromkeys(block.names, DefaultPrior(0.5, rate, False, family="gamma"))
+    if likelihood.process.knots and Parameters("", likelihood.own_blocks).additive_rates:
+        priors = _of_pieces(likelihood.process, likelihood.process.knots)
+    else:
+        priors = _of_level_and_shapes(likelihood, bool(terms), scaling)
+    if likelihood.repair:
+        priors |= dict.fromkeys(likelihood.repair.block.names, _REPAIR)
     for term, spread in zip(terms, np.asarray(scaling.spread)[:, 0], strict=True):
         priors[term] = DefaultPrior(0.0, _EFFECT_SD / spread, log=False)
     return priors | ({likelihood.mixing.name: _DELTA} if likelihood.mixing else {})
+
+
+def _of_pieces(process: Process, knots: Knots) -> dict[str, DefaultPrior]:
+    """Jeffreys's prior, made proper by a cut-off at a billion failures in the first piece."""
+    assert knots.ages is not None
+    prior = DefaultPrior(0.5, 1e-9 * knots.ages[0], log=False, family="gamma")
+    return dict.fromkeys(process.baseline.parameters, prior)
+
+
+def _of_level_and_shapes(
+    likelihood: Likelihood, has_effects: bool, scaling: Scaling
+) -> dict[str, DefaultPrior]:
+    process = likelihood.process
+    centres, slopes = np.asarray(_at_origin(process, scaling.log_unit))[..., 0]
+    # With other parameters, a prior on the linked level would depend on the units through them.
+    level_is_alone = len(Parameters("", likelihood.own_blocks)) == 1 and not has_effects
+    priors = {}
+    for block, centre, slope in zip(process.blocks, centres, slopes, strict=True):
+        (name,) = block.names
+        log = block.link == "log"
+        if block.role == "level" and process.scalable and not level_is_alone:
+            priors[name] = DefaultPrior(0.0, _LEVEL_SD, log, scaled=True)
+            continue
+        sd = _LEVEL_SD
+        if block.role == "shape" and not log:
+            sd = _SLOPE_SD
+        elif block.role == "shape" and process.scalable:
+            sd = _LOG_SHAPE_SD
+        priors[name] = DefaultPrior(centre, sd * abs(slope), log)
+    return priors
 
 
 @Kernel
@@ -51,6 +70,7 @@ def _at_origin(process: Process, log_unit: Array) -> Array:
     """The linked parameters at theta = 0, and how fast each moves with its own theta."""
     zero = jnp.zeros_like(log_unit)
     linked, slopes = jacobian(
-        lambda theta: process.rescale(theta, log_unit, zero), (zero,) * process.size
+        lambda theta: process.baseline.rescale(theta, log_unit, zero),
+        (zero,) * len(process.baseline.parameters),
     )
     return jnp.stack([linked, jnp.einsum("iil->il", slopes)])

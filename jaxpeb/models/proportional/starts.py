@@ -2,13 +2,14 @@
 
 import jax.numpy as jnp
 
-from jaxpeb.models.arrays import FleetArrays
-from jaxpeb.models.interface import Screen
-from jaxpeb.models.mixing import Mixing
-from jaxpeb.models.parameters import Parameters
+from jaxpeb.models.interface.fleet_model import Screen
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.parameters.named import Parameters
+from jaxpeb.models.parts.baselines import Constant
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.autodiff import Params, Vector, join
-from jaxpeb.numerics.elementary import barrier, log, log1p, total
+from jaxpeb.models.terms.mixing import Mixing
+from jaxpeb.numerics.calculus.autodiff import Params, Vector, join
+from jaxpeb.numerics.functions.elementary import barrier, log, log1p, total
 from jaxpeb.numerics.types import Array
 
 # Within this ratio of expected counts, `simulations/second_maxima.py` finds no maximum missed.
@@ -19,18 +20,35 @@ _HALF_FAILURE = 0.4  # Added to counts, it leaves their logarithm nearly unbiase
 
 def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     """The process's own guess with no effects, and the level and delta that suit the counts."""
-    process, failures = likelihood.process, total(arrays.failures)
+    process = likelihood.process
+    failures = total(arrays.failures)
     zero = jnp.zeros_like(failures)
-    pairs = zip(Parameters("", process.blocks).links.values(), process.start(arrays), strict=True)
-    linked = tuple(log(x + zero) if link == "log" else x + zero for link, x in pairs)
+    links = Parameters("", process.blocks).links.values()
+    guesses = zip(links, process.start(arrays), strict=True)
+    linked = tuple(log(x + zero) if link == "log" else x + zero for link, x in guesses)
+    repair_names = likelihood.repair.block.names if likelihood.repair else ()
+    repair = tuple(zero + 1 for _ in repair_names)  # minimal repair
     effects = arrays.vector(jnp.zeros((len(arrays.covariate_sums), *zero.shape), zero.dtype))
-    delta: Params = (zero,) * bool(likelihood.mixing)
-    shape = likelihood.expected(arrays, join(linked, effects, delta))
+    delta: Params = (zero,) if likelihood.mixing else ()
+
+    shape = likelihood.expected(arrays, join(linked, repair, effects, delta))
     factor = failures / arrays.fleet_sum(shape)
     if likelihood.mixing:
         factor, variance = _level_and_delta(likelihood.mixing, arrays, barrier(shape), factor)
         delta = (log1p(variance * arrays.scaling.mean_count),)
-    return join(process.rescale(linked, zero, log(factor)), effects, delta)
+    return join(process.baseline.rescale(linked, zero, log(factor)), repair, effects, delta)
+
+
+def separates(likelihood: Likelihood, arrays: FleetArrays) -> bool:
+    """Whether `start` is exact but for delta.
+
+    With equal ends and gamma frailty, lambda and beta are those of the fit without the frailty.
+    """
+    windows = arrays.windows
+    equal_ends = windows.stop.shape[:2] == (1, 1) and windows.start is None
+    plain = arrays.times is not None and not windows.covariates.size
+    closed_form = likelihood.has_built_in_power_law or type(likelihood.process.baseline) is Constant
+    return equal_ends and plain and closed_form and likelihood.has_built_in_gamma
 
 
 def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen:

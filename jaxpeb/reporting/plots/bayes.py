@@ -92,7 +92,7 @@ def overview(posterior: Posterior) -> Figure:
         grid[0, 0].remove()
     else:
         cumulative(posterior.fleet, grid[0, 0])
-    if sample_of(posterior).spec.model.process.minimal:
+    if sample_of(posterior).spec.model.offers.repair is None:
         predicted(posterior, grid[0, 1])
     else:
         grid[0, 1].remove()

@@ -12,8 +12,8 @@ from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows
 from jaxpeb.errors import check_whole, unknown
 from jaxpeb.inference.cumulative import cumulative_columns
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
-from jaxpeb.inference.intervals import normal_quantile
-from jaxpeb.inference.systems import SystemMethod, counted_systems, system_table
+from jaxpeb.inference.forecasts.systems import SystemMethod, counted_systems, system_table
+from jaxpeb.inference.intervals.methods import normal_quantile
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits

@@ -1,0 +1,1 @@
+"""Each system's rate and future failures, the fleet's totals, and overhauls."""

@@ -1,0 +1,1 @@
+"""The posterior of the parameters, on grids of the outer ones."""

@@ -1,0 +1,1 @@
+"""Tests of hypotheses, and checks of a fit's assumptions."""

@@ -1,0 +1,1 @@
+"""Intervals for parameters, and for the quantities that derive from them."""

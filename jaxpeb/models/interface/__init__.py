@@ -1,0 +1,1 @@
+"""All that the layers above may ask of a model."""

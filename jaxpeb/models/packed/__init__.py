@@ -1,0 +1,1 @@
+"""Fleets as the padded arrays that kernels read."""

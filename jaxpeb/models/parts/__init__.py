@@ -1,0 +1,1 @@
+"""What users build a model from: baselines, frailties and repair rules."""

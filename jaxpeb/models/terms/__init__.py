@@ -1,0 +1,1 @@
+"""What each part of a model contributes to its likelihood."""

@@ -1,0 +1,1 @@
+"""Derivatives, integrals, roots and inverses, for many lanes at once."""

@@ -1,0 +1,1 @@
+"""Posterior distributions on the host: their moments, quantiles and draws."""

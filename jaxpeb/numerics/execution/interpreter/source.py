@@ -1,0 +1,188 @@
+"""Build the Python source of a program, and simplify it on the way.
+
+Four standard passes take out two thirds of what JAX traces: constants are folded, an expression is
+computed once, what does not change in a loop moves out of it, and what no result needs is dropped.
+"""
+
+import contextlib
+import itertools
+import math
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxpeb.numerics.execution.interpreter import runtime
+from jaxpeb.numerics.execution.interpreter.runtime import Shape
+
+# The seconds of one NumPy call, and of each element of a cheap one, on an AMD EPYC. They only
+# decide when to compile, and unlike a timer they decide the same in every run.
+CALL_SECONDS = 1e-6
+ELEMENT_SECONDS = 0.7e-9
+_LARGEST_FOLDED = 4096  # elements. Larger constants would swell the cache's files.
+
+
+@dataclass(eq=False)
+class Value:
+    """A variable of the source.
+
+    Attributes:
+        shape: As it is held. NumPy broadcasts, so this may be smaller than JAX's shape for it.
+        depth: How many nested functions enclose its definition.
+        known: Its value, if that is a constant.
+        captured: For a function, the outer variables that it reads when it is called.
+    """
+
+    name: str
+    shape: Shape
+    depth: int
+    known: np.ndarray | None = None
+    captured: Sequence["Value"] = ()
+
+
+@dataclass
+class Statement:
+    """Lines that define `targets` from `operands`, in about this many `seconds`."""
+
+    targets: Sequence[Value]
+    operands: Sequence[Value]
+    lines: list[str]
+    seconds: float
+
+
+@dataclass
+class Scope:
+    """The body of one function. Work may move out of it only if it `repeats`."""
+
+    repeats: bool
+    statements: list[Statement] = field(default_factory=list)
+    computed: dict[Hashable, list[Value]] = field(default_factory=dict)
+
+
+class Source:
+    """A program that is being written.
+
+    Attributes:
+        constants: The arrays that it reads, by name.
+    """
+
+    def __init__(self) -> None:
+        self.constants: dict[str, np.ndarray] = {}
+        self._scopes = [Scope(repeats=False)]
+        self._numbers = itertools.count()
+
+    def variable(self, shape: Shape, depth: int | None = None) -> Value:
+        """A new variable, by default of the innermost function."""
+        depth = len(self._scopes) - 1 if depth is None else depth
+        return Value(f"v{next(self._numbers)}", shape, depth)
+
+    def constant(self, array: np.ndarray) -> Value:
+        """The variable that holds `array`."""
+        key = (array.dtype, array.shape, array.tobytes())
+        if key not in self._scopes[0].computed:
+            value = self.variable(array.shape, depth=0)
+            value.known = self.constants[value.name] = array
+            self._scopes[0].computed[key] = [value]
+        return self._scopes[0].computed[key][0]
+
+    def compute(
+        self, template: str, operands: Sequence[Value], shape: Shape, work: float | None = None
+    ) -> Value:
+        """The expression `template.format(*operands)`, whose result has this `shape`.
+
+        `work` is its cost in cheap operations on one element; by default, the result's size.
+        """
+        size = math.prod(shape)
+        if size <= _LARGEST_FOLDED and all(x.known is not None for x in operands):
+            text = template.format(*(x.name for x in operands))
+            with np.errstate(all="ignore"):
+                return self.constant(np.array(eval(text, vars(runtime), self.constants)))
+        return self._assign(template, operands, [shape], size if work is None else work, "")[0]
+
+    def compute_all(
+        self, template: str, operands: Sequence[Value], shapes: Sequence[Shape], work: float = 0
+    ) -> list[Value]:
+        """The same for an expression that gives a sequence."""
+        return self._assign(template, operands, shapes, work, ",")
+
+    def _assign(
+        self,
+        template: str,
+        operands: Sequence[Value],
+        shapes: Sequence[Shape],
+        work: float,
+        end: str,
+    ) -> list[Value]:
+        key = (template, *operands)
+        for scope in self._scopes:
+            if key in scope.computed:
+                return scope.computed[key]
+        depth = self._outermost_place(operands)
+        targets = [self.variable(shape, depth) for shape in shapes]
+        text = template.format(*(x.name for x in operands))
+        line = f"{', '.join(x.name for x in targets)}{end} = {text}"
+        seconds = CALL_SECONDS + work * ELEMENT_SECONDS
+        self._scopes[depth].statements.append(Statement(targets, operands, [line], seconds))
+        self._scopes[depth].computed[key] = targets
+        return targets
+
+    def widened(self, value: Value, shape: Shape) -> Value:
+        """`value` held at its full `shape`, for an operation that does not broadcast."""
+        if value.shape == shape:
+            return value
+        if math.prod(value.shape) == math.prod(shape):
+            return self.compute(f"{{}}.reshape({shape})", [value], shape, work=0)
+        return self.compute(f"spread({{}}, {shape})", [value], shape)
+
+    @contextlib.contextmanager
+    def inside(self, *, repeats: bool) -> Iterator[Scope]:
+        """Write the body of a function."""
+        self._scopes.append(Scope(repeats))
+        yield self._scopes[-1]
+        self._scopes.pop()
+
+    def define(self, body: Scope, arguments: Sequence[Value], results: Sequence[Value]) -> Value:
+        """The function with this `body`, less what its `results` do not need.
+
+        Each call first reports its cost to `spend`, which may stop the program.
+        """
+        needed = dict.fromkeys(results)
+        backwards = [f"return ({_listed(results)})"]
+        seconds = CALL_SECONDS
+        for statement in reversed(body.statements):
+            if not any(target in needed for target in statement.targets):
+                continue
+            read = (x for operand in statement.operands for x in (operand, *operand.captured))
+            last_used = [x for x in dict.fromkeys(read) if x not in needed]
+            needed.update(dict.fromkeys(last_used))
+            # An array that is freed at once lends its memory, still in the cache, to the next.
+            if own := [x for x in last_used if x.depth == len(self._scopes)]:
+                backwards.append(f"del {_listed(own)}")
+            backwards += reversed(statement.lines)
+            seconds += statement.seconds
+        outside = [x for x in needed if x.depth < len(self._scopes)]
+        function = self.variable((), self._outermost_place(outside))
+        function.captured = outside
+        lines = [f"spend({seconds:.3g})", *reversed(backwards)]
+        lines = [f"def {function.name}({_listed(arguments)}):", *(f" {line}" for line in lines)]
+        definition = Statement([function], outside, lines, CALL_SECONDS)
+        self._scopes[function.depth].statements.append(definition)
+        return function
+
+    def text(self, main: Value) -> tuple[str, dict[str, np.ndarray]]:
+        """The source that defines `main`, and the constants that it reads."""
+        (definition,) = (x for x in self._scopes[0].statements if x.targets[0] is main)
+        constants = {x.name: self.constants[x.name] for x in definition.operands}
+        return "\n".join([*definition.lines, f"main = {main.name}"]), constants
+
+    def _outermost_place(self, operands: Sequence[Value]) -> int:
+        """The depth at which to compute something: outside every loop that cannot change it."""
+        least = max((x.depth for x in operands), default=0)
+        depth = len(self._scopes) - 1
+        while depth > least and self._scopes[depth].repeats:
+            depth -= 1
+        return depth
+
+
+def _listed(values: Sequence[Value]) -> str:
+    return "".join(f"{x.name}, " for x in values)

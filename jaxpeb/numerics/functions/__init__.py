@@ -1,0 +1,1 @@
+"""Elementary and special functions whose derivatives stay accurate at their limits."""

@@ -1,0 +1,1 @@
+"""Random draws, and the evenly spread points that stand in for them."""

@@ -1,0 +1,1 @@
+"""How a study's work is cut into pieces, and where they run."""
