@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.helpers import ROOT, cases, command
+from tests.helpers import ROOT, command
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"(?:<!-- file: (\S+) -->\n)?```(\w+)\n(.*?)```", re.DOTALL)
@@ -25,11 +25,7 @@ def run_page(page, capsys):
     return names
 
 
-@pytest.mark.parametrize(
-    "page",
-    cases(PAGES, lambda page: page.stem not in ("extending", "models", "repair")),
-    ids=lambda page: page.stem,
-)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run_and_links_lead_somewhere(page, capsys):
     names = run_page(page, capsys)
     for target in re.findall(r"\]\(([^)#]+)", page.read_text("utf-8")):

@@ -61,7 +61,6 @@ def test_hierarchical_bayes_against_a_grid():
     assert posterior.waic == pytest.approx(waic, abs=0.3)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "model", "covariates"),
     [
@@ -91,7 +90,6 @@ def test_other_models_and_layouts(name, model, covariates):
     )
 
 
-@pytest.mark.exhaustive
 def test_default_priors_do_not_depend_on_the_unit_of_time():
     hours, milliseconds = (
         peb.sample_posterior(load(name), "power-law+gamma")

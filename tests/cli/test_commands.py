@@ -160,7 +160,6 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
-@pytest.mark.exhaustive
 def test_names_from_the_data_stay_text(capsys):
     frame = load("papers/aircon").to_frame()
     frame["system"] = frame["system"].replace(dict(zip("678321", HOSTILE, strict=True)))

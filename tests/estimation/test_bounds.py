@@ -100,7 +100,6 @@ def test_a_fit_is_differentiated_in_a_value_fixed_on_its_bound(data, model, name
     assert_slopes_are_differences(outputs, bound, -1e-5 if bound else 1e-5)
 
 
-@exhaustive
 def test_a_fit_that_is_estimated_on_a_bound_is_differentiated_in_the_data():
     model = "power-law+kijima-1"
     renewed = peb.simulate(

@@ -62,7 +62,6 @@ def test_it_gives_the_smaller_model(fixed, smaller):
     assert test(fit).statistic == pytest.approx(test(whole).statistic)
 
 
-@pytest.mark.exhaustive
 def test_in_batches_studies_and_posteriors():
     design = peb.Design(20, 10.0)
     fleets = peb.simulate(MODEL, TRUTH, design, replicates=50)

@@ -81,7 +81,6 @@ def test_splitting_an_empty_interval_changes_nothing():
     assert_same(*(peb.fit(read(rows + more), MODEL) for more in ("A,4,9,0", "A,4,6,0\nA,6,9,0")))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("frailty", "count"), [("gamma", 300), ("lognormal", 40), ("inverse-gaussian", 40)]
 )

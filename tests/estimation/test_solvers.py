@@ -50,7 +50,6 @@ def test_lbfgs_rescues_a_newton_that_runs_out_of_steps(monkeypatch):
         peb.fit(load("papers/bookkeepers"), "constant+gamma")
 
 
-@pytest.mark.exhaustive
 def test_kernels_under_vmap_grad_and_strict_dtypes():
     model = "constant+gamma"
     packed = [peb.kernels.pack(load(name), model) for name in TOTALS]
@@ -93,7 +92,6 @@ def test_a_fit_is_differentiated_in_fixed_values_and_in_the_data():
     np.testing.assert_allclose(slopes, exact, rtol=1e-7)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["hard/two-maxima", "hard/underdispersed"])
 def test_the_gradient_of_a_search_equals_finite_differences(name):
     model = "constant+gamma"

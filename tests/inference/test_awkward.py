@@ -70,7 +70,6 @@ def interrupted(generator, downtime, ratio):
     return peb.read_fleet(pd.DataFrame(rows, columns=["system", "start", "stop", "status", "hit"]))
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(("downtime", "ratio"), [(2, 1), (100, 1), (0, 2)])
 def test_trend_tests_hold_their_size_when_failures_change_the_design(downtime, ratio):
     generator = np.random.default_rng(downtime)
@@ -158,7 +157,6 @@ def test_the_default_for_one_constant_rate_holds_the_gamma_limits():
     assert upper == fit.summary(method="profile").loc["lambda", "upper"] > exact[1]
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("systems", [1, 3, 5, 10])
 def test_the_mean_cumulative_function_covers_with_few_systems(systems):
     generator, covered = np.random.default_rng(systems), []

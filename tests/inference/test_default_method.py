@@ -50,24 +50,25 @@ def assert_monotone(fit, horizons):
             assert all(np.all(new[key] >= old[key]) for key in ("lower", "upper", "spares"))
 
 
-@pytest.mark.exhaustive
 def test_a_longer_horizon_never_lowers_a_limit_or_raises_the_chance_of_no_failure():
     assert_monotone(fitted("awkward/sparse-fleet", MODEL), HORIZONS)
     for fit in random_fits(0, 25):
         assert_monotone(fit, HORIZONS)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("model", ["log-linear+gamma", "power-law+lognormal", "power-law"])
 def test_forecasts_are_monotone_under_other_models(model):
     for fit in random_fits(1, 12, model):
         assert_monotone(fit, HORIZONS[:5])
 
 
-def test_each_estimate_lies_in_its_interval():
+def test_each_estimate_lies_strictly_inside_its_interval_unless_it_is_on_a_bound():
+    # A limit that had to be moved out to its estimate would equal it, and so fail here.
     for fit in random_fits(2, 40):
         for table in (fit.summary(), fit.systems()):
-            assert table.eval("lower <= estimate <= upper").all()
+            inside = table.query("0 < estimate < inf")
+            assert len(inside) >= 2
+            assert inside.eval("lower < estimate < upper").all(), table
 
 
 def test_no_interval_excludes_a_value_that_the_likelihood_barely_disfavours():
@@ -110,12 +111,14 @@ def dense_posterior():
     return np.exp(height - special.logsumexp(height)), level, beta, shape, scale
 
 
-@pytest.mark.xfail(strict=True, reason="Laplace's method for the level leaves it 0.0017 off")
-def test_the_rate_of_a_briefly_watched_system_equals_that_of_a_dense_posterior():
+def test_the_rate_of_a_briefly_observed_system_has_the_tails_that_the_manual_states():
     fit, (weight, _, beta, shape, scale) = fitted("papers/aircon", MODEL), dense_posterior()
     rates = fit.systems().iloc[0][["lower", "upper"]] * fit.fleet.end[0]
     below = [(weight * special.gammainc(shape, x / (scale * beta))).sum() for x in rates]
-    np.testing.assert_allclose(below, [0.025, 0.975], atol=1e-3)
+    error = np.abs(np.subtract(below, [0.025, 0.975])).max()
+    assert error < 2e-3  # the bound in docs/inference.md
+    if error > 1e-3:
+        pytest.xfail(f"Laplace's method for the level leaves it {error:.4f} off; the aim is 0.001")
 
 
 def test_limits_and_counts_equal_those_of_a_dense_posterior():

@@ -50,7 +50,6 @@ def test_intervals_are_valid_at_delta_zero(method):
     assert set(table["method"]) == {method}
 
 
-@pytest.mark.exhaustive
 def test_wald_and_bootstrap_agree_with_the_standard_error():
     fit = fitted("papers/closing-valves", MODEL)
     wald = fit.summary(method="wald").loc["beta"]
@@ -61,7 +60,6 @@ def test_wald_and_bootstrap_agree_with_the_standard_error():
     assert drawn["upper"] - drawn["lower"] == pytest.approx(wald["upper"] - wald["lower"], rel=0.2)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("delta", [0.1, 1.0])
 def test_default_parameter_intervals_hold_their_level_on_ten_systems(delta):
     truth = {"lambda": 5 / 10**1.5, "beta": 1.5, "delta": delta}
@@ -227,7 +225,6 @@ def test_heterogeneity():
     assert fitted("hard/underdispersed", "constant+gamma").test_heterogeneity().p_value == 1
 
 
-@pytest.mark.exhaustive
 def test_goodness_of_fit_tells_a_wrong_model_from_a_right_one():
     bearings = [
         fitted("papers/bearings-simulated", model).test_fit(replicates=199)
@@ -312,7 +309,6 @@ def test_a_design_with_equal_times_is_estimable_when_the_variance_exceeds_the_me
     assert 0.05 < found.power < found.estimable
 
 
-@pytest.mark.exhaustive
 def test_a_covariate_far_from_zero_leaves_the_bootstrap_alone():
     def p_value(shift):
         rows = {"system": list("aabbcd"), "failures": [27, 4, 43, 8, 23, 8], "exposure": 10}
@@ -324,13 +320,11 @@ def test_a_covariate_far_from_zero_leaves_the_bootstrap_alone():
     assert p_value(2020) == pytest.approx(p_value(0), abs=0.03)
 
 
-@pytest.mark.exhaustive
 def test_a_bootstrap_that_loses_fleets_says_so():
     with pytest.warns(peb.JaxpebWarning, match="of 2,000 bootstrap fleets have no estimate"):
         peb.fit(totals([1, 0, 0], [5, 6, 7]), "constant+gamma").summary(method="bootstrap")
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize("frailty", ["gamma", "lognormal"])
 @pytest.mark.parametrize("failures", [[5], [0, 30], [0] * 19 + [30]], ids=len)
 def test_extreme_fleets_get_intervals_around_their_estimates(frailty, failures):

@@ -103,7 +103,6 @@ def test_the_matrix_hessian_is_that_of_autodiff_with_several_windows(model):
             np.testing.assert_allclose(ours, plain, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.exhaustive
 def test_a_batch_and_a_simulation_take_them(fit):
     fleets = peb.simulate(fit.model, fit.params, peb.Design.of(fit.fleet, COLUMNS), replicates=200)
     fits = peb.fit_batch(fleets, fit.model, covariates=COLUMNS)
@@ -117,7 +116,6 @@ def test_a_batch_and_a_simulation_take_them(fit):
     )
 
 
-@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore:The posterior of lambda has so long a tail")
 def test_nuts_agrees_with_the_normal_approximation(fit):
     posterior = peb.sample_posterior(fit.fleet, fit.model, covariates=COLUMNS, draws=1200)

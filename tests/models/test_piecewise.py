@@ -6,8 +6,6 @@ import pytest
 import jaxpeb as peb
 from tests.helpers import command, fitted, read, strict_json
 
-exhaustive = pytest.mark.exhaustive
-
 
 def test_piecewise_rates_are_failures_over_exposure(capsys):
     fleet = read("system,time,event\nA,1,1\nA,2,1\nA,7,1\nA,9,0\nB,8,1\nB,10,0")
@@ -27,7 +25,6 @@ def test_piecewise_rates_are_failures_over_exposure(capsys):
         peb.fit(fleet, "piecewise(2,20)")
 
 
-@exhaustive
 @pytest.mark.parametrize(
     "design",
     [
@@ -49,7 +46,6 @@ def test_piecewise_with_frailty_on_each_layout(design):
     assert peb.fit(fleets[5], model).loglik == pytest.approx(fits.loglik[5])
 
 
-@exhaustive
 def test_piecewise_places_its_knots_and_has_a_posterior():
     fit = fitted("awkward/bathtub", "piecewise+gamma")
     np.testing.assert_allclose(

@@ -121,7 +121,6 @@ def test_the_likelihood_and_its_maximum(fit):
     assert all(abs(height(**{k: 1}) - height(**{k: -1})) < 1e-7 for k in steps)
 
 
-@pytest.mark.exhaustive
 def test_a_batch_on_the_device_equals_its_single_fits(fleets):
     fits = peb.fit_batch(fleets, MODEL)
     for name in ("lambda", "beta", "q"):  # With eight systems, delta is biased low.
@@ -224,7 +223,6 @@ class Halved(peb.Repair):
         return (age + gap) * q / 2
 
 
-@exhaustive
 def test_an_own_rule(fit):
     model = peb.Model(peb.PowerLaw(), peb.GammaFrailty(), Halved())
     fleet = peb.simulate(model, TRUTH, peb.Design(8, 8.0))[0]
@@ -243,7 +241,6 @@ def test_an_own_rule_must_not_depend_on_the_unit():
         peb.fit(load("papers/aircon"), peb.Model(peb.PowerLaw(), repair=Rooted()))
 
 
-@exhaustive
 @pytest.mark.parametrize("rule", RULES)
 def test_preventive_actions_and_stopping_at_a_failure(rule):
     truth = {"lambda": 0.2, "beta": 2.5} | ({"q": 0.6, "q_pm": 0.2} if rule != "renewal" else {})
@@ -261,7 +258,6 @@ def test_preventive_actions_and_stopping_at_a_failure(rule):
     assert one.predict(3).fleet["upper"] > 0
 
 
-@exhaustive
 @pytest.mark.parametrize(
     ("model", "truth", "effects"),
     [
@@ -290,7 +286,6 @@ def test_other_baselines_frailties_and_covariates(model, truth, effects):
     assert one.predict(1).fleet["lower"] > 0
 
 
-@exhaustive
 def test_fixed_q_own_arrays_kernels_and_the_bootstrap(fit):
     assert peb.fit(fit.fleet, MODEL, fixed={"q": 1}).loglik == pytest.approx(
         peb.fit(fit.fleet, "power-law+gamma").loglik
@@ -310,7 +305,6 @@ def test_fixed_q_own_arrays_kernels_and_the_bootstrap(fit):
     assert fit.test_heterogeneity(replicates=49).replicates == 49
 
 
-@exhaustive
 def test_posteriors_studies_and_the_report(fit):
     posterior = peb.sample_posterior(fit.fleet, MODEL)
     assert posterior.draws["q"].mean() == pytest.approx(fit.params["q"], abs=fit.se["q"])

@@ -103,7 +103,6 @@ def test_usage_scales_the_horizon_and_periods_add_up(model):
     assert now["mtbf"] / 2 < now["mtbf_lower"] < now["mtbf"] < now["mtbf_upper"] < 2 * now["mtbf"]
 
 
-@pytest.mark.exhaustive
 def test_a_batch_and_a_fleet_of_retired_systems_expect_no_failures_from_them():
     fit = pumps()
     batch = peb.fit_batch([fit.fleet] * 2, "power-law+gamma").predict(100)
@@ -236,7 +235,6 @@ def simulated_cost(fit, ages, lives=40_000):
     return (3 + counts / lives) / ages
 
 
-@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "truth"),
     [
@@ -257,7 +255,6 @@ def test_the_overhaul_age_is_best_in_a_simulation(model, truth):
     assert plan.systems["estimate"].median() == pytest.approx(ages[3], rel=0.2)
 
 
-@pytest.mark.exhaustive
 def test_a_piecewise_rate_is_overhauled_at_a_knot_and_covariates_scale_the_age():
     fit = pumps("piecewise(300,500)")
     rates = list(fit.params.values())
@@ -293,7 +290,6 @@ def test_the_commands_json(capsys):
     assert list(pd.read_csv("s.csv")["group"]) == ["A"] * 12 + ["B"] * 12
 
 
-@pytest.mark.exhaustive
 def test_the_terminal_and_the_report_open_with_the_same_verdicts(capsys, monkeypatch):
     log().to_csv("log.csv", index=False)
     monkeypatch.setenv("COLUMNS", "60")

@@ -60,18 +60,39 @@ def test_a_version_1_fit():
     assert fit.predict(1000).new_system["expected"] == pytest.approx(1.471264, rel=1e-6)
 
 
-def test_a_version_1_study_opens_rebuilds_its_fleets_and_extends():
-    shutil.copytree(DATA / "v1/study", "study")
+@pytest.mark.parametrize("name", ["work-orders", "pieces", "repair"])
+def test_a_version_3_fit_says_what_its_release_said_and_is_saved_whole_again(name):
+    path = DATA / f"v3/{name}.json"
+    released = json.loads((DATA / "v3/expected.json").read_text())[name]
+    fit = peb.load_fit(path)
+    assert fit.params == pytest.approx(released["params"], rel=1e-12)
+    assert fit.loglik == pytest.approx(released["loglik"], rel=1e-12)
+    assert fit.fixed == released["fixed"]
+    assert fit.reference == released["reference"]
+    assert fit.fleet.describe() == released["fleet"]
+    rates = fit.systems(method="plug-in")["estimate"]
+    np.testing.assert_allclose(rates[:3], released["rates"], rtol=1e-8)
+
+    fit.save("again.json")
+    records = json.loads(Path("again.json").read_text())["fleet"]
+    for key, stored in json.loads(path.read_text())["fleet"].items():
+        assert records[key] == stored, key
+
+
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_released_study_opens_rebuilds_its_fleets_and_extends(version):
+    shutil.copytree(DATA / version / "study", "study")
     result = peb.load_study("study")
     released = pd.read_csv("study/summary.csv")
     summary = result.summary().astype({"end": str})[released.columns]
     pd.testing.assert_frame_equal(summary, released, check_dtype=False)
+
     stored = result.replicates()
     for row in stored[stored["replicate"] == 3].itertuples():
-        assert peb.fit(result.fleet(row.scenario, 3), row.model).loglik == pytest.approx(
-            row.loglik, abs=1e-8
-        )
-    extended = peb.run_study(DATA / "v1/study.toml", replicates=9, out="study").replicates()
-    pd.testing.assert_frame_equal(
-        extended[extended["replicate"] < 5].reset_index(drop=True), stored
-    )
+        refit = peb.fit(result.fleet(row.scenario, 3), row.model)
+        assert refit.loglik == pytest.approx(row.loglik, abs=1e-8)
+
+    study = DATA / version / "study.toml"
+    extended = peb.run_study(study, replicates=9, out="study").replicates()
+    kept = extended[extended["replicate"] < 5].reset_index(drop=True)
+    pd.testing.assert_frame_equal(kept, stored)

@@ -84,7 +84,6 @@ def test_equal_ends_give_the_closed_forms():
     assert fits.params["lambda"][2] == pytest.approx(len(times) / (20 * 10**beta), rel=1e-12)
 
 
-@pytest.mark.exhaustive
 def test_results_do_not_depend_on_the_size_of_a_chunk(monkeypatch):
     def run(replicates):
         fleets = peb.simulate(

@@ -57,7 +57,6 @@ def test_a_gpus_sizes_and_branches_give_the_same_replicates_and_lower_for_cuda(n
         assert "custom_call" not in module
 
 
-@pytest.mark.exhaustive
 def test_integrated_limits_and_failure_times_equal_the_hosts():
     rows = (result := peb.run_study(study("integrated"))).replicates()
     fits = peb.fit_batch([result.fleet(0, i) for i in range(200)], "log-linear+gamma")
@@ -81,7 +80,6 @@ def test_a_local_cluster_has_one_worker_for_each_gpu(monkeypatch):
     assert [x["CUDA_VISIBLE_DEVICES"] for x in worker_environments()] == ["4", "6", "7"]
 
 
-@pytest.mark.exhaustive
 def test_the_command_that_checks_a_device_can_fail(capsys, monkeypatch):
     code, out, _ = command(capsys, "devices --replicates 50 --json")
     assert (code, strict_json(out)["differing"]) == (0, 0)

@@ -187,7 +187,6 @@ def test_float32_is_refused_beyond_its_range():
         peb.run_study(study(TRUTH | {"lambda": 30_000}, precision="float32"))
 
 
-@pytest.mark.exhaustive
 def test_a_study_measures_rates_forecasts_tests_and_aic():
     options = {"rates": True, "horizon": 5, "selection": True, "derived": True}
     result = peb.run_study(
@@ -232,7 +231,6 @@ def test_a_batch_equals_its_single_fits(design):
     )
 
 
-@pytest.mark.exhaustive
 def test_own_arrays_give_the_fits_of_the_same_fleets():
     fleets = peb.simulate(MODEL, SMALL, peb.Design(17, peb.Uniform(5, 15)), replicates=6)
     ends, times = np.array([fleet.end for fleet in fleets]), np.full((6, 17, 60), np.nan)

@@ -102,7 +102,6 @@ def test_full_disk_and_resumed(study, serial, monkeypatch):
     assert_same(serial)
 
 
-@pytest.mark.exhaustive
 def test_shards(study, serial, capsys):
     peb.run_study(study, out="out", shard="2/3")
     code, out, _ = command(capsys, "study out")
@@ -115,7 +114,6 @@ def test_shards(study, serial, capsys):
     assert len(pd.read_csv("out/summary.csv").query("replicates == 45000")) == 16
 
 
-@pytest.mark.exhaustive
 def test_several_devices(study, serial):
     script = (
         "import sys, jaxpeb as peb; from jaxpeb.numerics.execution.compiling import held;"
@@ -127,7 +125,6 @@ def test_several_devices(study, serial):
     assert_same(serial)
 
 
-@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_dask_with_a_worker_killed_midway(study, serial):
     import psutil
