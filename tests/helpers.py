@@ -85,3 +85,8 @@ def cases(values, quick):
         )
         for x in values
     ]
+
+
+def sweep(values, quick):
+    """The same, where the first `quick` of the values run in `make test` too."""
+    return cases(values, lambda value: any(value is x for x in values[:quick]))

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import jaxpeb as peb
 from jaxpeb.reporting.papers import arasan_loh
-from tests.helpers import DATA, command, fitted, load, read, strict_json
+from tests.helpers import DATA, command, fitted, load, read, strict_json, sweep
 
 EXPECTED = json.loads((DATA / "expected-bayes.json").read_text())
 
@@ -63,10 +63,13 @@ def test_hierarchical_bayes_against_a_grid():
 
 @pytest.mark.parametrize(
     ("name", "model", "covariates"),
-    [
-        ("hard/late-entry-and-gaps", "log-linear+lognormal", ["hot"]),
-        ("papers/aircon", "conjugate-3", []),
-    ],
+    sweep(
+        [
+            ("hard/late-entry-and-gaps", "log-linear+lognormal", ["hot"]),
+            ("papers/aircon", "conjugate-3", []),
+        ],
+        quick=1,
+    ),
 )
 @pytest.mark.filterwarnings("ignore:These draws")
 def test_other_models_and_layouts(name, model, covariates):

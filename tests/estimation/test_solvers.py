@@ -9,7 +9,7 @@ import pytest
 import jaxpeb as peb
 from jaxpeb.estimation import problem
 from jaxpeb.estimation.newton import Stopping
-from tests.helpers import fitted, load
+from tests.helpers import fitted, load, sweep
 
 TOTALS = ["papers/bookkeepers", "hard/two-maxima", "hard/underdispersed"]
 
@@ -92,7 +92,7 @@ def test_a_fit_is_differentiated_in_fixed_values_and_in_the_data():
     np.testing.assert_allclose(slopes, exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["hard/two-maxima", "hard/underdispersed"])
+@pytest.mark.parametrize("name", sweep(["hard/two-maxima", "hard/underdispersed"], quick=1))
 def test_the_gradient_of_a_search_equals_finite_differences(name):
     model = "constant+gamma"
     packed = peb.kernels.pack(load(name), model)

@@ -9,7 +9,7 @@ import jaxpeb as peb
 from jaxpeb.inference.hypotheses.trends import conditional_trend
 from jaxpeb.reporting.findings import findings
 from jaxpeb.results.fit import specification_of
-from tests.helpers import DATA, command, fitted, load, read, strict_json, totals
+from tests.helpers import DATA, command, fitted, load, read, strict_json, sweep, totals
 
 MODEL = "power-law+gamma"
 
@@ -70,7 +70,7 @@ def interrupted(generator, downtime, ratio):
     return peb.read_fleet(pd.DataFrame(rows, columns=["system", "start", "stop", "status", "hit"]))
 
 
-@pytest.mark.parametrize(("downtime", "ratio"), [(2, 1), (100, 1), (0, 2)])
+@pytest.mark.parametrize(("downtime", "ratio"), sweep([(2, 1), (100, 1), (0, 2)], quick=2))
 def test_trend_tests_hold_their_size_when_failures_change_the_design(downtime, ratio):
     generator = np.random.default_rng(downtime)
     fleets = [interrupted(generator, downtime, ratio) for _ in range(300)]

@@ -16,7 +16,7 @@ from jaxpeb.models.interface.posterior import FutureCounts
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.sampling.lattice import log_gamma_quantile
 from jaxpeb.results.fit import fitted_of
-from tests.helpers import fitted, linked, load
+from tests.helpers import fitted, linked, load, sweep
 
 MODEL = "power-law+gamma"
 HORIZONS = [0.01, 0.3, 1, 3, 10, 11, 30, 100, 300]
@@ -56,7 +56,9 @@ def test_a_longer_horizon_never_lowers_a_limit_or_raises_the_chance_of_no_failur
         assert_monotone(fit, HORIZONS)
 
 
-@pytest.mark.parametrize("model", ["log-linear+gamma", "power-law+lognormal", "power-law"])
+@pytest.mark.parametrize(
+    "model", sweep(["log-linear+gamma", "power-law+lognormal", "power-law"], quick=1)
+)
 def test_forecasts_are_monotone_under_other_models(model):
     for fit in random_fits(1, 12, model):
         assert_monotone(fit, HORIZONS[:5])

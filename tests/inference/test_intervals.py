@@ -8,7 +8,7 @@ from scipy import integrate, optimize, special, stats
 import jaxpeb as peb
 from benchmarks.peers.scipy_loop import likelihood, maximise
 from jaxpeb.data.fleet import failure_windows
-from tests.helpers import fitted, linked, load, public, read, totals
+from tests.helpers import fitted, linked, load, public, read, sweep, totals
 
 MODEL = "power-law+gamma"
 CUT = stats.chi2.ppf(0.95, 1) / 2
@@ -325,7 +325,7 @@ def test_a_bootstrap_that_loses_fleets_says_so():
         peb.fit(totals([1, 0, 0], [5, 6, 7]), "constant+gamma").summary(method="bootstrap")
 
 
-@pytest.mark.parametrize("frailty", ["gamma", "lognormal"])
+@pytest.mark.parametrize("frailty", sweep(["gamma", "lognormal"], quick=1))
 @pytest.mark.parametrize("failures", [[5], [0, 30], [0] * 19 + [30]], ids=len)
 def test_extreme_fleets_get_intervals_around_their_estimates(frailty, failures):
     fit = peb.fit(totals(failures, [10] * len(failures)), f"constant+{frailty}")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpeb as peb
-from tests.helpers import command, fitted, read, strict_json
+from tests.helpers import command, fitted, read, strict_json, sweep
 
 
 def test_piecewise_rates_are_failures_over_exposure(capsys):
@@ -27,11 +27,14 @@ def test_piecewise_rates_are_failures_over_exposure(capsys):
 
 @pytest.mark.parametrize(
     "design",
-    [
-        peb.Design(40, peb.Uniform(5, 12)),
-        peb.Design(40, 10.0, inspections=5),
-        peb.Design(40, failures=5),
-    ],
+    sweep(
+        [
+            peb.Design(40, peb.Uniform(5, 12)),
+            peb.Design(40, 10.0, inspections=5),
+            peb.Design(40, failures=5),
+        ],
+        quick=1,
+    ),
 )
 def test_piecewise_with_frailty_on_each_layout(design):
     model, truth = (

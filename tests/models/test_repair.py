@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxpeb as peb
-from tests.helpers import DATA, command, load, public, read, strict_json
+from tests.helpers import DATA, command, load, public, read, strict_json, sweep
 
 REFERENCES = json.loads((DATA / "expected-repair.json").read_text())
 MODEL, TRUTH = "power-law+gamma+kijima-2", {"lambda": 0.5, "beta": 2.5, "q": 0.5, "delta": 0.3}
@@ -260,14 +260,17 @@ def test_preventive_actions_and_stopping_at_a_failure(rule):
 
 @pytest.mark.parametrize(
     ("model", "truth", "effects"),
-    [
-        (
-            "log-linear+lognormal+kijima-1",
-            {"intercept": -1, "slope": 0.8, "q": 0.2, "delta": 0.3},
-            1,
-        ),
-        ("power-law+inverse-gaussian+kijima-2", TRUTH, 5),
-    ],
+    sweep(
+        [
+            (
+                "log-linear+lognormal+kijima-1",
+                {"intercept": -1, "slope": 0.8, "q": 0.2, "delta": 0.3},
+                1,
+            ),
+            ("power-law+inverse-gaussian+kijima-2", TRUTH, 5),
+        ],
+        quick=1,
+    ),
 )
 def test_other_baselines_frailties_and_covariates(model, truth, effects):
     covariates = {f"x{i}": peb.Normal(0, 1) for i in range(effects)}

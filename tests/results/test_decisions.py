@@ -16,7 +16,7 @@ from scipy import optimize, stats
 
 import jaxpeb as peb
 from jaxpeb.reporting.papers.section import beside
-from tests.helpers import cases, command, fitted, strict_json, totals
+from tests.helpers import cases, command, fitted, strict_json, sweep, totals
 
 MODELS = ("power-law+gamma", "power-law+lognormal", "conjugate-3", "power-law+gamma+kijima-2")
 
@@ -237,12 +237,15 @@ def simulated_cost(fit, ages, lives=40_000):
 
 @pytest.mark.parametrize(
     ("model", "truth"),
-    [
-        ("log-linear+gamma", {"intercept": -2, "slope": 0.3, "delta": 0.3}),
-        ("power-law+gamma+kijima-1", {"lambda": 0.03, "beta": 3, "q": 0.4, "delta": 0.3}),
-        ("power-law+kijima-2", {"lambda": 0.03, "beta": 3, "q": 0.9}),
-        ("conjugate-3", {"m": 12, "a": 5, "y_m": 10}),
-    ],
+    sweep(
+        [
+            ("log-linear+gamma", {"intercept": -2, "slope": 0.3, "delta": 0.3}),
+            ("power-law+gamma+kijima-1", {"lambda": 0.03, "beta": 3, "q": 0.4, "delta": 0.3}),
+            ("power-law+kijima-2", {"lambda": 0.03, "beta": 3, "q": 0.9}),
+            ("conjugate-3", {"m": 12, "a": 5, "y_m": 10}),
+        ],
+        quick=2,
+    ),
 )
 def test_the_overhaul_age_is_best_in_a_simulation(model, truth):
     fit = peb.fit(peb.simulate(model, truth, peb.Design(30, 10.0))[0], model)
