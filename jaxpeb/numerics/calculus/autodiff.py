@@ -5,6 +5,7 @@ one array at a time lets JAX drop every term that does not depend on it. Many pa
 (p, lanes) array, so that the program does not grow with their number.
 """
 
+import itertools
 import operator
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -13,17 +14,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxpeb.numerics.functions.elementary import barrier
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 
+#: One (lanes,) array for each parameter.
 Params = tuple[Array, ...]
 #: Parameters in either form. Both can be indexed and sliced.
 Vector = Params | Array
+#: Parameters -> a (lanes,) value.
 Objective = Callable[[Vector], Array]
 Output = TypeVar("Output")
 
-_SEPARATELY_UP_TO = 7  # Beyond this, one derivative at a time compiles for longer than it saves.
-_DIRECTIONS_AT_ONCE = 32  # Bounds the memory of a variance over many parameters.
+# Beyond so many parameters, one derivative at a time compiles for longer than it saves.
+_SEPARATELY_UP_TO = 7
+# Bounds the memory of a variance over many parameters, at the cost of more turns. A round choice.
+_DIRECTIONS_AT_ONCE = 32
 
 
 class Expansion(NamedTuple):
@@ -54,22 +59,26 @@ class Surface(NamedTuple):
         return self.expansion(rows) if self.expansion else second_order(self.value, tuple(rows))
 
     def after(self, change: Callable[[Vector], tuple[Vector, Array | float]]) -> "Surface":
-        """The surface v -> value(x) + extra, where (x, extra) = change(v) is cheap to compute."""
+        """The surface v -> value(x) + extra, where (x, extra) = change(v) is cheap to compute.
+
+        It serves for a change of variables, with a penalty or a log prior as the `extra`.
+        """
 
         def value(v: Vector) -> Array:
             x, extra = change(v)
             return self.value(x) + extra
 
         def expansion(v: Array) -> Expansion:
-            # The chain rule needs only our own Taylor polynomial at x.
-            centre = jnp.asarray(change(v)[0])
-            height, gradient, hessian = self.expand(centre)
+            # Up to the second derivative, the surface may be replaced by its Taylor polynomial.
+            changed, _ = change(v)
+            centre = jnp.asarray(changed)
+            at_centre, gradient, hessian = self.expand(centre)
 
             def taylor(at: Vector) -> Array:
                 x, extra = change(at)
                 step = jnp.asarray(x) - centre
-                bend = jnp.einsum("ijl,jl->il", hessian, step)
-                return height + jnp.sum(step * (gradient + bend / 2), axis=0) + extra
+                hessian_step = jnp.einsum("ijl,jl->il", hessian, step)
+                return at_centre + jnp.sum(step * (gradient + hessian_step / 2), axis=0) + extra
 
             return second_order(taylor, v)
 
@@ -79,14 +88,15 @@ class Surface(NamedTuple):
 def join(*parts: Vector) -> Vector:
     """The parts end to end: a tuple if they all are, and otherwise one array."""
     if all(isinstance(part, tuple) for part in parts):
-        return tuple(x for part in parts for x in part)
-    slabs = [
-        slab
-        for part in parts
-        for slab in ([x[None] for x in part] if isinstance(part, tuple) else [part])
-    ]
-    lanes = jnp.broadcast_shapes(*(slab.shape[1:] for slab in slabs))
-    return jnp.concatenate([jnp.broadcast_to(slab, (len(slab), *lanes)) for slab in slabs])
+        return tuple(itertools.chain(*parts))
+    pieces: list[Array] = []  # each (rows, lanes)
+    for part in parts:
+        if isinstance(part, tuple):
+            pieces.extend(x[None] for x in part)
+        else:
+            pieces.append(part)
+    lanes = jnp.broadcast_shapes(*(piece.shape[1:] for piece in pieces))
+    return jnp.concatenate([jnp.broadcast_to(piece, (len(piece), *lanes)) for piece in pieces])
 
 
 def rowwise(function: Callable[..., Array], vector: Vector, *others: Vector) -> Vector:
@@ -102,21 +112,27 @@ def stacked(vector: Vector) -> Array:
 
 
 def directional(function: Callable[[Params], Output], at: Params) -> tuple[Output, list[Output]]:
-    """The value of `function`, computed once, and its derivative along each parameter."""
+    """The value of `function`, computed once, and its derivative along each parameter.
+
+    Lanes are independent, so one tangent of ones gives the derivative in every lane.
+    """
     value, linear = jax.linearize(function, at)
     if len(at) > _SEPARATELY_UP_TO:
-        rows = jnp.eye(len(at), dtype=at[0].dtype)
+        identity = jnp.eye(len(at), dtype=at[0].dtype)
         basis = tuple(
-            jnp.multiply.outer(r, jnp.ones_like(x)) for r, x in zip(rows, at, strict=True)
+            jnp.multiply.outer(row, jnp.ones_like(x)) for row, x in zip(identity, at, strict=True)
         )
         columns = jax.vmap(linear)(basis)
         return value, [jax.tree.map(operator.itemgetter(i), columns) for i in range(len(at))]
 
     def along(i: int) -> Output:
-        def moved(x: Array) -> Output:
+        # `linear` would multiply by the other tangents even if they were 0. Differentiating it in
+        # one argument lets JAX drop those terms.
+        def in_one(x: Array) -> Output:
             return linear((*at[:i], x, *at[i + 1 :]))
 
-        return jax.jvp(moved, (at[i],), (jnp.ones_like(at[i]),))[1]
+        _, derivative = jax.jvp(in_one, (at[i],), (jnp.ones_like(at[i]),))
+        return derivative
 
     return value, [along(i) for i in range(len(at))]
 
@@ -124,66 +140,80 @@ def directional(function: Callable[[Params], Output], at: Params) -> tuple[Outpu
 def jacobian(function: Callable[[Params], Vector], at: Params) -> tuple[Array, Array]:
     """The stacked outputs of `function`, and their (outputs, parameters, ...) derivatives."""
     value, columns = directional(function, at)
-    return stacked(value), jnp.stack([jnp.stack(row) for row in zip(*columns, strict=True)])
+    rows = zip(*columns, strict=True)
+    return stacked(value), jnp.stack([jnp.stack(row) for row in rows])
 
 
 def second_order(objective: Objective, at: Vector) -> Expansion:
-    """The value, gradient and Hessian of `objective`, by autodiff."""
+    """The value, gradient and Hessian of `objective`, by forward over reverse autodiff."""
 
     def gradient_and_value(params: Vector) -> tuple[Vector, Array]:
         value, pull_back = jax.vjp(objective, params)
-        return pull_back(jnp.ones_like(value))[0], value
+        (gradient,) = pull_back(jnp.ones_like(value))
+        return gradient, value
 
     if not isinstance(at, tuple):
         (gradient, value), linear = jax.linearize(gradient_and_value, at)
-        return Expansion(value, stacked(gradient), stacked(jax.vmap(linear)(_basis(at))[0]))
-    (gradient, value), columns = directional(gradient_and_value, at)
-    hessian = symmetric([column[0] for column in columns])
+        rows, _ = jax.vmap(linear)(_basis(at))
+        return Expansion(value, stacked(gradient), stacked(rows))
+    (gradient, value), derivatives = directional(gradient_and_value, at)
+    hessian = symmetric([column for column, _ in derivatives])
     return Expansion(barrier(value), barrier(jnp.stack(gradient)), hessian)
 
 
 def symmetric(columns: list[Vector]) -> Array:
     """The (p, p, lanes) matrix. Reading one triangle lets the compiler discard the other."""
-    size = range(len(columns))
-    upper = {(i, j): barrier(columns[j][i]) for j in size for i in range(j + 1)}
-    entries = jnp.stack([upper[min(i, j), max(i, j)] for i in size for j in size])
-    return entries.reshape(len(size), len(size), *entries.shape[1:])
+    size = len(columns)
+    entries = {}
+    for j, column in enumerate(columns):
+        for i in range(j + 1):
+            entries[i, j] = entries[j, i] = barrier(column[i])
+    by_rows = jnp.stack([entries[place] for place in sorted(entries)])
+    return by_rows.reshape(size, size, *by_rows.shape[1:])
 
 
 def transform(
     function: Callable[[Vector], Vector], at: Vector, covariance: Array
 ) -> tuple[Array, Array]:
-    """The (q, lanes) values of `function`, and their covariance J C J' by the delta method."""
+    """The (q, lanes) values of `function`, and their (q, q, lanes) covariance by the delta method.
+
+    That is J C J', with J the Jacobian at `at`, and C the (p, p, lanes) `covariance`.
+    """
     if isinstance(at, tuple):
         value, slopes = jacobian(function, at)
-        half = jnp.sum(slopes[:, :, None] * covariance[None], axis=1)
-        return value, jnp.sum(half[:, None] * slopes[None], axis=2)
+        j_c = jnp.sum(slopes[:, :, None] * covariance[None], axis=1)
+        return value, jnp.sum(j_c[:, None] * slopes[None], axis=2)
     value, linear = jax.linearize(lambda x: stacked(function(x)), at)
-    return value, jax.vmap(linear, 1)(jax.vmap(linear)(covariance))
+    c_j = jax.vmap(linear)(covariance)
+    return value, jax.vmap(linear, 1)(c_j)
 
 
 def variances(
     function: Callable[[Vector], Array], at: Vector, covariance: Array
 ) -> tuple[Array, Array]:
-    """The (q, lanes) values of `function`, and the diagonal of their J C J' alone."""
+    """`transform` with only the (q, lanes) diagonal of J C J': the sum of (J e_i) (J C e_i)."""
     if isinstance(at, tuple):
         value, slopes = directional(function, at)
-        size = range(len(at))
-        terms = (slopes[i] * sum(covariance[i, j] * slopes[j] for j in size) for i in size)
-        return value, sum(terms, jnp.zeros_like(value))
+        variance: Array = jnp.zeros_like(value)
+        for i in range(len(at)):
+            along_covariance = sum(covariance[i, j] * slopes[j] for j in range(len(at)))
+            variance = variance + slopes[i] * along_covariance
+        return value, variance
     value, linear = jax.linearize(function, at)
 
-    def add(so_far: jax.Array, directions: Params) -> tuple[jax.Array, None]:
+    def in_groups(directions: Array) -> Array:
+        padding = [(0, -len(at) % _DIRECTIONS_AT_ONCE), (0, 0), (0, 0)]
+        return jnp.pad(directions, padding).reshape(-1, _DIRECTIONS_AT_ONCE, *at.shape)
+
+    def add_group(so_far: jax.Array, directions: Params) -> tuple[jax.Array, None]:
         along_axes, along_covariance = map(jax.vmap(linear), directions)
         return so_far + jnp.sum(along_axes * along_covariance, axis=0), None
 
-    spare = [(0, -len(at) % _DIRECTIONS_AT_ONCE), (0, 0), (0, 0)]
-    axes, columns = (
-        jnp.pad(x, spare).reshape(-1, _DIRECTIONS_AT_ONCE, *at.shape)
-        for x in (_basis(at), covariance)
-    )
-    return value, lax.scan(add, jnp.zeros_like(value), (axes, columns))[0]
+    groups = (in_groups(_basis(at)), in_groups(covariance))
+    variance, _ = lax.scan(add_group, jnp.zeros_like(value), groups)
+    return value, variance
 
 
 def _basis(at: Array) -> Array:
+    """The (p, p, lanes) unit directions e_i of a (p, lanes) point."""
     return jnp.broadcast_to(jnp.eye(len(at), dtype=at.dtype)[..., None], (len(at), *at.shape))
