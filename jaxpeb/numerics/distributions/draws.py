@@ -33,10 +33,15 @@ class Draws:
     def count_cdf(self, k: np.ndarray, systems: np.ndarray) -> np.ndarray:
         """P(K <= k) for these systems."""
         counts = self.counts[:, systems]
-        return (counts <= k).sum(axis=0) / (counts == counts).sum(axis=0)
+        return (counts <= k).sum(axis=0) / _draws_of(counts)
 
     def count_quantiles(self, probabilities: Sequence[float]) -> np.ndarray:
-        """For each probability, each system's least k with P(K <= k) of at least that."""
-        draws = (self.counts == self.counts).sum(axis=0)
-        rank = np.ceil(np.multiply.outer(probabilities, draws)).astype(int) - 1
-        return np.take_along_axis(np.sort(self.counts, axis=0), rank, axis=0)
+        """(probabilities, systems): the least k with P(K <= k) of at least each probability."""
+        rank = np.ceil(np.multiply.outer(probabilities, _draws_of(self.counts))).astype(int)
+        ordered = np.sort(self.counts, axis=0)  # NaN comes last.
+        return np.take_along_axis(ordered, rank - 1, axis=0)
+
+
+def _draws_of(counts: np.ndarray) -> np.ndarray:
+    """How many each system has."""
+    return (~np.isnan(counts)).sum(axis=0)

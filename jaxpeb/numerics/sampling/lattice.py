@@ -5,40 +5,63 @@ import functools
 import numpy as np
 from scipy import special
 
-# The table of `log_gamma_quantile`: shape^(-1/2) by normal score.
-_SPREADS, _SCORES = np.linspace(0, 4, 81), np.linspace(-5.5, 5.5, 111)
+# Each step cuts the error of `_golden_ratio` to under a third, so these leave only rounding.
+_FIXED_POINT_STEPS = 40
+
+# The rows and columns of the table of `log_gamma_quantile`. Their spacing gives its accuracy.
+_DEVIATIONS = np.linspace(0, 4, 81)  # the gamma's standard deviation
+_SCORES = np.linspace(-5.5, 5.5, 111)  # Beyond each end lies a probability of 2e-8.
+_INSIDE = 1e-9  # Keeps a position at the table's edge within its last cell.
 
 
-@functools.lru_cache(8)
+@functools.lru_cache(8)  # An analysis uses only a few sizes.
 def lattice(count: int, dimensions: int) -> np.ndarray:
     """(dimensions, count) points in the unit cube. Each coordinate takes every midpoint once.
 
-    The first is in order, and the others follow the ranks of a Kronecker sequence.
+    The first coordinate is in order. Coordinate j follows the ranks of the Kronecker sequence
+    i / g^j mod 1, where g is the golden ratio of that many dimensions.
     """
-    ratio = 2.0
-    for _ in range(40):  # The root of x^d = x + 1 is the golden ratio for d = 2.
-        ratio = (1 + ratio) ** (1 / max(dimensions, 2))
+    ratio = _golden_ratio(max(dimensions, 2))
     steps = np.append(0, ratio ** -np.arange(1, dimensions))[:, None]
-    ranks = (np.arange(count) * steps % 1).argsort(kind="stable").argsort()
+    sequence = np.arange(count) * steps % 1
+    ranks = sequence.argsort(kind="stable").argsort()
     return (ranks + 0.5) / count
+
+
+def _golden_ratio(power: int) -> float:
+    """The root of x^power = x + 1."""
+    ratio = 2.0
+    for _ in range(_FIXED_POINT_STEPS):
+        ratio = (1 + ratio) ** (1 / power)
+    return ratio
 
 
 def log_gamma_quantile(variance: np.ndarray, score: np.ndarray) -> np.ndarray:
     """log of a gamma of mean 1 and this variance, at the quantile of this normal score.
 
-    It interpolates a table, to 0.1% of the standard deviation, twenty times as fast as SciPy.
+    It interpolates a table bilinearly, to 0.1% of the standard deviation, twenty times as fast as
+    SciPy.
     """
-    spread, table = np.sqrt(variance), _table()
-    row = np.minimum(spread / _SPREADS[1], len(_SPREADS) - 1 - 1e-9)
-    column = np.clip((score - _SCORES[0]) / (_SCORES[1] - _SCORES[0]), 0, len(_SCORES) - 1 - 1e-9)
-    i, j = row.astype(int), column.astype(int)
-    near, far = (table[k, j] + (column - j) * (table[k, j + 1] - table[k, j]) for k in (i, i + 1))
+    table = _table()
+    deviation = np.sqrt(variance)
+    row = np.minimum(deviation / _DEVIATIONS[1], len(_DEVIATIONS) - 1 - _INSIDE)
+    column = (score - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
+    column = np.clip(column, 0, len(_SCORES) - 1 - _INSIDE)
+    i = row.astype(int)
+    j = column.astype(int)
+
+    def within_row(k: np.ndarray) -> np.ndarray:
+        return table[k, j] + (column - j) * (table[k, j + 1] - table[k, j])
+
+    lower = within_row(i)
+    standardised = lower + (row - i) * (within_row(i + 1) - lower)
     # Beyond the table, the logarithm grows in proportion to the variance.
-    return (near + (row - i) * (far - near)) * spread * np.maximum(spread / _SPREADS[-1], 1)
+    return standardised * deviation * np.maximum(deviation / _DEVIATIONS[-1], 1)
 
 
 @functools.cache
 def _table() -> np.ndarray:
-    shape = _SPREADS[1:, None] ** -2
+    """The log of each quantile over the standard deviation. As that goes to 0, it is the score."""
+    shape = _DEVIATIONS[1:, None] ** -2
     logs = np.log(special.gammaincinv(shape, special.ndtr(_SCORES)) / shape)
     return np.vstack([_SCORES, logs * shape**0.5])
