@@ -8,7 +8,7 @@ from typing import TypeVar
 
 Choice = TypeVar("Choice", bound=str)
 
-_MOST_LISTED = 40
+_MOST_LISTED = 40  # valid names in one message: a round choice that fills a few lines
 
 
 class JaxpebError(Exception):
@@ -63,9 +63,10 @@ def unknown(kind: str, name: object, valid: Iterable[str]) -> InputError:
     choices = list(valid)
     nearest = difflib.get_close_matches(str(name).lower(), choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
-    more = f" and {len(choices) - _MOST_LISTED:,} more" * (len(choices) > _MOST_LISTED)
     listed = ", ".join(choices[:_MOST_LISTED]) or "none"
-    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {listed}{more}.")
+    if len(choices) > _MOST_LISTED:
+        listed += f" and {len(choices) - _MOST_LISTED:,} more"
+    return InputError(f"Unknown {kind} {name!r}.{hint} Valid: {listed}.")
 
 
 def check_choice(kind: str, name: object, valid: Iterable[Choice]) -> Choice:
@@ -73,7 +74,7 @@ def check_choice(kind: str, name: object, valid: Iterable[Choice]) -> Choice:
     choices = list(valid)
     if not isinstance(name, str) or name not in choices:
         raise unknown(kind, name, choices)
-    return next(choice for choice in choices if choice == name)
+    return next(choice for choice in choices if choice == name)  # with the type of `valid`
 
 
 def check_finite(name: str, value: object) -> float:
@@ -84,10 +85,11 @@ def check_finite(name: str, value: object) -> float:
 
 
 def check_positive(name: str, value: object, *, or_zero: bool = False) -> float:
-    """`value` as a float, if it is finite and above zero."""
+    """`value` as a float, if it is finite and above zero, or is zero and `or_zero` allows it."""
     number = check_finite(name, value)
     if number < 0 or (number == 0 and not or_zero):
-        raise InputError(f"{name} must be {'0 or more' if or_zero else 'above 0'}, not {value}.")
+        allowed = "0 or more" if or_zero else "above 0"
+        raise InputError(f"{name} must be {allowed}, not {value}.")
     return number
 
 
@@ -96,7 +98,9 @@ def check_whole(name: str, value: object, *, least: int = 1) -> int:
     number = check_finite(name, value)
     if number < least or not number.is_integer():
         raise InputError(f"{name} must be a whole number of at least {least}, not {value}.")
-    return int(value) if isinstance(value, numbers.Integral) else int(number)
+    if isinstance(value, numbers.Integral):
+        return int(value)  # The float may have rounded a large seed.
+    return int(number)
 
 
 def check_probability(name: str, value: object) -> float:

@@ -8,25 +8,33 @@ from typing import Any
 
 from jaxpeb.errors import InputError
 
+#: What `json` gives. The types of its entries depend on the file, so its reader must check them.
+JsonObject = dict[str, Any]
+
 
 def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
     """Write `content` beside `path` under a hidden name, then rename it into place."""
     target = Path(path)
-    draft = target.parent / f".{target.name}.{uuid.uuid4().hex}.tmp"
     try:
-        try:
-            with draft.open("wb") as file:
-                file.write(content.encode() if isinstance(content, str) else content)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        _write_and_rename(target, content.encode() if isinstance(content, str) else content)
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
-def read_versioned(path: Path, kind: str, newest: int) -> dict[str, Any]:
+def _write_and_rename(target: Path, content: bytes) -> None:
+    draft = target.parent / f".{target.name}.{uuid.uuid4().hex}.tmp"
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            # Without this, a crash could leave the name on a file whose content is not on disk.
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_versioned(path: Path, kind: str, newest: int) -> JsonObject:
     """The JSON object at `path`, if it is of this format and no newer than this release reads."""
     try:
         content = json.loads(path.read_bytes())

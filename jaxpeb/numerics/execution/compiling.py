@@ -20,13 +20,19 @@ Program = Compiled | Interpreted
 
 # A compiled program holds some hundreds of memory maps, and Linux gives a process 65,530 of them.
 MOST_PROGRAMS = 64
-# An argument of this many numbers takes NumPy longer than XLA takes to compile, in any Newton
-# climb. So it is not worth the time to trace for NumPy first.
+# An argument of this many numbers takes NumPy longer than XLA takes to compile, in any run of
+# Newton's method. So it is not worth the time to trace for NumPy first.
 _LARGE_ARGUMENT = 2**19
 
 
 class ProgramKey(NamedTuple):
-    """All that selects one program."""
+    """All that selects one program.
+
+    Attributes:
+        static: The static argument, without the numbers that `static_values` passes as an array.
+        structure, shapes: The tree of the other arguments, and the shape and type of each leaf.
+        only_numpy: Whether NumPy was asked for, so that a compiled program must not answer.
+    """
 
     kernel: "Kernel"
     static: Hashable
@@ -39,9 +45,9 @@ class ProgramKey(NamedTuple):
 
 #: The programs in memory, with the one that was used longest ago first.
 held: collections.OrderedDict[ProgramKey, Program] = collections.OrderedDict()
+_held_lock = threading.Lock()
 _preparing: dict[ProgramKey, threading.Lock] = {}
 _compiling: set[ProgramKey] = set()
-_bookkeeping = threading.Lock()
 
 
 class Kernel(Generic[Result]):
@@ -67,23 +73,29 @@ class Kernel(Generic[Result]):
         self.programs = 0
 
     def __call__(self, static: Hashable, *arrays: object) -> Result:
-        skeleton, values = static_values.split(static)
+        """`function(static, *arrays)`, by the program of this key, which is made if need be."""
+        without_values, values = static_values.split(static)
         arguments = (values, *arrays)
         leaves, structure = jax.tree_util.tree_flatten(arguments)
         shapes = tuple(map(_signature, leaves))
         engine = engines.required()
         device = devices.chosen_device()
         only_numpy = engine == "numpy"
-        key = ProgramKey(self, skeleton, structure, device, shapes, devices.on_cpu(), only_numpy)
+        key = ProgramKey(
+            self, without_values, structure, device, shapes, devices.on_cpu(), only_numpy
+        )
         with jax.enable_x64(True):
-            if (ongoing := rehearsal.current.get()) and self in ongoing.kernels:
+            ongoing = rehearsal.current.get()
+            if ongoing and self in ongoing.kernels:
                 return self._rehearse(key, static, arguments, ongoing)
             program = recall(key) or self._obtain(key, static, arguments, engine)
             if isinstance(program, Interpreted):
                 if engine != "xla":
-                    with contextlib.suppress(WorthCompiling):
-                        return program.run(leaves, to_the_end=only_numpy)
-                    Interpreted.spent_by_all += program.compile_seconds
+                    try:
+                        results = program.run(leaves, to_the_end=only_numpy)
+                        return jax.tree.unflatten(program.results, results)
+                    except WorthCompiling:
+                        Interpreted.spent_by_all += program.compile_seconds
                 program = self._obtain(key, static, arguments, "xla")
             assert not isinstance(program, Interpreted)
             return program(*arguments)
@@ -92,7 +104,7 @@ class Kernel(Generic[Result]):
         self, key: ProgramKey, static: Hashable, arguments: tuple, engine: engines.Engine | None
     ) -> Program:
         """The program in memory if it suits `engine`, or else a new one, made by one thread."""
-        with _alone_with(key):
+        with _one_thread_for(key):
             program = recall(key)
             if program is None or (engine == "xla" and isinstance(program, Interpreted)):
                 program = self._finish(key, self._prepare(key, static, arguments, engine))
@@ -108,8 +120,9 @@ class Kernel(Generic[Result]):
                 program = self._prepare(key, static, arguments, "xla")
                 ongoing.pool.submit(self._finish, key, program)
             assert not isinstance(program, Interpreted)
-            ongoing.shapes[key] = program.out_info
-        return jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), ongoing.shapes[key])
+            ongoing.shapes[key] = jax.tree.flatten(program.out_info)
+        leaves, structure = ongoing.shapes[key]
+        return jax.tree.unflatten(structure, [np.zeros(x.shape, x.dtype) for x in leaves])
 
     def _prepare(
         self, key: ProgramKey, static: Hashable, arguments: tuple, engine: engines.Engine | None
@@ -121,9 +134,10 @@ class Kernel(Generic[Result]):
 
         device = devices.usable_devices()[0]
         description = self._description(key)
-        may_load = description and engine != "numpy"
-        if may_load and (stored := disk_cache.load_linked(str(description), device)):
-            return stored
+        if description and engine != "numpy":
+            stored = disk_cache.load_linked(description, device)
+            if stored:
+                return stored
         large = any(np.size(leaf) >= _LARGE_ARGUMENT for leaf in jax.tree.leaves(arguments))
         if engine == "numpy" or (engine is None and not large):
             with contextlib.suppress(Untranslatable):
@@ -132,20 +146,22 @@ class Kernel(Generic[Result]):
 
     def _finish(self, key: ProgramKey, prepared: Program | Lowered) -> Program:
         """Compile what needs it, and hold the program in memory."""
-        if isinstance(prepared, Lowered):
-            _compiling.add(key)
-            try:
-                device = devices.usable_devices()[0]
-                with jax.enable_x64(True):
-                    prepared = xla.compiled(prepared, device, self._description(key))
-            finally:
-                _compiling.discard(key)
-        with _bookkeeping:
-            held[key] = prepared
+        program = self._compile(key, prepared) if isinstance(prepared, Lowered) else prepared
+        with _held_lock:
+            held[key] = program
             self.programs += 1
             while len(held) > MOST_PROGRAMS:
                 held.popitem(last=False)
-        return prepared
+        return program
+
+    def _compile(self, key: ProgramKey, lowered: Lowered) -> Compiled:
+        _compiling.add(key)
+        try:
+            device = devices.usable_devices()[0]
+            with jax.enable_x64(True):  # A rehearsal's thread does not have the caller's setting.
+                return xla.compiled(lowered, device, self._description(key))
+        finally:
+            _compiling.discard(key)
 
     def _description(self, key: ProgramKey) -> str | None:
         """What names the program in the cache; None if it holds code of the user's."""
@@ -156,7 +172,8 @@ class Kernel(Generic[Result]):
 
 
 def _recipe(function: Callable[..., object], arguments: tuple, description: str | None) -> Recipe:
-    if description and (stored := disk_cache.load(description)):
+    """The translation for NumPy, from the cache if it is there."""
+    if description and (stored := disk_cache.load(description, Recipe)):
         return stored
     recipe = Recipe.of(function, arguments)
     if description:
@@ -165,7 +182,8 @@ def _recipe(function: Callable[..., object], arguments: tuple, description: str 
 
 
 @contextlib.contextmanager
-def _alone_with(key: ProgramKey) -> Iterator[None]:
+def _one_thread_for(key: ProgramKey) -> Iterator[None]:
+    """Other threads that need the same program wait, rather than make it too."""
     with _preparing.setdefault(key, threading.Lock()):
         try:
             yield
@@ -180,21 +198,24 @@ def is_compiling() -> bool:
 
 def recall(key: ProgramKey) -> Program | None:
     """The program of this key, if it is in memory."""
-    with _bookkeeping:
+    with _held_lock:
         if program := held.get(key):
             held.move_to_end(key)
         return program
 
 
-def _signature(leaf: np.ndarray) -> tuple[object, object]:
-    return (leaf.shape, leaf.dtype) if hasattr(leaf, "shape") else (np.shape(leaf), type(leaf))
+def _signature(leaf: np.ndarray) -> tuple[tuple[int, ...], np.dtype | type]:
+    """Its shape and type. A Python number has no dtype, and JAX promotes it differently."""
+    if hasattr(leaf, "shape"):
+        return leaf.shape, leaf.dtype
+    return np.shape(leaf), type(leaf)
 
 
-def _is_built_in(static: object) -> bool:
+def _is_built_in(static: Hashable) -> bool:
     """Whether the package's source and `repr(static)` say all that there is to know of it."""
     if isinstance(static, tuple):
         return all(map(_is_built_in, static))
-    if dataclasses.is_dataclass(static) and type(static).__module__.startswith("jaxpeb."):
+    if static_values.is_own_dataclass(static):
         compared = (field.name for field in dataclasses.fields(static) if field.compare)
         return all(_is_built_in(getattr(static, name)) for name in compared)
     return static is None or isinstance(static, str | int | float)

@@ -1,6 +1,7 @@
 """Run an elementwise function on NumPy arrays of any shape, with one compilation."""
 
 import functools
+import math
 from collections.abc import Callable, Hashable
 
 import numpy as np
@@ -11,7 +12,12 @@ from jaxpeb.numerics.execution.devices import on_cpu
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.numerics.types import Array
 
-_GPU_FACTOR = 512  # A GPU takes chunks up to this many times larger, in a few sizes.
+# These are round choices. A larger chunk needs fewer calls, but pads a small job more.
+_USUAL_CHUNK = 2048
+# A GPU takes chunks of 1, 8, 64 or 512 times that size, so that it is filled with few programs.
+_GPU_GROWTH = 8
+_GPU_FACTOR = 512
+_UNTHREADED_CHUNKS = 4  # So few are not worth starting threads for.
 
 
 class Elementwise:
@@ -20,23 +26,37 @@ class Elementwise:
     Calling it broadcasts NumPy arrays against one another and returns (..., *their shape).
     """
 
-    def __init__(self, function: Callable[..., Array], chunk: int = 2048) -> None:
-        by_rows = functools.wraps(function)(lambda static, table: function(static, *table))
-        self.kernel, self._chunk, self.__doc__ = Kernel(by_rows), chunk, function.__doc__
+    def __init__(self, function: Callable[..., Array], chunk: int = _USUAL_CHUNK) -> None:
+        @functools.wraps(function)  # The cache knows a kernel by its function's name.
+        def of_table(static: Hashable, table: Array) -> Array:
+            return function(static, *table)
+
+        self.kernel = Kernel(of_table)
+        self._chunk = chunk
+        self.__doc__ = function.__doc__
 
     def __call__(self, static: Hashable, *arrays: ArrayLike) -> np.ndarray:
-        wide = np.broadcast_arrays(*(np.asarray(x, float) for x in arrays))
-        shape, size, chunk = wide[0].shape, wide[0].size, self._chunk
-        while not on_cpu() and chunk < min(size, _GPU_FACTOR * self._chunk):
-            chunk *= 8
-        table = np.ones((len(wide), -(-max(size, 1) // chunk) * chunk))
-        for row, values in zip(table, wide, strict=True):
+        arguments = np.broadcast_arrays(*(np.asarray(x, float) for x in arrays))
+        shape = arguments[0].shape
+        size = arguments[0].size
+        chunk = self._chunk_for(size)
+        chunks = max(math.ceil(size / chunk), 1)
+        # One row for each argument. The padding is 1, at which logarithms and quotients are finite.
+        table = np.ones((len(arguments), chunks * chunk))
+        for row, values in zip(table, arguments, strict=True):
             row[:size].reshape(shape)[...] = values
 
         def run(first: int) -> np.ndarray:
             columns = np.ascontiguousarray(table[:, first : first + chunk])
             return np.asarray(self.kernel(static, columns))[..., : size - first]
 
-        firsts = range(0, table.shape[1], chunk)
-        parts = list(in_parallel(run, firsts, None if len(firsts) > 4 else 1))
+        threads = 1 if chunks <= _UNTHREADED_CHUNKS else None
+        parts = list(in_parallel(run, range(0, chunks * chunk, chunk), threads))
         return np.concatenate(parts, axis=-1).reshape(*parts[0].shape[:-1], *shape)
+
+    def _chunk_for(self, size: int) -> int:
+        chunk = self._chunk
+        if not on_cpu():
+            while chunk < min(size, _GPU_FACTOR * self._chunk):
+                chunk *= _GPU_GROWTH
+        return chunk

@@ -6,12 +6,22 @@ A dataclass names them in its `_kernel_values`. Objects that differ only there s
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+import operator
+from collections.abc import Callable, Hashable
+from typing import ClassVar, Protocol, TypeGuard
 
 import numpy as np
 
 from jaxpeb.numerics.types import Array
+
+#: What an attribute that `_kernel_values` names may hold.
+_Numbers = float | tuple[float, ...]
+
+
+class FrozenDataclass(Hashable, Protocol):
+    """An instance of a dataclass that can be hashed."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,52 +31,79 @@ class _Slot:
     length: int | None
 
 
+#: What takes the place of such numbers: a placeholder, or the traced values.
+_Change = Callable[[_Numbers], _Slot | Array | tuple[Array, ...]]
+#: By `id`, what each object has become, so that one that occurs twice is still one object.
+_Seen = dict[int, Hashable]
+
+
 @functools.lru_cache(1024)  # A grid asks for the same few again and again.
 def split(static: Hashable) -> tuple[Hashable, np.ndarray | None]:
     """`static` with a placeholder for each value, and those values; None if it has none."""
     numbers: list[float] = []
 
-    def take(value: float | tuple[float, ...]) -> _Slot:
+    def take(value: _Numbers) -> _Slot:
         numbers.extend(np.atleast_1d(value))
         return _Slot(len(value) if isinstance(value, tuple) else None)
 
     structure = _replaced(static, take, {})
-    return structure, np.array(numbers, float) if numbers else None
+    if not numbers:
+        return structure, None
+    return structure, np.array(numbers, float)
 
 
-def join(static: Hashable, values: Array | None) -> Any:
-    """A copy of `static` that holds the traced `values` in place of its own."""
+def join(static: Hashable, values: Array | None) -> Hashable:
+    """A copy of `static` that holds the traced `values` of `split` in place of its own."""
     if values is None:
         return static
     remaining = iter(values)
 
-    def give(old: float | tuple[float, ...]) -> Array | tuple[Array, ...]:
-        return tuple(next(remaining) for _ in old) if isinstance(old, tuple) else next(remaining)
+    def give(old: _Numbers) -> Array | tuple[Array, ...]:
+        if isinstance(old, tuple):
+            return tuple(next(remaining) for _ in old)
+        return next(remaining)
 
     return _replaced(static, give, {})
 
 
-def _replaced(thing: Any, change: Callable[[Any], object], seen: dict[int, Any]) -> Any:
+def is_own_dataclass(thing: Hashable) -> TypeGuard[FrozenDataclass]:
+    """Whether it is an instance of one of this package's dataclasses."""
+    return dataclasses.is_dataclass(thing) and type(thing).__module__.startswith("jaxpeb.")
+
+
+def _replaced(thing: Hashable, change: _Change, seen: _Seen) -> Hashable:
     """`thing` with each value changed; `thing` itself if it holds none."""
-    if id(thing) in seen:
-        return seen[id(thing)]
-    result = thing
-    if isinstance(thing, tuple):
-        parts = [_replaced(part, change, seen) for part in thing]
-        if _differ(parts, thing):
-            result = getattr(type(thing), "_make", tuple)(parts)
-    elif dataclasses.is_dataclass(thing) and type(thing).__module__.startswith("jaxpeb."):
-        named = getattr(thing, "_kernel_values", ())
-        skipped = {field.name for field in dataclasses.fields(thing) if not field.compare}
-        old = {name: x for name, x in vars(thing).items() if name not in skipped and x is not None}
-        new = {k: change(x) if k in named else _replaced(x, change, seen) for k, x in old.items()}
-        if _differ(list(new.values()), list(old.values())):
-            # The constructor is passed over, as its checks need numbers.
-            result = copy.copy(thing)
-            vars(result).update(new)
-    seen[id(thing)] = result
+    if id(thing) not in seen:
+        if isinstance(thing, tuple):
+            seen[id(thing)] = _replaced_in_tuple(thing, change, seen)
+        elif is_own_dataclass(thing):
+            seen[id(thing)] = _replaced_in_dataclass(thing, change, seen)
+        else:
+            return thing
+    return seen[id(thing)]
+
+
+def _replaced_in_tuple(thing: tuple[Hashable, ...], change: _Change, seen: _Seen) -> Hashable:
+    parts = [_replaced(part, change, seen) for part in thing]
+    if all(map(operator.is_, parts, thing)):
+        return thing
+    rebuild = getattr(type(thing), "_make", tuple)  # A named tuple keeps its class.
+    return rebuild(parts)
+
+
+def _replaced_in_dataclass(thing: FrozenDataclass, change: _Change, seen: _Seen) -> Hashable:
+    named = getattr(thing, "_kernel_values", ())
+    uncompared = {field.name for field in dataclasses.fields(thing) if not field.compare}
+    changed = {}
+    for name, old in vars(thing).items():
+        if name in uncompared or old is None:
+            continue
+        new = change(old) if name in named else _replaced(old, change, seen)
+        if new is not old:
+            changed[name] = new
+    if not changed:
+        return thing
+    # The constructor is passed over, as its checks need numbers.
+    result = copy.copy(thing)
+    vars(result).update(changed)
     return result
-
-
-def _differ(new: Sequence[object], old: Sequence[object]) -> bool:
-    return any(one is not other for one, other in zip(new, old, strict=True))

@@ -7,7 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic, TypeVar
+from typing import Generic, Self, TypeVar, overload
 
 import jax
 
@@ -16,9 +16,24 @@ from jaxpeb.numerics.execution.devices import chosen_device, usable_devices
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_worker = threading.local()
+Owner = TypeVar("Owner")
 Cached = TypeVar("Cached")
+
+# Two threads for each core or GPU, so that one can run a kernel while the other waits for Python's
+# global lock.
+_THREADS_PER_PROCESSOR = 2
+# Items begun ahead of the one that is awaited, so that no thread is idle and memory stays level.
+_AHEAD_PER_THREAD = 2
+
+
+class _Worker(threading.local):
+    """Whether this thread is inside the work of `in_parallel`, and the device that it was given."""
+
+    busy = False
+    device: jax.Device | None = None
+
+
+_worker = _Worker()
 
 
 def core_count() -> int:
@@ -30,7 +45,7 @@ def core_count() -> int:
 
 def idle_cores() -> int:
     """The cores over which `in_parallel` would spread work now."""
-    return 1 if getattr(_worker, "busy", False) else core_count()
+    return 1 if _worker.busy else core_count()
 
 
 def in_parallel(
@@ -39,47 +54,31 @@ def in_parallel(
     """`work(item)` for each item, in order, on every core and with only a few results held.
 
     Threads take the usable devices in turn, and keep the caller's choice of engine. A call from
-    inside `work` runs in its own thread.
+    inside `work` stays in the thread that made it.
     """
-    devices, chosen = usable_devices(), chosen_device()
-    # Two a core, so that one can run a kernel while the other waits for the interpreter.
-    usual = (
-        max(2 * core_count(), len(devices)) if devices[0].platform == "cpu" else 2 * len(devices)
-    )
-    count = usual if threads is None else check_whole("threads", threads)
+    devices = usable_devices()
+    count = _usual_threads(devices) if threads is None else check_whole("threads", threads)
     remaining = iter(items)
-    first = list(itertools.islice(remaining, 2))
-    if getattr(_worker, "busy", False) or (len(first) < 2 and count > 1):
-        yield from map(work, itertools.chain(first, remaining))
-        return
-    if count == 1:
-        yield from (_alone(work, item) for item in itertools.chain(first, remaining))
-        return
-    turns = itertools.cycle(devices)
-
-    def take_device() -> None:
-        _worker.device, _worker.busy = next(turns), True
-
-    def run(item: Item) -> Result:
-        if len(devices) == 1 and chosen is None:
-            return work(item)
-        with jax.default_device(_worker.device):
-            return work(item)
-
-    pool = ThreadPoolExecutor(count, initializer=take_device)
-    pending: collections.deque[Future[Result]] = collections.deque()
-    try:
-        for item in itertools.chain(first, remaining):
-            pending.append(pool.submit(contextvars.copy_context().run, run, item))
-            if len(pending) > 2 * count:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+    first_two = list(itertools.islice(remaining, 2))
+    every = itertools.chain(first_two, remaining)
+    # A single item leaves the cores to any call from inside it, unless one thread was asked for.
+    if _worker.busy or (len(first_two) < 2 and count > 1):
+        yield from map(work, every)
+    elif count == 1:
+        for item in every:
+            yield _without_threads(work, item)
+    else:
+        yield from _on_threads(work, every, count, devices)
 
 
-def _alone(work: Callable[[Item], Result], item: Item) -> Result:
+def _usual_threads(devices: list[jax.Device]) -> int:
+    if devices[0].platform == "cpu":
+        return max(_THREADS_PER_PROCESSOR * core_count(), len(devices))
+    return _THREADS_PER_PROCESSOR * len(devices)
+
+
+def _without_threads(work: Callable[[Item], Result], item: Item) -> Result:
+    """`work(item)`, inside which `in_parallel` starts no threads either."""
     _worker.busy = True
     try:
         return work(item)
@@ -87,17 +86,55 @@ def _alone(work: Callable[[Item], Result], item: Item) -> Result:
         _worker.busy = False
 
 
-class unshared_cache(Generic[Cached]):
+def _on_threads(
+    work: Callable[[Item], Result], items: Iterable[Item], count: int, devices: list[jax.Device]
+) -> Iterator[Result]:
+    """Each thread keeps one device, and each item runs in a copy of the caller's context."""
+    default_suffices = len(devices) == 1 and chosen_device() is None
+    turns = itertools.cycle(devices)
+
+    def take_device() -> None:
+        _worker.device = next(turns)
+        _worker.busy = True
+
+    def run(item: Item) -> Result:
+        if default_suffices:
+            return work(item)
+        with jax.default_device(_worker.device):
+            return work(item)
+
+    pool = ThreadPoolExecutor(count, initializer=take_device)
+    pending: collections.deque[Future[Result]] = collections.deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(contextvars.copy_context().run, run, item))
+            if len(pending) > _AHEAD_PER_THREAD * count:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+class unshared_cache(Generic[Owner, Cached]):
     """`functools.cached_property` for an object that one thread owns.
 
     Before Python 3.12 that has one lock for all instances, which makes the threads take turns.
     """
 
-    def __init__(self, compute: Callable[[Any], Cached]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
+    def __init__(self, compute: Callable[[Owner], Cached]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
 
-    def __get__(self, instance: object, _: type | None = None) -> Cached:
+    @overload
+    def __get__(self, instance: None, _: type | None = None) -> Self: ...
+
+    @overload
+    def __get__(self, instance: Owner, _: type | None = None) -> Cached: ...
+
+    def __get__(self, instance: Owner | None, _: type | None = None) -> Cached | Self:
         if instance is None:
-            return self  # type: ignore[return-value]
-        value = vars(instance)[self._compute.__name__] = self._compute(instance)
+            return self
+        value = self._compute(instance)
+        vars(instance)[self._compute.__name__] = value  # From here on it hides this descriptor.
         return value

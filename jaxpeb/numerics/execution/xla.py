@@ -13,9 +13,9 @@ Options = dict[str, str | int]
 
 _CPU_OPTIONS: Options = {
     # Threads work on whole blocks, so splitting each small operation among them only adds waiting.
-    # The second pass would drop the barriers of `elementary.barrier` before fusion.
+    # The second pass would drop the barriers of `hints.barrier` before fusion.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_prefer_vector_width": 512,  # bits: AVX-512, on a processor that has it
     # Two options that save a fifth of the time to compile, and were measured to cost no speed.
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_parallel_codegen_split_count": 4,
@@ -39,12 +39,12 @@ def compiled(lowered: Lowered, device: jax.Device, description: str | None) -> C
     """
     if description is None or disk_cache.cache_folder() is None:
         return lowered.compile()
-    content = disk_cache.name_of(lowered, compiler_options(device.platform), device)
-    program = disk_cache.load_machine_code(content, device)
+    name = disk_cache.name_of(lowered, compiler_options(device.platform), device)
+    program = disk_cache.load_machine_code(name, device)
     if program is None:
         program = lowered.compile()
-        disk_cache.store_machine_code(content, program)
-    disk_cache.link(description, content, device)
+        disk_cache.store_machine_code(name, program)
+    disk_cache.link(description, name, device)
     return program
 
 
@@ -59,6 +59,7 @@ def compiler_options(backend: str) -> Options:
 
 
 def _accepted(options: Options) -> bool:
+    """Whether XLA compiles an empty program with them."""
     with contextlib.suppress(Exception):
         jax.jit(lambda: None, compiler_options=options).lower().compile()
         return True

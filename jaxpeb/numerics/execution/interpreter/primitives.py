@@ -1,8 +1,12 @@
-"""JAX's primitives as NumPy expressions, in which `{0}` stands for the first operand."""
+"""JAX's primitives as NumPy expressions, in which `{0}` stands for the first operand.
+
+An expression may use `np` and the functions of `runtime`. To add a primitive, give it an entry in
+one of the tables if NumPy can broadcast its operands, and else a case in `on_whole_arrays`.
+"""
 
 import math
 import string
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +14,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal, Var
 
 from jaxpeb.numerics.execution.interpreter.runtime import Indexing, Shape
+
+#: Axes of a product's left operand, and the axes of its right operand that go with them.
+_AxisPairs = tuple[Shape, Shape]
 
 
 class Untranslatable(Exception):
@@ -21,6 +28,16 @@ class Expression(NamedTuple):
 
     template: str
     weight: float = 1.0
+
+
+# The weights are round figures. They decide only when to compile, and never a result.
+_VIEW = 0  # No element is touched.
+_SLOWER = 2  # a division, a choice or a reduction
+_COSTLY = 5.0  # An exponential takes NumPy about as long as five sums.
+_POWER = 3 * _COSTLY
+_INDEXED = 10.0  # an element that is fetched or stored through an index
+_SORTED = 50
+_PRODUCTS_PER_SUM = 10  # BLAS does so many of a matrix product's terms in the time of one sum.
 
 
 class ArrayType(NamedTuple):
@@ -77,8 +94,6 @@ _COSTLY_FUNCTIONS = {
     "rem": "np.fmod({0}, {1})",
     "rsqrt": "1 / np.sqrt({0})",
 }
-_COSTLY = 5.0  # An exponential takes NumPy about as long as five sums.
-_INDEXED = 10.0  # the same for an element that is fetched or stored through an index
 _REDUCTIONS = {
     "reduce_sum": "add",
     "reduce_prod": "multiply",
@@ -105,17 +120,24 @@ def elementwise(equation: JaxprEqn) -> Expression | None:
     return None
 
 
+# The rules of `_BY_TYPE` take the first operand's type, the result's, and the parameters.
+
+
 def _divide(given: np.dtype, _: np.dtype, **__: object) -> Expression:
-    return Expression("{0} / {1}" if given.kind == "f" else "whole_quotient({0}, {1})", 2)
+    if given.kind == "f":
+        return Expression("{0} / {1}", _SLOWER)
+    return Expression("whole_quotient({0}, {1})", _SLOWER)
 
 
 def _power(_: np.dtype, wanted: np.dtype, **__: object) -> Expression:
-    return Expression(f"np.power({{0}}, {{1}}, dtype='{wanted}')", 3 * _COSTLY)
+    return Expression(f"np.power({{0}}, {{1}}, dtype='{wanted}')", _POWER)
 
 
 def _integer_power(_: np.dtype, __: np.dtype, y: int) -> Expression:
     # NumPy would call the C library's pow for each element.
-    product = " * ".join(["{0}"] * abs(y)) or "np.ones_like({0})"
+    if y == 0:
+        return Expression("np.ones_like({0})", 0)
+    product = " * ".join(["{0}"] * abs(y))
     return Expression(f"1 / ({product})" if y < 0 else product, abs(y))
 
 
@@ -128,16 +150,18 @@ def _convert(given: np.dtype, wanted: np.dtype, **_: object) -> Expression:
 def _reinterpret(given: np.dtype, wanted: np.dtype, **_: object) -> Expression:
     if given.itemsize != wanted.itemsize:
         raise Untranslatable("a bitcast between sizes")
-    return Expression(f"{{0}}.view('{wanted}')", 0)
+    return Expression(f"{{0}}.view('{wanted}')", _VIEW)
 
 
 def _select(given: np.dtype, _: np.dtype, **__: object) -> Expression:
     if given.kind != "b":
         raise Untranslatable("a choice among more than two")
-    return Expression("np.where({0}, {2}, {1})", 2)
+    return Expression("np.where({0}, {2}, {1})", _SLOWER)
 
 
 def _only_for(kind: str, template: str) -> Callable[..., Expression]:
+    """A rule that holds only for one kind of NumPy's types, such as "u" for unsigned."""
+
     def rule(given: np.dtype, _: np.dtype, **__: object) -> Expression:
         if given.kind != kind:
             raise Untranslatable(f"{template} of {given}")
@@ -161,7 +185,8 @@ _BY_TYPE: dict[str, Callable[..., Expression]] = {
 
 def on_whole_arrays(equation: JaxprEqn) -> Expression:
     """The expression of a primitive whose operands must have their full shapes."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
+    params = equation.params
     shapes = [array_type(x).shape for x in equation.invars]
     shape, dtype = array_type(equation.outvars[0])
 
@@ -169,18 +194,24 @@ def on_whole_arrays(equation: JaxprEqn) -> Expression:
         return operand_tuple(first, len(shapes) - first)
 
     match name:
+        # Views.
         case "reshape" | "squeeze" if name == "squeeze" or params["dimensions"] is None:
-            return Expression(f"{{0}}.reshape({shape})", 0)
+            return Expression(f"{{0}}.reshape({shape})", _VIEW)
         case "transpose":
-            return Expression(f"{{0}}.transpose({_whole(params['permutation'])})", 0)
+            return Expression(f"{{0}}.transpose({_whole(params['permutation'])})", _VIEW)
         case "rev":
-            return Expression(f"np.flip({{0}}, {_whole(params['dimensions'])})", 0)
+            return Expression(f"np.flip({{0}}, {_whole(params['dimensions'])})", _VIEW)
         case "slice":
-            strides = params["strides"] or [1] * len(shape)
-            ranges = zip(params["start_indices"], params["limit_indices"], strides, strict=True)
-            return Expression("{0}[" + "".join(f"{a}:{b}:{c}, " for a, b, c in ranges) + "...]", 0)
+            return _slice(params["start_indices"], params["limit_indices"], params["strides"])
         case "dynamic_slice":
-            return Expression(f"{{0}}[window({shapes[0]}, {shape}, {operands(1)})]", 0)
+            return Expression(f"{{0}}[window({shapes[0]}, {shape}, {operands(1)})]", _VIEW)
+        case "unstack":
+            return Expression(f"np.unstack({{0}}, axis={params['axis']})", _VIEW)
+        case "split":
+            cuts = np.cumsum(params["sizes"])[:-1].tolist()
+            return Expression(f"np.split({{0}}, {cuts}, {params['axis']})", _VIEW)
+
+        # Copies.
         case "dynamic_update_slice":
             return Expression(f"updated({{0}}, {{1}}, {operands(2)})")
         case "concatenate":
@@ -189,31 +220,12 @@ def on_whole_arrays(equation: JaxprEqn) -> Expression:
             return Expression(f"np.array({operands()})")
         case "stack":
             return Expression(f"np.stack({operands()}, {params['axis']})")
-        case "unstack":
-            return Expression(f"np.unstack({{0}}, axis={params['axis']})", 0)
-        case "split":
-            cuts = np.cumsum(params["sizes"])[:-1].tolist()
-            return Expression(f"np.split({{0}}, {cuts}, {params['axis']})", 0)
         case "tile":
             return Expression(f"np.tile({{0}}, {_whole(params['reps'])})")
-        case "pad" if all(low >= 0 and high >= 0 for low, high, _ in params["padding_config"]):
-            sides = zip(_whole(shape), map(_whole, params["padding_config"]), strict=True)
-            place = tuple(slice(low, size - high, gap + 1) for size, (low, high, gap) in sides)
-            return Expression(f"padded({{0}}, {{1}}, {shape}, {place})")
-        case "sort":
-            return Expression(
-                f"sort({operands()}, {params['dimension']}, {params['num_keys']})", 50
-            )
-        case "cumsum" if not params["reverse"]:
-            return Expression(f"np.cumsum({{0}}, {params['axis']}, '{dtype}')", 2)
-        case "argmax" | "argmin":
-            return Expression(f"{{0}}.{name}({params['axes'][0]}).astype('{dtype}')", 2)
-        case "dot_general":
-            subscripts = _subscripts(shapes[0], shapes[1], *params["dimension_numbers"])
-            product = f"np.einsum('{subscripts}', {{0}}, {{1}}, optimize=True)"
-            summed = math.prod(shapes[0][axis] for axis in params["dimension_numbers"][0][0])
-            work = math.prod(shape) * summed / max(*map(math.prod, [shape, *shapes]), 1)
-            return Expression(f"{product}.astype('{dtype}')", 1 + work / 10)
+        case "pad":
+            return _pad(shape, params["padding_config"])
+
+        # Indexing.
         case "gather":
             fill = f"np.array({np.array(params['fill_value'] or 0).item()}, '{dtype}')"
             drops = params["mode"] == lax.GatherScatterMode.FILL_OR_DROP
@@ -224,9 +236,21 @@ def on_whole_arrays(equation: JaxprEqn) -> Expression:
             indexing = _indexing(shape, shapes[2], params["dimension_numbers"], drops=drops)
             add = name == "scatter-add"
             return Expression(f"scatter({{0}}, {{1}}, {{2}}, {indexing}, add={add})", _INDEXED)
+
+        # Work along an axis.
+        case "sort":
+            template = f"sort({operands()}, {params['dimension']}, {params['num_keys']})"
+            return Expression(template, _SORTED)
+        case "cumsum" if not params["reverse"]:
+            return Expression(f"np.cumsum({{0}}, {params['axis']}, '{dtype}')", _SLOWER)
+        case "argmax" | "argmin":
+            return Expression(f"{{0}}.{name}({params['axes'][0]}).astype('{dtype}')", _SLOWER)
+        case "dot_general":
+            left, right = shapes
+            return _dot(left, right, ArrayType(shape, dtype), *params["dimension_numbers"])
         case _ if name in _REDUCTIONS:
             axes = _whole(params["axes"])
-            return Expression(f"np.{_REDUCTIONS[name]}.reduce({{0}}, {axes}, '{dtype}')", 2)
+            return Expression(f"np.{_REDUCTIONS[name]}.reduce({{0}}, {axes}, '{dtype}')", _SLOWER)
     raise Untranslatable(name)
 
 
@@ -235,35 +259,69 @@ def operand_tuple(first: int, count: int) -> str:
     return "(" + "".join(f"{{{i}}}, " for i in range(first, first + count)) + ")"
 
 
-def _whole(numbers: tuple) -> Shape:
+def _whole(numbers: Iterable[int]) -> Shape:
     """Python's own integers, which print plainly."""
     return tuple(map(int, numbers))
 
 
-def _subscripts(left: Shape, right: Shape, summed: tuple, batch: tuple) -> str:
-    """`dot_general`'s dimension numbers, for `einsum`."""
-    first = list(string.ascii_lowercase[: len(left)])
-    second = list(string.ascii_uppercase[: len(right)])
-    for i, j in zip((*summed[0], *batch[0]), (*summed[1], *batch[1]), strict=True):
-        second[j] = first[i]
-    result = [first[i] for i in batch[0]]
-    result += [letter for letter in first if letter not in second]
-    result += [letter for letter in second if letter not in first]
-    return f"{''.join(first)},{''.join(second)}->{''.join(result)}"
+def _slice(starts: Shape, limits: Shape, strides: Shape | None) -> Expression:
+    ranges = zip(starts, limits, strides or [1] * len(starts), strict=True)
+    subscript = "".join(f"{start}:{limit}:{stride}, " for start, limit, stride in ranges)
+    return Expression(f"{{0}}[{subscript}...]", _VIEW)
 
 
-def _indexing(operand: Shape, shape: Shape, numbers: tuple, *, drops: bool) -> Indexing:
-    """The dimension `numbers` of a gather and of a scatter have the same meaning and order."""
-    within, collapsed, indexed, batch, index_batch = numbers
-    spanned = [axis for axis in range(len(operand)) if axis not in (*collapsed, *batch)]
+def _pad(shape: Shape, padding: Iterable[Shape]) -> Expression:
+    """For each axis, `padding` has the entries to put before, after and between the operand's."""
+    place = []
+    for size, (before, after, between) in zip(shape, map(_whole, padding), strict=True):
+        if before < 0 or after < 0:
+            raise Untranslatable("pad")
+        place.append(slice(before, size - after, between + 1))
+    return Expression(f"padded({{0}}, {{1}}, {shape}, {tuple(place)})")
+
+
+def _dot(
+    left: Shape, right: Shape, result: ArrayType, summed: _AxisPairs, batch: _AxisPairs
+) -> Expression:
+    product = f"np.einsum('{_subscripts(left, right, summed, batch)}', {{0}}, {{1}}, optimize=True)"
+    summed_on_left, _ = summed
+    terms = math.prod(result.shape) * math.prod(left[axis] for axis in summed_on_left)
+    # A weight is for each element of the largest array.
+    largest = max(math.prod(result.shape), math.prod(left), math.prod(right), 1)
+    weight = 1 + terms / largest / _PRODUCTS_PER_SUM
+    return Expression(f"{product}.astype('{result.dtype}')", weight)
+
+
+def _subscripts(left: Shape, right: Shape, summed: _AxisPairs, batch: _AxisPairs) -> str:
+    """For `einsum`. The result has the batch axes, then the left's own, and then the right's."""
+    left_letters = list(string.ascii_lowercase[: len(left)])
+    right_letters = list(string.ascii_uppercase[: len(right)])
+    for left_axes, right_axes in (summed, batch):
+        for i, j in zip(left_axes, right_axes, strict=True):
+            right_letters[j] = left_letters[i]
+    batch_on_left, _ = batch
+    result = [left_letters[i] for i in batch_on_left]
+    result += [letter for letter in left_letters if letter not in right_letters]
+    result += [letter for letter in right_letters if letter not in left_letters]
+    return f"{''.join(left_letters)},{''.join(right_letters)}->{''.join(result)}"
+
+
+def _indexing(operand: Shape, shape: Shape, numbers: Iterable[Shape], *, drops: bool) -> Indexing:
+    """From the dimension `numbers` of a gather or a scatter, which have one meaning and order.
+
+    `shape` is that of the result or the updates. Each of its axes runs either within one window of
+    the operand, or across the index vectors. See `jax.lax.GatherDimensionNumbers`.
+    """
+    within, collapsed, indexed, operand_batch, index_batch = numbers
+    across = [axis for axis in range(len(shape)) if axis not in within]
+    spanned = [axis for axis in range(len(operand)) if axis not in (*collapsed, *operand_batch)]
+
     sizes = [1] * len(operand)
+    steps = []
     for axis, operand_axis in zip(within, spanned, strict=True):
         sizes[operand_axis] = shape[axis]
-    across = [axis for axis in range(len(shape)) if axis not in within]
-    steps = [
-        *zip(within, spanned, strict=True),
-        *zip((across[i] for i in index_batch), batch, strict=True),
-    ]
+        steps.append((int(axis), operand_axis))
+    for index_axis, operand_axis in zip(index_batch, operand_batch, strict=True):
+        steps.append((across[index_axis], int(operand_axis)))
     vectors = tuple(size if axis in across else 1 for axis, size in enumerate(shape))
-    pairs = tuple((int(axis), int(operand_axis)) for axis, operand_axis in steps)
-    return Indexing(operand, shape, tuple(sizes), _whole(indexed), pairs, vectors, drops)
+    return Indexing(operand, shape, tuple(sizes), _whole(indexed), tuple(steps), vectors, drops)

@@ -9,10 +9,12 @@ import numpy as np
 from numpy import inf, nan  # noqa: F401 (a gather's fill value prints as these)
 
 Shape = tuple[int, ...]
-Body = Callable[..., tuple[np.ndarray, ...]]
+Arrays = tuple[np.ndarray, ...]
+#: A translated function, such as a loop's step.
+Body = Callable[..., Arrays]
 
 
-def spread(x: np.ndarray, shape: Shape) -> np.ndarray:
+def broadcast(x: np.ndarray, shape: Shape) -> np.ndarray:
     """A new array of `x` broadcast to `shape`. It is quicker than `np.broadcast_to`."""
     whole = np.empty(shape, x.dtype)
     whole[...] = x
@@ -22,7 +24,8 @@ def spread(x: np.ndarray, shape: Shape) -> np.ndarray:
 def to_integer(x: np.ndarray, dtype: str) -> np.ndarray:
     """Real numbers as whole ones. As in XLA, NaN becomes 0, and what overflows stops at the end."""
     limits = np.iinfo(dtype)
-    whole = np.where(x > limits.min, x, np.where(x < 0, limits.min, 0)).astype(dtype)
+    too_low_or_nan = np.where(x < 0, limits.min, 0)
+    whole = np.where(x > limits.min, x, too_low_or_nan).astype(dtype)
     return np.where(x >= limits.max, np.array(limits.max, dtype), whole)
 
 
@@ -34,6 +37,7 @@ def whole_quotient(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def leading_zeros(x: np.ndarray) -> np.ndarray:
     """The number of zeros before the first set bit of each unsigned integer."""
     bits = 8 * x.dtype.itemsize
+    # Set every bit below the first, and count the bits that are left clear.
     for doubling in range(bits.bit_length() - 1):
         x = x | (x >> (1 << doubling))
     return (bits - np.bitwise_count(x)).astype(x.dtype)
@@ -41,7 +45,7 @@ def leading_zeros(x: np.ndarray) -> np.ndarray:
 
 def padded(x: np.ndarray, fill: np.ndarray, shape: Shape, place: tuple[slice, ...]) -> np.ndarray:
     """`x` at `place` in an array of `fill`."""
-    whole = spread(fill, shape)
+    whole = broadcast(fill, shape)
     whole[place] = x
     return whole
 
@@ -64,7 +68,7 @@ def updated(x: np.ndarray, part: np.ndarray, starts: Sequence[np.ndarray]) -> np
 
 def sort(arrays: Sequence[np.ndarray], axis: int, keys: int) -> list[np.ndarray]:
     """`arrays` in the stable order of the first `keys` of them."""
-    order = np.lexsort(arrays[:keys][::-1], axis)
+    order = np.lexsort(arrays[:keys][::-1], axis)  # Its last key is the foremost.
     return [np.take_along_axis(x, order, axis) for x in arrays]
 
 
@@ -91,6 +95,7 @@ class Indexing(NamedTuple):
 
 
 def _stride(indexing: Indexing, axis: int) -> int:
+    """How far one step along this axis moves in the flattened operand."""
     return math.prod(indexing.operand[axis + 1 :])
 
 
@@ -110,7 +115,8 @@ def _positions(indexing: Indexing, indices: np.ndarray) -> tuple[np.ndarray, np.
     inside = np.array(True)
     for entry, axis in enumerate(indexing.indexed):
         asked = indices[..., entry].astype(np.intp).reshape(indexing.vectors)
-        start = np.minimum(np.maximum(asked, 0), indexing.operand[axis] - indexing.sizes[axis])
+        last_start = indexing.operand[axis] - indexing.sizes[axis]
+        start = np.minimum(np.maximum(asked, 0), last_start)
         positions = positions + start * _stride(indexing, axis)
         if indexing.drops:
             inside = inside & (start == asked)
@@ -118,7 +124,7 @@ def _positions(indexing: Indexing, indices: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def gather(x: np.ndarray, indices: np.ndarray, fill: np.ndarray, indexing: Indexing) -> np.ndarray:
-    """XLA's gather."""
+    """XLA's gather: the windows of `x` at `indices`, with `fill` for those that are left out."""
     positions, inside = _positions(indexing, indices)
     found = x.take(positions)
     return found if inside.all() else np.where(inside, found, fill)
@@ -131,7 +137,8 @@ def scatter(
     positions, inside = _positions(indexing, indices)
     if not inside.all():
         kept = np.broadcast_to(inside, indexing.shape)
-        positions, updates = positions[kept], updates[kept]
+        positions = positions[kept]
+        updates = updates[kept]
     flat = x.flatten()
     if add:
         np.add.at(flat, positions.ravel(), updates.ravel())
@@ -140,14 +147,14 @@ def scatter(
     return flat.reshape(x.shape)
 
 
-def while_loop(unfinished: Body, step: Body, state: tuple[np.ndarray, ...]) -> tuple:
+def while_loop(unfinished: Body, step: Body, state: Arrays) -> Arrays:
     """`lax.while_loop`."""
     while unfinished(*state)[0]:
         state = step(*state)
     return state
 
 
-def scan(step: Body, state: tuple, rows: tuple, length: int, *, reverse: bool) -> tuple:
+def scan(step: Body, state: Arrays, rows: Arrays, length: int, *, reverse: bool) -> Arrays:
     """`lax.scan`: the last state, and then each output stacked."""
     direction = -1 if reverse else 1
     carried = len(state)
@@ -156,7 +163,8 @@ def scan(step: Body, state: tuple, rows: tuple, length: int, *, reverse: bool) -
         results = step(*state, *[row[i] for row in rows])
         state = results[:carried]
         outputs.append(results[carried:])
-    return (*state, *map(np.array, zip(*outputs[::direction], strict=True)))
+    by_output = zip(*outputs[::direction], strict=True)
+    return (*state, *map(np.array, by_output))
 
 
 def special(name: str) -> np.ufunc:

@@ -7,7 +7,7 @@ computed once, what does not change in a loop moves out of it, and what no resul
 import contextlib
 import itertools
 import math
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -28,14 +28,14 @@ class Value:
 
     Attributes:
         shape: As it is held. NumPy broadcasts, so this may be smaller than JAX's shape for it.
-        depth: How many nested functions enclose its definition.
+        level: How many nested functions enclose its definition. Constants have 0.
         known: Its value, if that is a constant.
         captured: For a function, the outer variables that it reads when it is called.
     """
 
     name: str
     shape: Shape
-    depth: int
+    level: int
     known: np.ndarray | None = None
     captured: Sequence["Value"] = ()
 
@@ -49,10 +49,23 @@ class Statement:
     lines: list[str]
     seconds: float
 
+    def reads(self) -> Iterable[Value]:
+        """Its operands, and the variables that those which are functions capture; each once."""
+        variables: list[Value] = []
+        for operand in self.operands:
+            variables += (operand, *operand.captured)
+        return dict.fromkeys(variables)
+
 
 @dataclass
 class Scope:
-    """The body of one function. Work may move out of it only if it `repeats`."""
+    """The body of one function.
+
+    Attributes:
+        repeats: Whether it belongs to a loop. Only then may work move out of it, since the branch
+            of a condition may never run.
+        computed: The variables that hold each expression so far.
+    """
 
     repeats: bool
     statements: list[Statement] = field(default_factory=list)
@@ -71,19 +84,22 @@ class Source:
         self._scopes = [Scope(repeats=False)]
         self._numbers = itertools.count()
 
-    def variable(self, shape: Shape, depth: int | None = None) -> Value:
+    def variable(self, shape: Shape, level: int | None = None) -> Value:
         """A new variable, by default of the innermost function."""
-        depth = len(self._scopes) - 1 if depth is None else depth
-        return Value(f"v{next(self._numbers)}", shape, depth)
+        if level is None:
+            level = len(self._scopes) - 1
+        return Value(f"v{next(self._numbers)}", shape, level)
 
     def constant(self, array: np.ndarray) -> Value:
         """The variable that holds `array`."""
         key = (array.dtype, array.shape, array.tobytes())
-        if key not in self._scopes[0].computed:
-            value = self.variable(array.shape, depth=0)
-            value.known = self.constants[value.name] = array
-            self._scopes[0].computed[key] = [value]
-        return self._scopes[0].computed[key][0]
+        computed = self._scopes[0].computed
+        if key not in computed:
+            value = self.variable(array.shape, level=0)
+            value.known = array
+            self.constants[value.name] = array
+            computed[key] = [value]
+        return computed[key][0]
 
     def compute(
         self, template: str, operands: Sequence[Value], shape: Shape, work: float | None = None
@@ -97,13 +113,16 @@ class Source:
             text = template.format(*(x.name for x in operands))
             with np.errstate(all="ignore"):
                 return self.constant(np.array(eval(text, vars(runtime), self.constants)))
-        return self._assign(template, operands, [shape], size if work is None else work, "")[0]
+        if work is None:
+            work = size
+        (target,) = self._assign(template, operands, [shape], work, unpack=False)
+        return target
 
     def compute_all(
         self, template: str, operands: Sequence[Value], shapes: Sequence[Shape], work: float = 0
     ) -> list[Value]:
         """The same for an expression that gives a sequence."""
-        return self._assign(template, operands, shapes, work, ",")
+        return self._assign(template, operands, shapes, work, unpack=True)
 
     def _assign(
         self,
@@ -111,28 +130,31 @@ class Source:
         operands: Sequence[Value],
         shapes: Sequence[Shape],
         work: float,
-        end: str,
+        *,
+        unpack: bool,
     ) -> list[Value]:
+        """The variables of the same expression if it is in scope; or else of a new statement."""
         key = (template, *operands)
         for scope in self._scopes:
             if key in scope.computed:
                 return scope.computed[key]
-        depth = self._outermost_place(operands)
-        targets = [self.variable(shape, depth) for shape in shapes]
+        level = self._outermost_place(operands)
+        targets = [self.variable(shape, level) for shape in shapes]
         text = template.format(*(x.name for x in operands))
-        line = f"{', '.join(x.name for x in targets)}{end} = {text}"
+        names = _listed(targets) if unpack else targets[0].name
+        line = f"{names} = {text}"
         seconds = CALL_SECONDS + work * ELEMENT_SECONDS
-        self._scopes[depth].statements.append(Statement(targets, operands, [line], seconds))
-        self._scopes[depth].computed[key] = targets
+        self._scopes[level].statements.append(Statement(targets, operands, [line], seconds))
+        self._scopes[level].computed[key] = targets
         return targets
 
-    def widened(self, value: Value, shape: Shape) -> Value:
+    def at_full_shape(self, value: Value, shape: Shape) -> Value:
         """`value` held at its full `shape`, for an operation that does not broadcast."""
         if value.shape == shape:
             return value
         if math.prod(value.shape) == math.prod(shape):
             return self.compute(f"{{}}.reshape({shape})", [value], shape, work=0)
-        return self.compute(f"spread({{}}, {shape})", [value], shape)
+        return self.compute(f"broadcast({{}}, {shape})", [value], shape)
 
     @contextlib.contextmanager
     def inside(self, *, repeats: bool) -> Iterator[Scope]:
@@ -146,28 +168,37 @@ class Source:
 
         Each call first reports its cost to `spend`, which may stop the program.
         """
-        needed = dict.fromkeys(results)
+        lines, seconds, read = self._needed_lines(body, results)
+        captured = [x for x in read if x.level < len(self._scopes)]
+        function = self.variable((), self._outermost_place(captured))
+        function.captured = captured
+        header = f"def {function.name}({_listed(arguments)}):"
+        indented = [f" {line}" for line in (f"spend({seconds:.3g})", *lines)]
+        definition = Statement([function], captured, [header, *indented], CALL_SECONDS)
+        self._scopes[function.level].statements.append(definition)
+        return function
+
+    def _needed_lines(
+        self, body: Scope, results: Sequence[Value]
+    ) -> tuple[list[str], float, Iterable[Value]]:
+        """The lines that lead to `results`, their seconds, and the variables that they read.
+
+        It goes from the last statement to the first, so it meets each variable at its last use.
+        """
+        needed = dict.fromkeys(results)  # a set that keeps its order
         backwards = [f"return ({_listed(results)})"]
         seconds = CALL_SECONDS
         for statement in reversed(body.statements):
             if not any(target in needed for target in statement.targets):
                 continue
-            read = (x for operand in statement.operands for x in (operand, *operand.captured))
-            last_used = [x for x in dict.fromkeys(read) if x not in needed]
+            last_used = [x for x in statement.reads() if x not in needed]
             needed.update(dict.fromkeys(last_used))
             # An array that is freed at once lends its memory, still in the cache, to the next.
-            if own := [x for x in last_used if x.depth == len(self._scopes)]:
-                backwards.append(f"del {_listed(own)}")
+            if local := [x for x in last_used if x.level == len(self._scopes)]:
+                backwards.append(f"del {_listed(local)}")
             backwards += reversed(statement.lines)
             seconds += statement.seconds
-        outside = [x for x in needed if x.depth < len(self._scopes)]
-        function = self.variable((), self._outermost_place(outside))
-        function.captured = outside
-        lines = [f"spend({seconds:.3g})", *reversed(backwards)]
-        lines = [f"def {function.name}({_listed(arguments)}):", *(f" {line}" for line in lines)]
-        definition = Statement([function], outside, lines, CALL_SECONDS)
-        self._scopes[function.depth].statements.append(definition)
-        return function
+        return backwards[::-1], seconds, needed
 
     def text(self, main: Value) -> tuple[str, dict[str, np.ndarray]]:
         """The source that defines `main`, and the constants that it reads."""
@@ -176,13 +207,14 @@ class Source:
         return "\n".join([*definition.lines, f"main = {main.name}"]), constants
 
     def _outermost_place(self, operands: Sequence[Value]) -> int:
-        """The depth at which to compute something: outside every loop that cannot change it."""
-        least = max((x.depth for x in operands), default=0)
-        depth = len(self._scopes) - 1
-        while depth > least and self._scopes[depth].repeats:
-            depth -= 1
-        return depth
+        """The level at which to compute something: outside every loop that cannot change it."""
+        least = max((x.level for x in operands), default=0)
+        level = len(self._scopes) - 1
+        while level > least and self._scopes[level].repeats:
+            level -= 1
+        return level
 
 
 def _listed(values: Sequence[Value]) -> str:
+    """With a comma after each, so that even one name makes a tuple."""
     return "".join(f"{x.name}, " for x in values)

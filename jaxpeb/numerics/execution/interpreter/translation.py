@@ -3,7 +3,7 @@
 import marshal
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
@@ -36,6 +36,7 @@ class Translation(NamedTuple):
 
     Attributes:
         code: Marshalled Python code that defines `main`.
+        constants: The arrays that the code reads, by name.
         types: The dtype of each argument.
         operations: The number of its statements, which the time to compile it follows.
     """
@@ -45,9 +46,13 @@ class Translation(NamedTuple):
     types: list[np.dtype]
     operations: int
 
-    def function(self, spend: Callable[[float], None]) -> Callable[..., tuple[np.ndarray, ...]]:
-        """The function of the flat arguments. It tells `spend` the seconds of each next stretch."""
-        names: dict[str, Any] = vars(runtime) | self.constants | {"spend": spend}
+    def function(self, spend: Callable[[float], None]) -> runtime.Body:
+        """The function of the flat arguments.
+
+        It, and each turn of its loops, first tells `spend` about how many seconds it will take.
+        """
+        names = vars(runtime).copy()
+        names.update(self.constants, spend=spend)
         exec(marshal.loads(self.code), names)
         return names["main"]
 
@@ -73,11 +78,13 @@ def _function(
     jaxpr = program.jaxpr
     with source.inside(repeats=repeats) as body:
         arguments = [source.variable(array_type(x).shape) for x in jaxpr.invars[len(bound) :]]
-        results = _widened(source, _inlined(source, program, [*bound, *arguments]), jaxpr.outvars)
+        results = _inlined(source, program, [*bound, *arguments])
+        results = _at_full_shapes(source, results, jaxpr.outvars)
     return source.define(body, arguments, results)
 
 
 def _inlined(source: Source, program: ClosedJaxpr, inputs: Sequence[Value]) -> list[Value]:
+    """Write the equations of `program` into the present function, and give its results."""
     jaxpr: Jaxpr = program.jaxpr
     values: dict[Var, Value] = dict(zip(jaxpr.invars, inputs, strict=True))
     for variable, constant in zip(jaxpr.constvars, program.consts, strict=True):
@@ -95,6 +102,7 @@ def _inlined(source: Source, program: ClosedJaxpr, inputs: Sequence[Value]) -> l
 
 
 def _apply(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """Write one equation, and give its results."""
     name = equation.primitive.name
     if equation.effects:
         raise Untranslatable(f"the side effect of {name}")
@@ -112,10 +120,17 @@ def _apply(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Va
         shape = np.broadcast_shapes(*(x.shape for x in operands))
         work = expression.weight * math.prod(shape)
         return [source.compute(expression.template, operands, shape, work)]
+    return _apply_to_whole_arrays(source, equation, operands)
+
+
+def _apply_to_whole_arrays(
+    source: Source, equation: JaxprEqn, operands: list[Value]
+) -> list[Value]:
     template, weight = on_whole_arrays(equation)
-    operands = _widened(source, operands, equation.invars)
+    operands = _at_full_shapes(source, operands, equation.invars)
     shapes = [array_type(x).shape for x in equation.outvars]
-    work = weight * max(map(math.prod, [*shapes, *(x.shape for x in operands)]))
+    operand_shapes = [x.shape for x in operands]
+    work = weight * max(map(math.prod, shapes + operand_shapes))
     if equation.primitive.multiple_results:
         return source.compute_all(template, operands, shapes, work)
     return [source.compute(template, operands, shapes[0], work)]
@@ -130,7 +145,7 @@ def _unchanged(equation: JaxprEqn, operands: list[Value]) -> Value | None:
                 return other
     if name == "select_n" and (condition := operands[0].known) is not None:
         if condition.all():
-            return operands[2]
+            return operands[2]  # The operands are the condition, its 0 case and its 1 case.
         if not condition.any():
             return operands[1]
     if name == "convert_element_type":
@@ -139,76 +154,87 @@ def _unchanged(equation: JaxprEqn, operands: list[Value]) -> Value | None:
     return None
 
 
-def _widened(
+def _at_full_shapes(
     source: Source, values: Sequence[Value], variables: Sequence[Var | Literal]
 ) -> list[Value]:
+    """Each of `values` at the shape that JAX has for its variable."""
     pairs = zip(values, variables, strict=True)
-    return [source.widened(value, array_type(variable).shape) for value, variable in pairs]
+    return [source.at_full_shape(value, array_type(variable).shape) for value, variable in pairs]
 
 
 def _broadcast(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    """Only line the axes up. NumPy broadcasts by itself, and `Source.widened` where it cannot."""
+    """Only line the axes up. NumPy broadcasts by itself, or a later `at_full_shape` does."""
     (value,) = operands
     aligned = [1] * len(equation.params["shape"])
     axes = equation.params["broadcast_dimensions"]
+    # The value may be held without its leading axes, so they are matched from the last.
     for size, axis in zip(reversed(value.shape), reversed(axes), strict=False):
         aligned[axis] = size
     while len(aligned) > len(value.shape) and aligned[0] == 1:
         del aligned[0]
     if math.prod(aligned) == 1:
         return [value]
-    return [source.widened(value, tuple(aligned))]
+    return [source.at_full_shape(value, tuple(aligned))]
 
 
 def _iota(source: Source, equation: JaxprEqn, _: list[Value]) -> list[Value]:
+    """0, 1, 2, ... along one axis."""
     shape, dtype = array_type(equation.outvars[0])
     axis = equation.params["dimension"]
     column = (shape[axis], *[1] * (len(shape) - axis - 1))
-    return [
-        source.compute(f"np.arange({shape[axis]}, dtype='{dtype}').reshape({column})", [], column)
-    ]
+    template = f"np.arange({shape[axis]}, dtype='{dtype}').reshape({column})"
+    return [source.compute(template, [], column)]
 
 
 def _cond(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
-    (index,) = _widened(source, operands[:1], equation.invars[:1])
+    """The operands are the number of a branch, which XLA clips, and then the branches' inputs."""
+    index, *inputs = operands
+    index = source.at_full_shape(index, ())
     programs = equation.params["branches"]
-    branches = [_function(source, x, operands[1:], repeats=False) for x in programs]
+    branches = [_function(source, program, inputs, repeats=False) for program in programs]
     template = f"{operand_tuple(1, len(branches))}[min(max({{0}}, 0), {len(branches) - 1})]()"
     return _call(source, equation, template, [index, *branches])
 
 
 def _while(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """The operands are the condition's constants, the body's constants, and the first state."""
     params = equation.params
-    middle = params["cond_nconsts"]
-    first = middle + params["body_nconsts"]
-    unfinished = _function(source, params["cond_jaxpr"], operands[:middle], repeats=True)
-    if array_type(params["cond_jaxpr"].jaxpr.outvars[0]).shape:
+    body_from = params["cond_nconsts"]
+    state_from = body_from + params["body_nconsts"]
+    condition = params["cond_jaxpr"]
+    if array_type(condition.jaxpr.outvars[0]).shape:
         raise Untranslatable("a loop under vmap")
-    step = _function(source, params["body_jaxpr"], operands[middle:first], repeats=True)
-    state = _widened(source, operands[first:], equation.invars[first:])
+    unfinished = _function(source, condition, operands[:body_from], repeats=True)
+    step = _function(source, params["body_jaxpr"], operands[body_from:state_from], repeats=True)
+    state = _at_full_shapes(source, operands[state_from:], equation.invars[state_from:])
     template = f"while_loop({{0}}, {{1}}, {operand_tuple(2, len(state))})"
     return _call(source, equation, template, [unfinished, step, *state])
 
 
 def _scan(source: Source, equation: JaxprEqn, operands: list[Value]) -> list[Value]:
+    """The operands are the step's constants, the first state, and the arrays of rows."""
     params = equation.params
     if "num_consts" in params:
-        constants, carried = params["num_consts"], params["num_carry"]
+        constants = params["num_consts"]
+        carried = params["num_carry"]
     else:  # JAX 0.12 describes the three kinds of operand by a tree.
         constants, carried, _ = map(len, params["ft_in"].unpack())
     if not params["length"]:
         raise Untranslatable("an empty scan")
     step = _function(source, params["jaxpr"], operands[:constants], repeats=True)
-    moving = _widened(source, operands[constants:], equation.invars[constants:])
-    state, rows = operand_tuple(1, carried), operand_tuple(1 + carried, len(moving) - carried)
+    varying = _at_full_shapes(source, operands[constants:], equation.invars[constants:])
+    state = operand_tuple(1, carried)
+    rows = operand_tuple(1 + carried, len(varying) - carried)
     template = f"scan({{0}}, {state}, {rows}, {params['length']}, reverse={params['reverse']})"
-    return _call(source, equation, template, [step, *moving])
+    return _call(source, equation, template, [step, *varying])
 
 
 def _call(source: Source, equation: JaxprEqn, template: str, operands: list[Value]) -> list[Value]:
+    """A statement that calls nested functions, which report their own cost."""
     return source.compute_all(template, operands, [array_type(x).shape for x in equation.outvars])
 
 
+#: Primitives that need more than one expression of their operands.
 _SPECIAL = {
     "broadcast_in_dim": _broadcast,
     "iota": _iota,
