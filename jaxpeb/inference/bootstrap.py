@@ -12,33 +12,46 @@ from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.simulation.schedule import Template, observation_like
 
-_CELLS_AT_ONCE = 2**22  # windows or covariances, for some tens of megabytes in each array
+# Windows, or entries of covariances, in one batch of refits: 32 MB in an array of doubles.
+_CELLS_AT_ONCE = 2**22
+# Statistics this close are ties. Discrete data often give the observed one again, but for rounding.
+_TIE_TOLERANCE = 1e-7
 
 
 def refits(
     fitted: Fitted, linked: np.ndarray, replicates: int, seed: int
 ) -> Iterator[tuple[Replicates, Fitted]]:
-    """Batches of fleets drawn from the fitted model at `linked`, each with its fits."""
-    model, spec = fitted.model, fitted.spec
+    """Draw fleets that are observed as the real one was, and fit each as it was fitted.
+
+    Args:
+        fitted: The fit of one real fleet.
+        linked: The (p,) parameters to draw at: the estimates, or those under a null hypothesis.
+
+    Yields:
+        The fleets and their fits, in batches that fit in memory.
+    """
+    model = fitted.model
+    spec = fitted.spec
     model.require_density("bootstrapped")
     # Under a rate that dies away, a system may never reach its last failure again.
-    design = observation_like(
-        Template(fitted.records, spec.coding, not simulator_of(model).exhausts(linked))
-    )
+    may_stop_at_failures = not simulator_of(model).exhausts(linked)
+    design = observation_like(Template(fitted.records, spec.coding, may_stop_at_failures))
     seed = check_whole("seed", seed, least=0)
     scenario = Scenario(model, linked, design, seed, purpose="bootstrap")
+
     count = check_whole("replicates", replicates)
-    size = max(_CELLS_AT_ONCE // max(scenario.cells, len(linked) ** 2), 1)
-    for first in range(0, count, size):
-        fleets = Replicates(scenario, first, min(size, count - first))
+    cells_per_fleet = max(scenario.cells, len(linked) ** 2)
+    batch_size = max(_CELLS_AT_ONCE // cells_per_fleet, 1)
+    for first in range(0, count, batch_size):
+        fleets = Replicates(scenario, first, min(batch_size, count - first))
         yield fleets, Problem(spec, fleets.blocks(spec)).solve()
 
 
 def p_value(observed: float, simulated: np.ndarray) -> float:
     """(1 + the simulated statistics at least as large) / (1 + their number)."""
-    return float(
-        (1 + np.sum(simulated >= observed - 1e-7 * (1 + abs(observed)))) / (1 + len(simulated))
-    )
+    threshold = observed - _TIE_TOLERANCE * (1 + abs(observed))
+    as_large = np.sum(simulated >= threshold)
+    return float((1 + as_large) / (1 + len(simulated)))
 
 
 def check_usable(usable: int, replicates: int) -> None:

@@ -1,97 +1,170 @@
-"""The curves that plots draw from a fit."""
+"""The curves that plots draw from the fit of one fleet."""
 
 import numpy as np
 
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.forecasts.systems import posteriors
+from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, posteriors
 from jaxpeb.inference.intervals.outer_profile import OuterProfile, held_at
 from jaxpeb.inference.intervals.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
 from jaxpeb.models.interface.fleet_model import common_baseline_of
 from jaxpeb.models.interface.posterior import WindowPath
 from jaxpeb.models.parameters.named import unlink
+from jaxpeb.models.parameters.outer import Dispersion
+from jaxpeb.numerics.distributions.mixture import Mixture
 
-_POINTS = 64
-_SHOWN_Z = 3.2  # A profile is drawn until it has fallen by about 5.
+# These numbers decide only how a plot looks, and all are round choices.
+_CURVE_POINTS = 256
+_PROFILE_POINTS = 64  # Fewer, since each takes a maximisation.
+_PIECES_OF_A_GAP = 16  # They spread the failures that a gap expects over the ages that it spans.
+_SHOWN_Z = 3.2  # A profile is drawn until it has fallen by z^2 / 2, which is about 5.
+# Where it never falls so far, it ends this far from the estimate.
+_UNBOUNDED_STANDARD_ERRORS = 4
+_UNBOUNDED_WORKING_DISPERSION = 30
+_DENSITY_TAIL = 0.001  # A density is drawn between the quantiles that leave this much,
+_DENSITY_LOG_SPAN = 10  # but over no more of log a than this, as a gamma's left tail is long.
+
+_PRIOR = -1  # the index of a new system, whose factor has the prior
 
 
 def fitted_cumulative(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
-    """Ages, and the fitted mean failures of the systems that are at risk at each."""
+    """Ages, and the fitted mean failures by then of the systems that are at risk at each.
+
+    It is the model's counterpart of `mean_cumulative`.
+    """
     coding = fitted.spec.coding
     fleet = join_windows(fitted.records, coding.columns)
-    edges = np.linspace(fleet.start.min(), fleet.stop.max(), 4 * _POINTS + 1)
+    ages = np.linspace(fleet.start.min(), fleet.stop.max(), _CURVE_POINTS + 1)
     if fitted.model.offers.repair:
-        return edges, _given_the_repairs(fitted, edges)
-    path = WindowPath(fleet.owner, fleet.start, fleet.stop, coding.matrix(fleet))
-    return edges, np.append(0, np.cumsum(posteriors(fitted, "plug-in").fitted_means(path, edges)))
+        steps = _means_given_the_repairs(fitted, ages)
+    else:
+        path = WindowPath(fleet.owner, fleet.start, fleet.stop, coding.matrix(fleet))
+        steps = posteriors(fitted, PLUG_IN).fitted_means(path, ages)
+    return ages, np.append(0, np.cumsum(steps))
 
 
-def _given_the_repairs(fitted: Fitted, edges: np.ndarray) -> np.ndarray:
-    """The same under imperfect repair, given when each system was in fact repaired."""
+def _means_given_the_repairs(fitted: Fitted, edges: np.ndarray) -> np.ndarray:
+    """The mean failures between `edges`, given when each system was in fact repaired."""
     baseline = common_baseline_of(fitted.model)
-    fleet, linked = fitted.records, fitted.linked
-    rows, shares = baseline.at_risk(fleet, linked), np.linspace(0, 1, 17)[:, None]
-    length, matrix = rows.stop - rows.start, fitted.spec.coding.matrix(fleet).take(rows.window)
-    cuts = rows.start + shares * length
-    expected, system = (
-        baseline.expected(linked, cuts[:-1], cuts[1:], matrix)[0],
-        fleet.owner[rows.window],
-    )
-    factor = baseline.count_moments(
-        linked, fleet.failures, np.bincount(system, expected.sum(axis=0))
-    )[1]
-    middle = rows.age + (shares[1:] + shares[:-1]) / 2 * length
-    at_risk = len(fleet) - np.searchsorted(np.sort(fleet.end), middle)
-    steps = np.histogram(middle, edges, weights=expected * factor[system] / np.maximum(at_risk, 1))[
-        0
-    ]
-    return np.append(0, np.cumsum(steps))
+    fleet = fitted.records
+    gaps = baseline.at_risk(fleet, fitted.linked)
+    system = fleet.owner[gaps.window]
+    matrix = fitted.spec.coding.matrix(fleet).take(gaps.window)
+
+    # The arrays are (pieces, gaps).
+    length = gaps.stop - gaps.start
+    shares = np.linspace(0, 1, _PIECES_OF_A_GAP + 1)[:, None]
+    virtual_ages = gaps.start + shares * length
+    expected, _ = baseline.expected(fitted.linked, virtual_ages[:-1], virtual_ages[1:], matrix)
+    totals = np.bincount(system, expected.sum(axis=0))
+    _, factor, _ = baseline.count_moments(fitted.linked, fleet.failures, totals)
+
+    true_ages = gaps.age + (shares[1:] + shares[:-1]) / 2 * length
+    at_risk = len(fleet) - np.searchsorted(np.sort(fleet.end), true_ages)
+    per_system = expected * factor[system] / np.maximum(at_risk, 1)
+    means, _ = np.histogram(true_ages, edges, weights=per_system)
+    return means
 
 
 def rate_densities(fitted: Fitted, systems: list[int]) -> tuple[np.ndarray, np.ndarray, list[int]]:
-    """Factors a; the densities of log a under the prior and for `systems`; and those systems."""
-    each = posteriors(fitted, "plug-in")
-    prior = each.factors(np.array([-1]))
+    """The densities of log a, under the prior and for some systems.
+
+    Args:
+        systems: Their indices. Without any, it takes the worst, the median and the best.
+
+    Returns:
+        The (points,) factors a, the (1 + systems, points) densities with the prior first, and the
+        systems.
+    """
+    at_estimates = posteriors(fitted, PLUG_IN)
+    prior = at_estimates.factors(np.array([_PRIOR]))
     if prior is None or not prior.relative_variance.any():
         raise InputError(
             "The prior is a single point unless the model has a frailty with delta above 0."
         )
+
+    def factors(indices: np.ndarray) -> Mixture:
+        mixture = at_estimates.factors(indices)
+        assert mixture is not None  # A model that has the prior has the posteriors.
+        return mixture
+
     if not systems:
-        every = each.factors(np.arange(len(fitted.records))) or prior
-        order = np.unique(-every.moments()[0].round(9), return_index=True)[1]
-        systems = list(dict.fromkeys(order[[0, len(order) // 2, -1]].tolist()))
-    mixture, shown = each.factors(np.array([-1, *systems])) or prior, np.arange(len(systems) + 1)
-    top = np.log(mixture.quantile(0.999).max())
-    bottom = max(np.log(mixture.quantile(0.001).min() + 1e-300), top - 10)
-    edges = np.linspace(bottom, top, 4 * _POINTS)
-    below = np.array([mixture.cdf(x + shown * 0, shown) for x in edges])
-    return np.exp((edges[1:] + edges[:-1]) / 2), np.diff(below.T) / np.diff(edges), systems
+        systems = _worst_median_and_best(factors(np.arange(len(fitted.records))))
+    shown = factors(np.array([_PRIOR, *systems]))
+
+    top = np.log(shown.quantile(1 - _DENSITY_TAIL).max())
+    lowest = shown.quantile(_DENSITY_TAIL).min() + 1e-300  # It may underflow to 0.
+    edges = np.linspace(max(np.log(lowest), top - _DENSITY_LOG_SPAN), top, _CURVE_POINTS)
+    every = np.arange(len(systems) + 1)
+    below = np.array([shown.cdf(np.full(len(every), edge), every) for edge in edges])
+    middles = (edges[1:] + edges[:-1]) / 2
+    return np.exp(middles), np.diff(below.T) / np.diff(edges), systems
+
+
+def _worst_median_and_best(factors: Mixture) -> list[int]:
+    """Up to three systems. Those whose means differ only by rounding count as one."""
+    means, _ = factors.moments()
+    _, ranked = np.unique(-means.round(9), return_index=True)
+    chosen = ranked[[0, len(ranked) // 2, -1]]
+    return list(dict.fromkeys(chosen.tolist()))
 
 
 def profile_curve(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Values of a parameter, and the profile log-likelihood at each less its maximum."""
-    parameters, dispersion = fitted.parameters, fitted.spec.dispersion
-    i = parameters.position[check_choice("free parameter", name, parameters.free)]
-    solution, one, fleets = fitted.solution, np.array([0]), np.zeros(_POINTS, int)
+    check_choice("free parameter", name, fitted.parameters.free)
+    dispersion = fitted.spec.dispersion
     if dispersion and dispersion.bounded and name == dispersion.name:
-        low, high = OuterProfile(fitted, one, name).limits(_SHOWN_Z)[:, 0]
-        u = np.linspace(low, min(high, solution.theta[i, 0] + 30), _POINTS)
-        drop = held_at(fitted, fleets, name, u).loglik - solution.loglik
-        return dispersion.linked(u, solution.mean_count), drop
-    if name in parameters.named("repair"):
-        traced = OuterProfile(fitted, one, name).traced[0]
-        q = np.union1d(np.append(traced, np.linspace(0, 1, _POINTS)), solution.theta[i])
-        return q, held_at(fitted, np.zeros(len(q), int), name, q).loglik - solution.loglik
-    at = quantities(fitted.spec, solution.linked, solution.linked_cov)
-    centre, variance = at.value[i, 0], at.variance[i, 0]
-    wanted = np.arange(len(at.value))[:, None] == i
-    ends = profile_limits(fitted, one, at, _SHOWN_Z, wanted)[:, i, 0]
-    ends = np.where(np.isfinite(ends), ends, centre + np.array([-4, 4]) * np.sqrt(variance))
-    variance = variance or (np.ptp(ends) / _SHOWN_Z) ** 2  # There is none at a bound.
-    targets = np.linspace(ends[0], ends[1], _POINTS)
-    value, loglik, _ = profile_points(
-        fitted, fleets, solution.theta[:, fleets], fleets + i, targets, fleets + variance
+        values, loglik = _dispersion_profile(fitted, dispersion)
+    elif name in fitted.parameters.named("repair"):
+        values, loglik = _repair_profile(fitted, name)
+    else:
+        values, loglik = _penalised_profile(fitted, name)
+    return values, loglik - fitted.solution.loglik
+
+
+def _dispersion_profile(fitted: Fitted, dispersion: Dispersion) -> tuple[np.ndarray, np.ndarray]:
+    """At even steps in its working form."""
+    name = dispersion.name
+    estimate = fitted.solution.theta[fitted.parameters.position[name], 0]
+    low, high = OuterProfile(fitted, ONE, name).limits(_SHOWN_Z)[:, 0]
+    high = min(high, estimate + _UNBOUNDED_WORKING_DISPERSION)
+    working = np.linspace(low, high, _PROFILE_POINTS)
+    maxima = held_at(fitted, np.zeros(_PROFILE_POINTS, int), name, working)
+    return dispersion.linked(working, fitted.solution.mean_count), maxima.loglik
+
+
+def _repair_profile(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """From 0 to 1: at even steps, at the values that its interval traces, and at the estimate."""
+    traced = OuterProfile(fitted, ONE, name).traced[0]
+    estimate = fitted.solution.theta[fitted.parameters.position[name]]
+    q = np.union1d(np.append(traced, np.linspace(0, 1, _PROFILE_POINTS)), estimate)
+    return q, held_at(fitted, np.zeros(len(q), int), name, q).loglik
+
+
+def _penalised_profile(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """For any other parameter, near even steps in its linked form; see `profile_points`."""
+    solution = fitted.solution
+    position = fitted.parameters.position[name]
+    estimates = quantities(fitted.spec, solution.linked, solution.linked_cov)
+    estimate = estimates.value[position, 0]
+    variance = estimates.variance[position, 0]
+
+    wanted = np.arange(len(estimates.value))[:, None] == position
+    ends = profile_limits(fitted, ONE, estimates, _SHOWN_Z, wanted)[:, position, 0]
+    reach = _UNBOUNDED_STANDARD_ERRORS * np.sqrt(variance)
+    ends = np.where(np.isfinite(ends), ends, [estimate - reach, estimate + reach])
+    if variance == 0:  # An estimate at a bound has none, and the penalty needs a scale.
+        variance = (np.ptp(ends) / _SHOWN_Z) ** 2
+
+    fleets = np.zeros(_PROFILE_POINTS, int)
+    linked, loglik, _ = profile_points(
+        fitted,
+        fleets,
+        solution.theta[:, fleets],
+        np.full(_PROFILE_POINTS, position),
+        np.linspace(ends[0], ends[1], _PROFILE_POINTS),
+        np.full(_PROFILE_POINTS, variance),
     )
-    return unlink(parameters.links[name], value), loglik - solution.loglik
+    return unlink(fitted.parameters.links[name], linked), loglik
