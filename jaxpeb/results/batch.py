@@ -11,15 +11,15 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
 from jaxpeb.inference.batch import Batch
 from jaxpeb.inference.forecasts import prediction
 from jaxpeb.inference.forecasts.systems import PosteriorMethod, SystemMethod
 from jaxpeb.inference.hypotheses.goodness import FitMethod
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.repair import RepairNull
+from jaxpeb.inference.hypotheses.trends import TrendMethod
 from jaxpeb.inference.intervals.methods import BatchMethod, choose_method, limits_of
 from jaxpeb.inference.quantities import estimates, natural, natural_covariance
 from jaxpeb.models.interface.fleet_model import FleetModel
@@ -58,18 +58,23 @@ def fit_batch(
     source: FleetSource | list[Fleet]
     if isinstance(fleets, Fleets) and not reference:  # Arrays keep the coding that they came with.
         source = source_of(fleets)
-        coding, chosen = source.coding.subset(covariates), source.suited(chosen)
+        coding = source.coding.subset(covariates)
+        chosen = source.suited(chosen)
     else:
-        source = [check_fleet(fleet) for fleet in fleets] if isinstance(fleets, Iterable) else []
-        if not source:
-            raise InputError("fit_batch needs a list of at least one fleet, or Fleets.")
-        coding, chosen = Covariates.choose(source, covariates, reference), resolve(chosen, source)
-    return batch_fit(Batch.fit(source, Specification(chosen, coding, fixed or {}), solver))
+        source = _checked_list(fleets)
+        coding = Covariates.choose(source, covariates, reference)
+        chosen = resolve(chosen, source)
+    spec = Specification(chosen, coding, fixed or {})
+    return BatchFit(Batch.fit(source, spec, solver))
 
 
-def batch_fit(batch: Batch) -> BatchFit:
-    """The public form of `batch`."""
-    return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
+def _checked_list(fleets: Fleets | Iterable[Fleet]) -> list[Fleet]:
+    checked = []
+    if isinstance(fleets, Iterable):
+        checked = [check_fleet(fleet) for fleet in fleets]
+    if not checked:
+        raise InputError("fit_batch needs a list of at least one fleet, or Fleets.")
+    return checked
 
 
 class BatchForecast(NamedTuple):
@@ -90,32 +95,26 @@ class BatchFit:
         (2,)
     """
 
-    def __init__(
-        self,
-        model: Model | FleetModel,
-        terms: Specification,
-        count: int,
-        groups: Sequence[tuple[np.ndarray | slice, Fitted]],
-        _batch: Batch,
-    ) -> None:
-        self._batch = _batch
-        self.model, self._spec, self._count, self._groups = model, terms, count, groups
-        self._links = terms.parameters.links
+    def __init__(self, batch: Batch) -> None:
+        self.model: Model | FleetModel = batch.spec.model.given
+        self._batch = batch
+        self._spec = batch.spec
+        self._links = batch.spec.parameters.links
 
     def __len__(self) -> int:
-        return self._count
+        return self._batch.count
 
     def __repr__(self) -> str:
         names, counts = np.unique(self.status, return_counts=True)
         ends = ", ".join(f"{count:,} {name}" for name, count in zip(names, counts, strict=True))
         notes = "".join(f"; {note}" for note in self._spec.notes)
-        return f"<{self._count:,} fits of {self.model.name}: {ends}{notes}>"
+        return f"<{len(self):,} fits of {self.model.name}: {ends}{notes}>"
 
     @cached_property
     def status(self) -> np.ndarray:
         """One of converged, boundary, no_failures, no_maximum and not_converged."""
-        codes = np.full(self._count, int(Status.NO_MAXIMUM))
-        for positions, fitted in self._groups:
+        codes = np.full(len(self), int(Status.NO_MAXIMUM))  # for the fleets that are in no group
+        for positions, fitted in self._batch.groups:
             codes[positions] = fitted.solution.status
         return STATUS_NAMES[codes]
 
@@ -132,10 +131,10 @@ class BatchFit:
     @cached_property
     def se(self) -> dict[str, np.ndarray]:
         """The standard errors, by name. They are NaN if fixed, and for a delta of 0."""
-        return {
-            name: natural(link, self._linked[i], self._linked_cov[i, i])[1]
-            for i, (name, link) in enumerate(self._links.items())
-        }
+        errors = {}
+        for i, (name, link) in enumerate(self._links.items()):
+            _, errors[name] = natural(link, self._linked[i], self._linked_cov[i, i])
+        return errors
 
     @cached_property
     def cov(self) -> np.ndarray:
@@ -156,8 +155,8 @@ class BatchFit:
         The bootstrap is not offered for a batch.
         """
         chosen = choose_method(self._spec, method, get_args(BatchMethod))
-        limits = {name: np.full((2, self._count), np.nan) for name in self._spec.reported}
-        for positions, fitted in self._groups:
+        limits = {name: np.full((2, len(self)), np.nan) for name in self._spec.reported}
+        for positions, fitted in self._batch.groups:
             for name, ends in limits_of(fitted, level, chosen).items():
                 limits[name][:, positions] = ends
         return limits
@@ -184,23 +183,23 @@ class BatchFit:
         request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
         return BatchForecast(*self._batch.forecast(request))
 
-    def test_heterogeneity(self, replicates: int = 0, seed: int = 0) -> Hypothesis:
+    def test_heterogeneity(self, replicates: int = 0, seed: int = 0) -> Hypothesis[np.ndarray]:
         """`Fit.test_heterogeneity`, as arrays. Any bootstrap goes fleet by fleet."""
         return self._batch.heterogeneity(replicates, seed)
 
-    def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis:
+    def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis[np.ndarray]:
         """`Fit.test_trend`, as arrays."""
         return self._batch.trend(method)
 
     def test_repair(
         self, null: RepairNull = "minimal", replicates: int = 0, seed: int = 0
-    ) -> Hypothesis:
+    ) -> Hypothesis[np.ndarray]:
         """`Fit.test_repair`, as arrays. Any bootstrap goes fleet by fleet."""
         return self._batch.repair(null, replicates, seed)
 
     def test_fit(
         self, method: FitMethod | None = None, replicates: int = 500, seed: int = 0
-    ) -> Hypothesis:
+    ) -> Hypothesis[np.ndarray]:
         """`Fit.test_fit`, as arrays. Its bootstrap goes fleet by fleet."""
         return self._batch.goodness(method, replicates, seed)
 
@@ -215,6 +214,5 @@ class BatchFit:
 
     @cached_property
     def _linked_cov(self) -> np.ndarray:
-        return self._batch.collect(
-            lambda fitted: fitted.solution.linked_cov, *[len(self._links)] * 2
-        )
+        size = len(self._links)
+        return self._batch.collect(lambda fitted: fitted.solution.linked_cov, size, size)

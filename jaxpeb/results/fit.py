@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -26,15 +26,20 @@ from jaxpeb.inference.forecasts.systems import (
     fleet_rate,
     system_table,
 )
+from jaxpeb.inference.forecasts.usage import Usage, usage_of
 from jaxpeb.inference.hypotheses import goodness
-from jaxpeb.inference.hypotheses import likelihood_ratio as hypotheses
 from jaxpeb.inference.hypotheses.checks import Checks, run_checks
-from jaxpeb.inference.hypotheses.repair import RepairNull, repair_test
+from jaxpeb.inference.hypotheses.fits import OneFit
+from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_test
+from jaxpeb.inference.hypotheses.outcome import Hypothesis, only_entry
+from jaxpeb.inference.hypotheses.repair import RepairNull, repair_test, require_maximum
+from jaxpeb.inference.hypotheses.trends import TrendMethod, trend
 from jaxpeb.inference.intervals import exact
 from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.inference.quantities import estimates, natural_covariance
 from jaxpeb.inference.typical import typical_values
 from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.parameters.named import Link
 from jaxpeb.models.parts.model import Model
 from jaxpeb.models.registry import ModelLike, resolve, usual_model
 from jaxpeb.models.specification import Fixed, Specification
@@ -104,12 +109,18 @@ def carried_over(spec: Specification, fleet: Fleet) -> Specification:
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
     """`fit`, for the engine's form of its arguments."""
     fitted = fit_one(fleet, spec, solver)
-    status, loglik = STATUS_NAMES[int(fitted.solution.status[0])], fitted.solution.loglik[0]
-    covariance = fitted.solution.linked_cov[..., 0]
-    result = _assemble(
-        saving.Stored(spec, fleet, str(status), float(loglik), solver, fitted.linked, covariance)
+    solution = fitted.solution
+    stored = saving.Stored(
+        spec=spec,
+        fleet=fleet,
+        status=str(STATUS_NAMES[int(solution.status[0])]),
+        loglik=float(solution.loglik[0]),
+        solver=solver,
+        linked=fitted.linked,
+        covariance=solution.linked_cov[..., 0],
     )
-    vars(result)["_fitted"] = fitted
+    result = _assemble(stored)
+    vars(result)["_fitted"] = fitted  # Fill the cached property, which would otherwise refit.
     return result
 
 
@@ -126,9 +137,16 @@ def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fi
 
 
 def _assemble(stored: saving.Stored) -> Fit:
-    spec, fleet, status, loglik, solver, linked, covariance = stored
     return Fit(
-        spec.model.given, fleet, status, loglik, solver, spec.coding, linked, covariance, spec
+        model=stored.spec.model.given,
+        fleet=stored.fleet,
+        status=stored.status,
+        loglik=stored.loglik,
+        solver=stored.solver,
+        _coding=stored.spec.coding,
+        _linked=stored.linked,
+        _linked_cov=stored.covariance,
+        _spec=stored.spec,
     )
 
 
@@ -140,6 +158,11 @@ def specification_of(result: Fit) -> Specification:
 def fitted_of(result: Fit) -> Fitted:
     """The engine's form of `result`."""
     return result._fitted  # noqa: SLF001 (the one way in, which keeps it off the public class)
+
+
+class _Estimate(NamedTuple):
+    value: float
+    se: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,17 +192,17 @@ class Fit:
     @property
     def params(self) -> dict[str, float]:
         """The estimates, by name."""
-        return {name: self._estimates[name][0] for name in self._names}
+        return {name: self._estimates[name].value for name in self._names}
 
     @property
     def se(self) -> dict[str, float]:
         """Standard errors from the observed information; NaN if fixed, and for a delta of 0."""
-        return {name: self._estimates[name][1] for name in self._names}
+        return {name: self._estimates[name].se for name in self._names}
 
     @property
     def derived(self) -> dict[str, float]:
         """What else the model reports, such as `mtbf`, `scale`, `alpha` and rate ratios."""
-        return {name: x for name, (x, _) in self._estimates.items() if name not in self._names}
+        return {name: x.value for name, x in self._estimates.items() if name not in self._names}
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -228,7 +251,8 @@ class Fit:
         `replicates` and `seed` are for the last. A limit that the data do not bound is 0 or inf.
         """
         table = summary_table(self._fitted, level, method, replicates, seed)
-        cautions.warn(cautions.too_short(self._fitted) * (table["method"][0] == "posterior"))
+        if table["method"][0] == "posterior":
+            cautions.warn(cautions.too_short(self._fitted))
         return as_frame(table, "parameter")
 
     def typical(self, level: float = 0.95, method: IntervalMethod | None = None) -> pd.DataFrame:
@@ -280,7 +304,7 @@ class Fit:
         spares: float = 0.95,
         method: PosteriorMethod | None = None,
         covariates: Mapping[str, str | float] | None = None,
-        usage: prediction.Usage | None = None,
+        usage: Usage | None = None,
         periods: int | None = None,
     ) -> Forecast:
         """Failures over the next `horizon` of each system's life, and the first of a new system's.
@@ -296,9 +320,8 @@ class Fit:
                 number, a dict by system, or the name of a column. A new system has the mean.
             periods: Also forecast the fleet in so many equal parts of the horizon.
         """
-        used = prediction.usage_of(self.fleet, usage)
         request = prediction.Request.of(
-            self._spec, horizon, level, spares, method, covariates, used
+            self._spec, horizon, level, spares, method, covariates, usage_of(self.fleet, usage)
         )
         forecast = forecast_of(self._fitted, request, periods)
         if forecast.new_system and request.method == "posterior":
@@ -357,22 +380,20 @@ class Fit:
             )
         return exact.exact_mtbf(self.fleet, level)
 
-    def test_heterogeneity(self, replicates: int = 2000, seed: int = 0) -> hypotheses.Hypothesis:
+    def test_heterogeneity(self, replicates: int = 2000, seed: int = 0) -> Hypothesis[float]:
         """The likelihood-ratio test of delta = 0; its p-value is by bootstrap, if any runs."""
-        return hypotheses.heterogeneity(self._fitted, replicates, seed)
+        return only_entry(heterogeneity_test(OneFit(self._fitted), replicates, seed))
 
-    def test_trend(
-        self, method: hypotheses.TrendMethod = "likelihood-ratio"
-    ) -> hypotheses.Hypothesis:
+    def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis[float]:
         """A two-sided test of a constant rate: "likelihood-ratio", "laplace" or "mil-hdbk-189"."""
-        test = hypotheses.trend(self._fitted, method)
+        test = trend(self._fitted, method)
         if method == "likelihood-ratio":
             cautions.warn(cautions.rejects_too_often(self._fitted, test.p_value))
         return test
 
     def test_repair(
         self, null: RepairNull = "minimal", replicates: int = 500, seed: int = 0
-    ) -> hypotheses.Hypothesis:
+    ) -> Hypothesis[float]:
         """The likelihood-ratio test of "minimal" repair (q = 1), or of "perfect" repair (q = 0).
 
         A model without q gets Kijima I's. The p-value is by bootstrap, which holds at the bound;
@@ -384,7 +405,8 @@ class Fit:
             >>> fit.test_repair("perfect", replicates=0).p_value < 0.05
             True
         """
-        return repair_test(self._fitted, null, replicates, seed)
+        test = only_entry(repair_test(OneFit(self._fitted), null, replicates, seed))
+        return require_maximum(test, null)
 
     def check(self) -> Checks:
         """Four checks by name, each with `failed`, `p_value`, a sentence, and the model to try.
@@ -401,7 +423,7 @@ class Fit:
 
     def test_fit(
         self, method: goodness.FitMethod | None = None, replicates: int = 500, seed: int = 0
-    ) -> hypotheses.Hypothesis:
+    ) -> Hypothesis[float]:
         """Goodness of fit by bootstrap: "cramer-von-mises" on times, or "chi-square" on counts."""
         return goodness.goodness_of_fit(self._fitted, method, replicates, seed)
 
@@ -419,8 +441,16 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to versioned JSON, atomically."""
-        values = self.status, self.loglik, self.solver, self._linked, self._linked_cov
-        saving.write(path, saving.Stored(self._spec, self.fleet, *values))
+        stored = saving.Stored(
+            spec=self._spec,
+            fleet=self.fleet,
+            status=self.status,
+            loglik=self.loglik,
+            solver=self.solver,
+            linked=self._linked,
+            covariance=self._linked_cov,
+        )
+        saving.write(path, stored)
 
     def __repr__(self) -> str:
         return summary_text(self._fitted, summary_table(self._fitted))
@@ -432,13 +462,13 @@ class Fit:
         return f"<p>{html.escape(headline(self._fitted))}; 95% intervals</p>{table}<p>{words}</p>"
 
     @property
-    def _names(self) -> Mapping[str, object]:
+    def _names(self) -> Mapping[str, Link]:
         return self._spec.parameters.links
 
     @cached_property
-    def _estimates(self) -> dict[str, tuple[float, float]]:
+    def _estimates(self) -> dict[str, _Estimate]:
         found = estimates(self._spec, self._linked, self._linked_cov)
-        return {name: (float(x), float(se)) for name, (x, se) in found.items()}
+        return {name: _Estimate(float(x), float(se)) for name, (x, se) in found.items()}
 
     @cached_property
     def _fitted(self) -> Fitted:

@@ -13,6 +13,7 @@ from jaxpeb.errors import JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.forecasts import prediction
 from jaxpeb.inference.forecasts.systems import ONE, as_mtbf
+from jaxpeb.models.interface.posterior import Columns
 from jaxpeb.results.tables import (
     Table,
     as_frame,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _COUNTS = ("lower", "upper", "spares", "cumulative_spares")
-_MOST_SHOWN = 20
+_MOST_SHOWN = 20  # systems in print: about a screen
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,32 +51,33 @@ class Forecast:
     level: float
     spares_probability: float
     method: str
-    _systems: Table
-    _new_system: Table | None
-    _fleet: Table
-    _periods: Table | None = None
+    _systems: Columns
+    _new_system: Columns | None
+    _fleet: Columns
+    _periods: Columns | None = None
     time_unit: str = ""
-    _remarks: tuple[str, ...] = ()
+    _retired: int = 0
+    _has_usage: bool = False  # If so, the horizon is not in `time_unit`.
 
     @property
     def systems(self) -> pd.DataFrame:
         """One row per system in service, from the end of its observation."""
-        return as_frame(_whole(self._systems), "system")
+        return as_frame(_whole_counts(self._systems), "system")
 
     @property
     def new_system(self) -> dict[str, float] | None:
         """A new system from age 0; None without its covariates, and for conjugate-2."""
-        return as_rows(_whole(self._new_system))[0] if self._new_system else None
+        return as_rows(_whole_counts(self._new_system))[0] if self._new_system else None
 
     @property
     def fleet(self) -> dict[str, float]:
         """All the systems in service together."""
-        return as_rows(_whole(self._fleet))[0]
+        return as_rows(_whole_counts(self._fleet))[0]
 
     @property
     def periods(self) -> pd.DataFrame | None:
         """If asked for, the fleet's failures in each period, and its spares so far."""
-        return as_frame(_whole(self._periods), "period") if self._periods else None
+        return as_frame(_whole_counts(self._periods), "period") if self._periods else None
 
     def __repr__(self) -> str:
         return parts_as_text(parts_of(self))
@@ -85,63 +87,94 @@ class Forecast:
 
 
 def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None) -> Forecast:
-    """`Fit.predict`."""
-    fleet, (horizon, usage) = fitted.records, (request.future.horizon, request.future.usage)
+    """`Fit.predict`: the engine's tables, with MTBFs added and retired systems left out."""
+    fleet = fitted.records
+    horizon = request.future.horizon
     if fleet.retired.all():
         warnings.warn("Every system is retired, so only a new one is forecast.", JaxpebWarning, 3)
-    systems, new, whole = prediction.forecast(fitted, ONE, request)
-    time = horizon * (np.ones(len(fleet)) if usage is None else usage[0])
+    tables = prediction.forecast(fitted, ONE, request)
 
-    def with_mtbf(table: Table, time: np.ndarray | float) -> Table:
-        counts = {"estimate": table["expected"], "lower": table["lower"], "upper": table["upper"]}
-        with np.errstate(invalid="ignore", divide="ignore"):
-            rates = {k: np.where(time > 0, x / time, np.nan) for k, x in counts.items()}
-        return {**table, **as_mtbf(rates)}
+    usage = request.future.usage
+    running_time = horizon * (np.ones(len(fleet)) if usage is None else usage[0])
+    systems = _with_mtbf({"system": fleet.names} | tables.systems, running_time)
+    new_system = None
+    if tables.new_system:
+        running = running_time[running_time > 0]
+        new_system = _with_mtbf(tables.new_system, running.mean() if len(running) else horizon)
 
-    named = with_mtbf({"system": fleet.names} | systems, time)
-    retired = int(fleet.retired.sum())
+    in_service = ~fleet.retired
     return Forecast(
-        horizon,
-        request.level,
-        request.spares,
-        request.method,
-        {name: x[~fleet.retired] for name, x in named.items()},
-        with_mtbf(new, time[time > 0].mean() if time.any() else horizon) if new else None,
-        with_mtbf(whole, time.sum()),
-        None if periods is None else prediction.by_period(fitted, request, periods),
-        fleet.time_unit,
-        (f"It leaves out {counted(retired, 'retired system')}.",) * bool(retired)
-        + ("Each system ages by its usage times the horizon.",)
-        * bool((time != horizon * ~fleet.retired).any()),
+        horizon=horizon,
+        level=request.level,
+        spares_probability=request.spares,
+        method=request.method,
+        _systems={name: column[in_service] for name, column in systems.items()},
+        _new_system=new_system,
+        _fleet=_with_mtbf(tables.fleet, running_time.sum()),
+        _periods=None if periods is None else prediction.by_period(fitted, request, periods),
+        time_unit=fleet.time_unit,
+        _retired=int(fleet.retired.sum()),
+        _has_usage=bool((running_time[in_service] != horizon).any()),
     )
+
+
+def _with_mtbf(table: Columns, running_time: np.ndarray | float) -> Columns:
+    """`table` with the running time over its counts, or NaN for what does not run."""
+    counts = {"estimate": table["expected"], "lower": table["lower"], "upper": table["upper"]}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rates = {
+            name: np.where(running_time > 0, count / running_time, np.nan)
+            for name, count in counts.items()
+        }
+    return table | as_mtbf(rates)
 
 
 def parts_of(forecast: Forecast, most: int = _MOST_SHOWN) -> list[str | Table]:
     """Its words and tables, with the `most` systems that expect most failures."""
-    rows, periods = system_rows(forecast), period_rows(forecast)
-    rows.sort(key=lambda row: -row["expected"])
+    systems = sorted(system_rows(forecast), key=lambda row: -row["expected"])
     totals = [{"system": "whole fleet", **forecast.fleet}]
-    totals += [{"system": "a new system", **forecast.new_system}] if forecast.new_system else []
-    table, remarks = from_rows(totals + rows[:most]), forecast._remarks  # noqa: SLF001 (this file owns the class)
-    shown = {name: x for name, x in table.items() if not name.startswith("mtbf")}
+    if new_system := forecast.new_system:
+        totals.append({"system": "a new system", **new_system})
+    table = from_rows([*totals, *systems[:most]])
+    shown = {name: column for name, column in table.items() if not name.startswith("mtbf")}
     shown[titled("MTBF", forecast.time_unit)] = table["mtbf"]
-    unit = "" if any("usage" in x for x in remarks) else f" {forecast.time_unit}".rstrip()
-    head = (
-        f"Failures over the next {forecast.horizon:g}{unit}: {forecast.level * 100:g}% prediction "
+
+    parts: list[str | Table] = [_heading(forecast), shown]
+    if remarks := _remarks(forecast, not_shown=len(systems) - most):
+        parts.append(" ".join(remarks))
+    if periods := period_rows(forecast):
+        parts += ["The whole fleet, period by period", from_rows(periods)]
+    return parts
+
+
+def _heading(forecast: Forecast) -> str:
+    horizon = f"{forecast.horizon:g}"
+    if not forecast._has_usage:  # noqa: SLF001 (this file owns the class)
+        horizon = f"{horizon} {forecast.time_unit}".rstrip()
+    return (
+        f"Failures over the next {horizon}: {forecast.level * 100:g}% prediction "
         f"intervals ({forecast.method}); spares cover {forecast.spares_probability * 100:g}%"
     )
-    more = [f"{len(rows) - most:,} more systems expect fewer."] * (len(rows) > most)
-    parts: list[str | Table] = [head, shown]
-    parts += [" ".join([*more, *remarks])] if more or remarks else []
-    return [*parts, "The whole fleet, period by period", from_rows(periods)] if periods else parts
 
 
-def _whole(table: Table) -> Table:
+def _remarks(forecast: Forecast, not_shown: int) -> list[str]:
+    remarks = []
+    if not_shown > 0:
+        remarks.append(f"{not_shown:,} more systems expect fewer.")
+    if retired := forecast._retired:  # noqa: SLF001 (this file owns the class)
+        remarks.append(f"It leaves out {counted(retired, 'retired system')}.")
+    if forecast._has_usage:  # noqa: SLF001 (this file owns the class)
+        remarks.append("Each system ages by its usage times the horizon.")
+    return remarks
+
+
+def _whole_counts(table: Columns) -> Columns:
     """`table` with its counts as integers, unless one is infinite."""
-    return {
-        name: x.astype(np.int64) if name in _COUNTS and np.isfinite(x).all() else x
-        for name, x in table.items()
-    }
+    converted = dict(table)
+    for name in _COUNTS:
+        if name in table and np.isfinite(table[name]).all():
+            converted[name] = table[name].astype(np.int64)
+    return converted
 
 
 def system_rows(forecast: Forecast) -> list[dict[str, float]]:
@@ -151,4 +184,4 @@ def system_rows(forecast: Forecast) -> list[dict[str, float]]:
 
 def period_rows(forecast: Forecast) -> list[dict[str, float]]:
     """The same for `forecast.periods`."""
-    return as_rows(_whole(forecast._periods or {}))  # noqa: SLF001 (this file owns the class)
+    return as_rows(_whole_counts(forecast._periods or {}))  # noqa: SLF001 (this file owns the class)

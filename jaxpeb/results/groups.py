@@ -14,7 +14,8 @@ from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.solvers import SolverName
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, likelihood_ratio
+from jaxpeb.inference.hypotheses.deviances import likelihood_ratio
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.models.registry import ModelLike
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.results.fit import (
@@ -25,6 +26,7 @@ from jaxpeb.results.fit import (
     specification_of,
 )
 from jaxpeb.results.tables import (
+    Row,
     Table,
     as_frame,
     from_rows,
@@ -36,7 +38,7 @@ from jaxpeb.results.units import titled
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_PARTS = 200  # A column with more values is more likely an id or free text.
+_MOST_PARTS = 200  # A round limit. A column with more values is likely an id or free text.
 
 
 def fit_by(
@@ -60,10 +62,11 @@ def fit_by(
         >>> round(fit_by(fleet, "site", "constant")["B"].params["lambda"], 6)
         0.9
     """
-    groups = _few(column, groups_of(check_fleet(fleet), column))
+    groups = groups_of(check_fleet(fleet), column)
+    _check_few(column, len(groups))
     parts = {name: select_systems(fleet, chosen) for name, chosen in groups.items()}
     whole = specification_for(fleet, model, covariates, fixed, reference)
-    return _fit_each(Fits(column, False, fleet, parts, {}, {}, whole), solver)
+    return _fit_each(fleet, column, parts, whole, solver, by_mode=False)
 
 
 def fit_by_mode(
@@ -87,11 +90,12 @@ def fit_by_mode(
         >>> round(fit_by_mode(peb.read_fleet(log), "mode", "constant")["seal"].params["lambda"], 6)
         0.2
     """
-    modes = _few(column, positions_by_value(failure_column(check_fleet(fleet), column)))
+    modes = positions_by_value(failure_column(check_fleet(fleet), column))
+    _check_few(column, len(modes))
     ranked = sorted(modes, key=lambda name: -len(modes[name]))
     parts = {name: select_failures(fleet, modes[name]) for name in ranked}
     whole = specification_for(fleet, model, covariates, fixed, reference)
-    return _fit_each(Fits(column, True, fleet, parts, {}, {}, whole), solver)
+    return _fit_each(fleet, column, parts, whole, solver, by_mode=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -132,7 +136,7 @@ class Fits(Mapping[str, Fit]):
         """For each: its systems, failures, their `share`, its parameters, and its current MTBF."""
         return as_frame(_table(self, level), "name")
 
-    def test(self) -> Hypothesis:
+    def test(self) -> Hypothesis[float]:
         """Do the groups differ in any parameter? The likelihood ratio against one fit of them all.
 
         A group that has failures but no estimate is left out.
@@ -141,14 +145,16 @@ class Fits(Mapping[str, Fit]):
         if self.by_mode or not self._fits or len(self) + len(empty) < 2:
             raise InputError("The test needs at least two groups of systems with estimates.")
         groups = groups_of(self.fleet, self.column)
-        together = select_systems(
-            self.fleet, np.sort(np.hstack([groups[k] for k in (*self, *empty)]))
-        )
+        systems = np.sort(np.hstack([groups[name] for name in (*self, *empty)]))
+        together = select_systems(self.fleet, systems)
         pooled = fit_one(together, carried_over(self._whole, together))
-        apart = sum(len(specification_of(x).parameters.free) for x in self.values()) + len(empty)
-        heights = np.array(sum(x.loglik for x in self.values())), pooled.solution.loglik[0]
-        statistic, p = map(float, likelihood_ratio(*heights, apart - len(pooled.parameters.free)))
-        return Hypothesis("likelihood-ratio", statistic, p, p)
+
+        # A group without failures has one parameter, a rate of 0, and a log-likelihood of 0.
+        parameters = sum(len(specification_of(fit).parameters.free) for fit in self.values())
+        freedom = parameters + len(empty) - len(pooled.parameters.free)
+        loglik = np.array(sum(fit.loglik for fit in self.values()))
+        deviance, p = likelihood_ratio(loglik, pooled.solution.loglik[0], freedom)
+        return Hypothesis("likelihood-ratio", float(deviance), float(p), float(p))
 
     def __repr__(self) -> str:
         return parts_as_text(parts_of(self))
@@ -157,7 +163,7 @@ class Fits(Mapping[str, Fit]):
         return parts_as_html(parts_of(self))
 
 
-def difference(fits: Fits) -> Hypothesis | None:
+def difference(fits: Fits) -> Hypothesis[float] | None:
     """`Fits.test`, where it applies."""
     try:
         return fits.test()
@@ -167,53 +173,74 @@ def difference(fits: Fits) -> Hypothesis | None:
 
 def parts_of(fits: Fits, level: float = 0.95) -> list[str | Table]:
     """A verdict, the table, and what has no estimate."""
-    table, test = dict(_table(fits, level)), difference(fits)
-    words = f"There is one fit for each {fits.column}."
+    table = dict(_table(fits, level))
+    opening = _opening(fits, table, level)
+    table["share"] = [f"{share:.0%}" for share in table["share"]]
+    titles = {
+        "name": fits.column,
+        "mtbf": titled("MTBF now", fits.fleet.time_unit),
+        "mtbf_lower": "lower",
+        "mtbf_upper": "upper",
+    }
+    shown = {titles.get(name, name): column for name, column in table.items()}
+    failed = [f"{name} has no estimate. {error}" for name, error in fits.failed.items()]
+    return [opening, shown, *failed]
+
+
+def _opening(fits: Fits, table: Table, level: float) -> str:
     if fits.by_mode:
-        words = (
+        return (
             f"The commonest {fits.column} is {table['name'][0]}, with {table['share'][0]:.0%} of "
             "the failures. Each fit covers every system's whole exposure."
         )
-    elif test:
-        verdict = "differ" if test.p_value < 1 - level else "show no clear difference"
-        words = f"The groups by {fits.column} {verdict} ({p_text(test.p_value)})."
-    table["share"] = [f"{x:.0%}" for x in table["share"]]
-    mtbf = titled("MTBF now", fits.fleet.time_unit)
-    names = {"name": fits.column, "mtbf": mtbf, "mtbf_lower": "lower", "mtbf_upper": "upper"}
-    failed = [f"{name} has no estimate. {error}" for name, error in fits.failed.items()]
-    return [words, {names.get(k, k): x for k, x in table.items()}, *failed]
+    test = difference(fits)
+    if test is None:
+        return f"There is one fit for each {fits.column}."
+    verdict = "differ" if test.p_value < 1 - level else "show no clear difference"
+    return f"The groups by {fits.column} {verdict} ({p_text(test.p_value)})."
 
 
 def _table(fits: Fits, level: float) -> Table:
+    """The columns of `Fits.summary`."""
     rows = []
     for name, fleet in fits.fleets.items():
         count = int(fleet.failures.sum())
-        row = {"name": name, "systems": len(fleet), "failures": count}
+        row: Row = {"name": name, "systems": len(fleet), "failures": count}
         row["share"] = count / fits.fleet.failures.sum()
         if fit := fits.get(name):
-            terms = specification_of(fit).coding.terms
-            row |= {k: x for k, x in fit.params.items() if k not in terms}
-            row |= {k: x for k, x in fit.current(level).items() if k.startswith("mtbf")}
+            effects = specification_of(fit).coding.terms
+            row |= {key: x for key, x in fit.params.items() if key not in effects}
+            row |= {key: x for key, x in fit.current(level).items() if key.startswith("mtbf")}
         rows.append(row)
     return from_rows(rows)
 
 
-def _few(column: str, parts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    if len(parts) > _MOST_PARTS:
-        raise InputError(f"{column} has {len(parts):,} values, and the limit is {_MOST_PARTS}.")
-    return parts
+def _check_few(column: str, count: int) -> None:
+    if count > _MOST_PARTS:
+        raise InputError(f"{column} has {count:,} values, and the limit is {_MOST_PARTS}.")
 
 
-def _fit_each(fits: Fits, solver: SolverName) -> Fits:
-    for name, part in fits.fleets.items():
+def _fit_each(
+    fleet: Fleet,
+    column: str,
+    parts: dict[str, Fleet],
+    whole: Specification,
+    solver: SolverName,
+    *,
+    by_mode: bool,
+) -> Fits:
+    """Fit the `parts` of `fleet` with the choices of `whole`. At least one needs an estimate."""
+    fits = {}
+    failed = {}
+    for name, part in parts.items():
         try:
-            fits._fits[name] = fit_specification(part, carried_over(fits._whole, part), solver)  # noqa: SLF001 (this file owns the class)
+            fits[name] = fit_specification(part, carried_over(whole, part), solver)
         except NoEstimateError as error:
-            fits.failed[name] = error
+            failed[name] = error
         except InputError as error:
-            raise InputError(f"For {fits.column} {name}: {error}") from None
-    if not fits:
-        raise next(
-            iter(fits.failed.values()), NoEstimateError("There are no failures.", "no_failures")
-        )
-    return fits
+            raise InputError(f"For {column} {name}: {error}") from None
+    if fits:
+        return Fits(column, by_mode, fleet, parts, failed, fits, whole)
+    if failed:
+        raise next(iter(failed.values()))
+    raise NoEstimateError("There are no failures.", "no_failures")

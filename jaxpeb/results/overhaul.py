@@ -11,7 +11,8 @@ from jaxpeb.data.fleet import failure_costs
 from jaxpeb.errors import check_positive
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.forecasts.overhaul import Costs, best_overhaul
-from jaxpeb.inference.forecasts.systems import PLUG_IN, posteriors
+from jaxpeb.inference.forecasts.systems import PLUG_IN, posterior_means, posteriors
+from jaxpeb.models.interface.posterior import Columns
 from jaxpeb.results.tables import (
     Table,
     as_frame,
@@ -24,8 +25,8 @@ from jaxpeb.results.units import per, span
 if TYPE_CHECKING:
     import pandas as pd
 
-_MULTIPLES = np.array([0.5, 0.75, 1, 1.25, 1.5, 2, 3])
-_MOST_SHOWN = 20
+_MULTIPLES = np.array([0.5, 0.75, 1, 1.25, 1.5, 2, 3])  # of the best age, in `waiting`
+_MOST_SHOWN = 20  # systems in print: about a screen
 _FIELDS = ("estimate", "lower", "upper")
 
 
@@ -52,8 +53,8 @@ class Overhaul:
     age: dict[str, float]
     cost_rate: dict[str, float]
     reason: str | None
-    _curve: Table
-    _systems: Table
+    _curve: Columns
+    _systems: Columns
 
     @property
     def curve(self) -> pd.DataFrame:
@@ -80,52 +81,57 @@ class Overhaul:
         return parts_as_html(self._parts())
 
     @property
-    def _waiting(self) -> Table:
-        known = _MULTIPLES * self.age["estimate"] <= self._curve["age"][-1]
-        ages, logs = (
-            _MULTIPLES[known] * self.age["estimate"],
-            np.log([self._curve[k] for k in ("age", "cost_rate")]),
-        )
+    def _waiting(self) -> Columns:
+        best_age = self.age["estimate"]
         least = self.cost_rate["estimate"]
-        cost = np.where(_MULTIPLES[known] == 1, least, np.exp(np.interp(np.log(ages), *logs)))
-        return {
-            "multiple": _MULTIPLES[known],
-            "age": ages,
-            "cost_rate": cost,
-            "extra": cost / least - 1,
-        }
+        multiples = _MULTIPLES[_MULTIPLES * best_age <= self._curve["age"][-1]]
+        ages = multiples * best_age
+        log_curve = (np.log(self._curve["age"]), np.log(self._curve["cost_rate"]))
+        interpolated = np.exp(np.interp(np.log(ages), *log_curve))
+        cost = np.where(multiples == 1, least, interpolated)
+        return {"multiple": multiples, "age": ages, "cost_rate": cost, "extra": cost / least - 1}
 
     def _parts(self) -> list[str | Table]:
-        unit, percent = self.time_unit, f"{self.level * 100:g}%"
-        age, lower, upper = (span(self.age[k], unit) for k in _FIELDS)
-        parts: list[str | Table] = [
-            f"Never overhaul. {self.reason}"
-            + f" The data also allow a best age as low as {lower} ({percent} interval)."
-            * bool(np.isfinite(self.age["lower"]))
+        return [*self._fleet_parts(), *self._system_parts()]
+
+    def _fleet_parts(self) -> list[str | Table]:
+        unit = self.time_unit
+        percent = f"{self.level * 100:g}%"
+        age, lower, upper = (span(self.age[name], unit) for name in _FIELDS)
+        if self.reason is not None:
+            words = f"Never overhaul. {self.reason}"
+            if np.isfinite(self.age["lower"]):
+                words += f" The data also allow a best age as low as {lower} ({percent} interval)."
+            return [words]
+
+        cost, least, most = (number(self.cost_rate[name]) for name in _FIELDS)
+        waiting = self._waiting
+        return [
+            f"Overhaul at the age of {age} ({percent} interval: {number(self.age['lower'])} "
+            f"to {upper}). Each system then costs {cost} {per(unit)} ({least} to {most}).",
+            "The cost of overhauling sooner or later",
+            {**waiting, "extra": [f"{share:.1%}" for share in waiting["extra"]]},
         ]
-        if self.reason is None:
-            cost, least, most = (number(self.cost_rate[k]) for k in _FIELDS)
-            parts = [
-                f"Overhaul at the age of {age} ({percent} interval: {number(self.age['lower'])} "
-                f"to {upper}). Each system then costs {cost} {per(unit)} ({least} to {most}).",
-                "The cost of overhauling sooner or later",
-                {**self._waiting, "extra": [f"{x:.1%}" for x in self._waiting["extra"]]},
-            ]
+
+    def _system_parts(self) -> list[str | Table]:
         table = self._systems
-        order = np.argsort(table["estimate"] - table["age_now"], kind="stable")[:_MOST_SHOWN]
         if not np.isfinite(table["estimate"]).any():
-            return parts
-        shown = {name: x[order] for name, x in table.items()}
-        shown |= {k: [number(x) if x < np.inf else "never" for x in shown[k]] for k in _FIELDS}
-        count = len(table["system"])
-        more = f": {_MOST_SHOWN} of {count:,}" * (count > _MOST_SHOWN)
-        return [*parts, f"Each system's own best age, the most overdue first{more}", shown]
+            return []
+        time_left = table["estimate"] - table["age_now"]
+        order = np.argsort(time_left, kind="stable")[:_MOST_SHOWN]
+        shown = {name: column[order] for name, column in table.items()}
+        ages = {name: [span(age, unit="") for age in shown[name]] for name in _FIELDS}
+
+        title = "Each system's own best age, the most overdue first"
+        if len(time_left) > _MOST_SHOWN:
+            title += f": {_MOST_SHOWN} of {len(time_left):,}"
+        return [title, {**shown, **ages}]
 
 
 def overhaul_of(
     fitted: Fitted, repair_cost: float | str, overhaul_cost: float, level: float
 ) -> Overhaul:
-    """`Fit.overhaul`."""
+    """`Fit.overhaul`: the engine's best ages, beside what each system in service costs today."""
     fleet = fitted.records
     if isinstance(repair_cost, str):
         repair_cost = float(failure_costs(fleet, repair_cost).mean())
@@ -133,14 +139,22 @@ def overhaul_of(
         check_positive("The repair cost", repair_cost),
         check_positive("The overhaul cost", overhaul_cost),
     )
-    found = best_overhaul(fitted, costs, level)
-    rates = np.concatenate([x.moments()[0] for x in posteriors(fitted, PLUG_IN).rates()])
-    systems = {"system": fleet.names, "age_now": fleet.end, **found.systems}
-    systems["cost_of_waiting"] = costs.repair * rates - systems["cost_rate"]
-    age, cost_rate = (dict(zip(_FIELDS, x.tolist(), strict=True)) for x in found[:2])
-    reason = None if np.isfinite(age["estimate"]) else _why_never(fitted, found.searched)
-    in_service = {name: x[~fleet.retired] for name, x in systems.items()}
-    return Overhaul(*costs, level, fleet.time_unit, age, cost_rate, reason, found.curve, in_service)
+    best = best_overhaul(fitted, costs, level)
+    rates_now = posterior_means(posteriors(fitted, PLUG_IN).rates())
+    systems = {"system": fleet.names, "age_now": fleet.end, **best.systems}
+    systems["cost_of_waiting"] = costs.repair * rates_now - systems["cost_rate"]
+    age = dict(zip(_FIELDS, best.age.tolist(), strict=True))
+    return Overhaul(
+        repair_cost=costs.repair,
+        overhaul_cost=costs.overhaul,
+        level=level,
+        time_unit=fleet.time_unit,
+        age=age,
+        cost_rate=dict(zip(_FIELDS, best.cost_rate.tolist(), strict=True)),
+        reason=None if np.isfinite(age["estimate"]) else _why_never(fitted, best.searched),
+        _curve=best.curve,
+        _systems={name: column[~fleet.retired] for name, column in systems.items()},
+    )
 
 
 def _why_never(fitted: Fitted, searched: float) -> str:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -26,8 +27,10 @@ from jaxpeb.results.tables import Table, as_frame, as_rows, as_text, from_rows
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+# The limits that Vehtari and others (2021) recommend for R-hat, and for the ESS of four chains.
 _HIGHEST_RHAT = 1.01
 _LOWEST_ESS = 400
+_MOST_DOUBTS_SHOWN = 10  # A model with many effects could fill a screen.
 NEGATIVE_PD = "pD is negative, as a skewed posterior can make it, so DIC misleads here. Use WAIC."
 
 
@@ -86,7 +89,9 @@ class Posterior:
     """
 
     def __init__(self, sample: Sample) -> None:
-        self._sample, self.model, self.fleet = sample, sample.spec.model.given, sample.fleet
+        self._sample = sample
+        self.model = sample.spec.model.given
+        self.fleet = sample.fleet
         every = sample.spec.parameters.natural(sample.chains.linked)
         self.draws = {name: every[name] for name in sample.spec.parameters.free}
         self.priors = {name: prior.text for name, prior in sample.priors.items()}
@@ -115,18 +120,25 @@ class Posterior:
     @property
     def doubts(self) -> list[str]:
         """Why the draws cannot be trusted; empty when they can."""
-        found = [f"{self.divergences} transitions diverged"] * bool(self.divergences)
+        found = []
+        if self.divergences:
+            found.append(f"{self.divergences} transitions diverged")
         for name, (rhat, ess) in self._sample.diagnostics.items():
-            found += [f"R-hat of {name} is {rhat:.3f}"] * (not rhat <= _HIGHEST_RHAT)
-            found += [f"{name} has {ess:.0f} effective draws"] * (not ess >= _LOWEST_ESS)
+            if math.isnan(rhat) or rhat > _HIGHEST_RHAT:
+                found.append(f"R-hat of {name} is {rhat:.3f}")
+            if math.isnan(ess) or ess < _LOWEST_ESS:
+                found.append(f"{name} has {ess:.0f} effective draws")
         return found
 
     @property
     def probabilities(self) -> dict[str, float]:
         """P(beta > 1) or P(slope > 0), and P(effect > 0) for each covariate."""
-        nulls, blocks = self._sample.spec.parameters.nulls, self._sample.spec.parameters.block_of
-        inside = {name: null for name, null in nulls.items() if null not in blocks[name].bounds}
-        return {f"{name} > {null:g}": self.probability(name, null) for name, null in inside.items()}
+        parameters = self._sample.spec.parameters
+        found = {}
+        for name, null in parameters.nulls.items():
+            if null not in parameters.block_of[name].bounds:  # Every draw is inside a bound.
+                found[f"{name} > {null:g}"] = self.probability(name, null)
+        return found
 
     def probability(self, parameter: str, above: float = 0.0) -> float:
         """P(parameter > above)."""
@@ -177,23 +189,31 @@ def sample_of(posterior: Posterior) -> Sample:
 
 
 def summary_table(posterior: Posterior, level: float) -> Table:
-    """The columns of `Posterior.summary`."""
-    sample, ends = (
-        sample_of(posterior),
-        np.array([1 - check_probability("level", level), 1 + level, 1]) / 2,
-    )
-    labels, rows = ("parameter", "mean", "sd", "lower", "upper", "rhat", "ess", "median"), []
+    """The columns of `Posterior.summary`: exact for a gamma posterior, or else from the draws."""
+    sample = sample_of(posterior)
+    probabilities = np.array([1 - check_probability("level", level), 1 + level, 1]) / 2
+    rows = []
     for name, draws in posterior.draws.items():
-        values = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, ends)]
-        if exact := sample.closed_form:
-            moments = exact.alpha, exact.alpha**0.5, *gammaincinv(exact.alpha, ends)
-            values = [x / exact.theta for x in moments]
+        if gamma := sample.closed_form:
+            mean = gamma.alpha / gamma.theta
+            sd = gamma.alpha**0.5 / gamma.theta
+            lower, upper, median = gammaincinv(gamma.alpha, probabilities) / gamma.theta
+        else:
+            mean = draws.mean()
+            sd = draws.std(ddof=1)
+            lower, upper, median = np.quantile(draws, probabilities)
+        rhat, ess = sample.diagnostics[name]
         rows.append(
-            dict(
-                zip(
-                    labels, (name, *values[:-1], *sample.diagnostics[name], values[-1]), strict=True
-                )
-            )
+            {
+                "parameter": name,
+                "mean": mean,
+                "sd": sd,
+                "lower": lower,
+                "upper": upper,
+                "rhat": rhat,
+                "ess": ess,
+                "median": median,
+            }
         )
     return from_rows(rows)
 
@@ -210,29 +230,37 @@ def misleading_means(summary: Table) -> list[str]:
 
 def summary_text(posterior: Posterior, level: float) -> str:
     """The summary, criteria and priors, for people."""
-    sample, scores = sample_of(posterior), posterior
-    (chains, draws), table = sample.chains.divergent.shape, summary_table(posterior, level)
-    how = f"NUTS, {chains} chains of {draws:,} draws, {posterior.divergences} divergences"
+    sample = sample_of(posterior)
+    table = summary_table(posterior, level)
+    how = "closed form"
+    if not sample.closed_form:
+        chains, draws = sample.chains.divergent.shape
+        how = f"NUTS, {chains} chains of {draws:,} draws, {posterior.divergences} divergences"
     lines = [
-        f"{sample.spec.model.name}: {'closed form' if sample.closed_form else how}",
+        f"{sample.spec.model.name}: {how}",
         "",
         as_text({name: table[name] for name in ("parameter", "median", *table)}),
         f"{level * 100:g}% credible intervals.",
         *map(printable, misleading_means(table)),
         *(printable(f"{note}.") for note in sample.spec.notes),
         *(printable(f"P({event}) = {p:.4f}") for event, p in posterior.probabilities.items()),
-        f"Dbar {scores.dbar:.2f}, pD {scores.pd:.2f}, DIC {scores.dic:.2f}, WAIC {scores.waic:.2f}",
-        *[NEGATIVE_PD] * (scores.pd < 0),
-        "",
-        "Priors",
-        *(printable(f"  {name} ~ {text}") for name, text in posterior.priors.items()),
+        f"Dbar {posterior.dbar:.2f}, pD {posterior.pd:.2f}, "
+        f"DIC {posterior.dic:.2f}, WAIC {posterior.waic:.2f}",
     ]
-    return "\n".join(lines + ["", printable(_warning(posterior))] * bool(posterior.doubts))
+    if posterior.pd < 0:
+        lines.append(NEGATIVE_PD)
+    lines += ["", "Priors"]
+    lines += [printable(f"  {name} ~ {text}") for name, text in posterior.priors.items()]
+    if posterior.doubts:
+        lines += ["", printable(_warning(posterior))]
+    return "\n".join(lines)
 
 
 def _warning(posterior: Posterior) -> str:
     doubts = posterior.doubts
-    listed = "; ".join(doubts[:10]) + f"; and {len(doubts) - 10} more" * (len(doubts) > 10)
+    listed = "; ".join(doubts[:_MOST_DOUBTS_SHOWN])
+    if len(doubts) > _MOST_DOUBTS_SHOWN:
+        listed += f"; and {len(doubts) - _MOST_DOUBTS_SHOWN} more"
     return (
         f"These draws cannot be trusted: {listed}. Take more draws, or give tighter priors to what "
         "the data do not determine."

@@ -14,11 +14,21 @@ from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice, check_finite
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.files import read_versioned, write_atomically
+from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.registry import ModelLike, is_built_in, resolve
 from jaxpeb.models.signature import same_signature, signature
 from jaxpeb.models.specification import Specification
 
-FORMAT, VERSION = "jaxpeb-fit", 3
+FORMAT = "jaxpeb-fit"
+VERSION = 3
+
+# How far the log-likelihood that is computed on loading may lie from the stored one. These round
+# numbers leave room for the rounding of another machine or engine, which grows with the sum.
+_ABSOLUTE_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE = 1e-8
+
+#: What `json.loads` gives. A file may hold anything, and `read` reports what does not parse.
+_Json = dict[str, Any]
 
 
 class Stored(NamedTuple):
@@ -35,7 +45,8 @@ class Stored(NamedTuple):
 
 def write(path: str | os.PathLike[str], fit: Stored) -> None:
     """Store a fit."""
-    spec, links = fit.spec, fit.spec.parameters.links
+    spec = fit.spec
+    links = spec.parameters.links
     own = not spec.model.built_in
     content = {
         "format": FORMAT,
@@ -66,13 +77,13 @@ def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
         content |= {"signature": None, "reference": {}, "fixed": {}}
     try:
         return _parse(content, model)
+    except InputError as error:
+        raise InputError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
     except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        ours = isinstance(error, InputError)
-        reason = str(error).rstrip(".") if ours else f"it is damaged ({error!r})"
-        raise InputError(f"Cannot load {path}: {reason}.") from error
+        raise InputError(f"Cannot load {path}: it is damaged ({error!r}).") from error
 
 
-def _parse(content: dict[str, Any], model: ModelLike | None) -> Stored:
+def _parse(content: _Json, model: ModelLike | None) -> Stored:
     name = content["model"]
     if model is None and not is_built_in(name):
         raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
@@ -80,9 +91,7 @@ def _parse(content: dict[str, Any], model: ModelLike | None) -> Stored:
     chosen = resolve(name if model is None else model, [fleet])
     coding = Covariates.choose([fleet], content["covariates"], content["reference"])
     links = {entry["name"]: entry["link"] for entry in content["parameters"]}
-    if chosen.full_name != name or list(links.items()) != list(
-        chosen.parameters(coding.terms).links.items()
-    ):
+    if chosen.full_name != name or not _has_links(chosen, coding, links):
         raise InputError(f"it holds {name} with {', '.join(links)}, which is not {chosen.name}")
     fit = Stored(
         spec=Specification(chosen, coding, content["fixed"]),
@@ -97,11 +106,18 @@ def _parse(content: dict[str, Any], model: ModelLike | None) -> Stored:
     return fit
 
 
+def _has_links(model: FleetModel, coding: Covariates, links: dict[str, str]) -> bool:
+    """Whether its parameters have these names and links, in this order."""
+    return list(model.parameters(coding.terms).links.items()) == list(links.items())
+
+
 def _check_model(fit: Stored, stored: list[float | None] | None) -> None:
     """A name does not say what a model computes, so compute it again."""
-    spec, fleet, model = fit.spec, fit.fleet, fit.spec.model
+    spec = fit.spec
+    fleet = fit.fleet
+    model = spec.model
     loglik = model.pointwise(fleet, spec.coding.matrix(fleet), fit.linked[:, None]).sum()
-    same = abs(loglik - fit.loglik) <= 1e-6 + 1e-8 * abs(fit.loglik)
+    same = abs(loglik - fit.loglik) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * abs(fit.loglik)
     if same and stored is not None:
         same = same_signature(stored, signature(spec, fit.linked, fleet.stop.max()))
     if not same:

@@ -15,6 +15,8 @@ from jaxpeb.inference.typical import at_typical, extrapolates, typical_values
 from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number, with_limits
 from jaxpeb.results.units import titled
 
+_MOST_COVARIATES_SHOWN = 6  # in the note on a typical system: about a line
+
 
 def summary_table(
     fitted: Fitted,
@@ -31,14 +33,26 @@ def summary_table(
         key = "limits", check_probability("level", level), chosen
         limits = fitted.keep(key, lambda: intervals.limits_of(fitted, level, chosen))
     found = estimates(fitted.spec, fitted.linked, fitted.solution.linked_cov[..., 0])
-    labels = ("parameter", "estimate", "se", "lower", "upper", "method")
-    rows = ((name, *map(float, (*x, *limits[name][:, 0])), chosen) for name, x in found.items())
-    return from_rows([dict(zip(labels, row, strict=True)) for row in rows])
+    rows = []
+    for name, (estimate, se) in found.items():
+        lower, upper = limits[name][:, 0]
+        rows.append(
+            {
+                "parameter": name,
+                "estimate": float(estimate),
+                "se": float(se),
+                "lower": float(lower),
+                "upper": float(upper),
+                "method": chosen,
+            }
+        )
+    return from_rows(rows)
 
 
 def headline(fitted: Fitted) -> str:
     """What was fitted to what, and how that ended."""
-    fleet, solution = fitted.records, fitted.solution
+    fleet = fitted.records
+    solution = fitted.solution
     return (
         f"{fitted.model.name} on {counted(len(fleet), 'system')} with "
         f"{counted(fleet.failures.sum(), 'failure')}: "
@@ -55,57 +69,76 @@ def typical_table(fitted: Fitted, level: float, method: str | None) -> Table:
 
 def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
     """Sentences that a reader of this `summary` needs."""
-    values, dispersion = fitted.parameters.natural(fitted.linked), fitted.spec.dispersion
+    method = summary["method"][0]
     found = [f"{note}." for note in fitted.spec.notes]
-    if dispersion and dispersion.bounded and len(fitted.records) == 1:
-        found.append(
-            f"One system cannot show how systems differ, so {dispersion.name} is unknown, and with "
-            "it the fleet's level. Fit the model without a frailty."
-        )
-    elif dispersion and values[dispersion.name] == 0:
-        found.append(
-            f"{dispersion.name} is exactly 0: the systems differ no more than chance explains."
-        )
+    found += _dispersion_notes(fitted)
     found += _repair_notes(fitted)
-    found += [f"Times are in {fitted.records.time_unit}."] * bool(fitted.records.time_unit)
-    lost = [k for k, x in values.items() if fitted.spec.links[k] == "log" and x in (0, np.inf)]
+    if fitted.records.time_unit:
+        found.append(f"Times are in {fitted.records.time_unit}.")
     if extrapolates(fitted):
-        found.append(_typical_note(fitted, level, summary["method"][0]))
-    for name in lost:
-        found.append(
-            f"{name} is beyond floating point in these units; the rest is unaffected."
-            + " Change the unit of time to see it." * (not extrapolates(fitted))
-        )
-    if summary["method"][0] == "posterior":
-        found += filter(
-            None,
-            [
-                cautions.too_short(fitted) or cautions.too_long(fitted),
-                cautions.rates_too_short(fitted),
-            ],
-        )
-    return found + ([] if lost else _unbounded(fitted, summary))
+        found.append(_typical_note(fitted, level, method))
+    overflows = _overflow_notes(fitted)
+    found += overflows
+    if method == "posterior":
+        found += _coverage_notes(fitted)
+    if not overflows:  # A limit of 0 or infinity would then say nothing of the data.
+        found += _unbounded_notes(fitted, summary)
+    return found
+
+
+def _dispersion_notes(fitted: Fitted) -> list[str]:
+    dispersion = fitted.spec.dispersion
+    if dispersion is None:
+        return []
+    name = dispersion.name
+    if dispersion.bounded and len(fitted.records) == 1:
+        return [
+            f"One system cannot show how systems differ, so {name} is unknown, and with it the "
+            "fleet's level. Fit the model without a frailty."
+        ]
+    if fitted.parameters.natural(fitted.linked)[name] == 0:
+        return [f"{name} is exactly 0: the systems differ no more than chance explains."]
+    return []
 
 
 def _repair_notes(fitted: Fitted) -> list[str]:
-    names, values = fitted.parameters.named("repair"), fitted.parameters.natural(fitted.linked)
-    ends = {0: "as good as new", 1: "as bad as old"}
-    found = [
-        f"{name} is exactly {values[name]:g}: "
-        f"{'repairs' if name == 'q' else 'preventive actions'} leave a system "
-        f"{ends[int(values[name])]}."
-        for name in names
-        if name in fitted.parameters.free and values[name] in (0, 1)
-    ]
-    ties = (
-        "Two failures of a system at one time make the likelihood unbounded as q goes to 0 with "
-        "beta below 1. This is the best maximum away from 0."
-    )
-    return found + [ties] * ("q" in fitted.parameters.free and has_ties(fitted.records))
+    parameters = fitted.parameters
+    values = parameters.natural(fitted.linked)
+    found = []
+    for name in parameters.named("repair"):
+        if name in parameters.free and values[name] in (0, 1):
+            actions = "repairs" if name == "q" else "preventive actions"
+            state = "as good as new" if values[name] == 0 else "as bad as old"
+            found.append(f"{name} is exactly {values[name]:g}: {actions} leave a system {state}.")
+    if "q" in parameters.free and has_ties(fitted.records):
+        found.append(
+            "Two failures of a system at one time make the likelihood unbounded as q goes to 0 "
+            "with beta below 1. This is the best maximum away from 0."
+        )
+    return found
+
+
+def _overflow_notes(fitted: Fitted) -> list[str]:
+    """A sentence for each parameter whose logarithm is finite, while it overflows or underflows."""
+    found = []
+    for name, value in fitted.parameters.natural(fitted.linked).items():
+        if fitted.spec.links[name] == "log" and value in (0, np.inf):
+            note = f"{name} is beyond floating point in these units; the rest is unaffected."
+            if not extrapolates(fitted):
+                note += " Change the unit of time to see it."
+            found.append(note)
+    return found
+
+
+def _coverage_notes(fitted: Fitted) -> list[str]:
+    of_parameters = cautions.too_short(fitted) or cautions.too_long(fitted)
+    of_rates = cautions.rates_too_short(fitted)
+    return [caution for caution in (of_parameters, of_rates) if caution]
 
 
 def _typical_note(fitted: Fitted, level: float, method: str) -> str:
-    means = ", ".join(f"{name} = {x:.6g}" for name, x in list(typical_values(fitted).items())[:6])
+    covariates = list(typical_values(fitted).items())[:_MOST_COVARIATES_SHOWN]
+    means = ", ".join(f"{name} = {mean:.6g}" for name, mean in covariates)
     rows = as_rows(typical_table(fitted, level, method))
     found = ", ".join(
         f"{row['parameter']} is {row['estimate']:.6g} "
@@ -118,16 +151,21 @@ def _typical_note(fitted: Fitted, level: float, method: str) -> str:
     )
 
 
-def _unbounded(fitted: Fitted, summary: Table) -> list[str]:
-    links, sides = fitted.spec.links, {"below": [], "above": []}  # type: ignore[var-annotated]
+def _unbounded_notes(fitted: Fitted, summary: Table) -> list[str]:
+    links = fitted.spec.links
+    unbounded: dict[str, list[str]] = {"below": [], "above": []}
     for row in as_rows(summary):
         name = row["parameter"]
-        if name in links and np.isfinite(row["estimate"]):
-            sides["below"] += [name] * (row["lower"] == (0 if links[name] == "log" else -np.inf))
-            sides["above"] += [name] * (row["upper"] == np.inf)
+        if name not in links or not np.isfinite(row["estimate"]):
+            continue
+        least = 0 if links[name] == "log" else -np.inf
+        if row["lower"] == least:
+            unbounded["below"].append(name)
+        if row["upper"] == np.inf:
+            unbounded["above"].append(name)
     return [
         f"The data do not bound {', '.join(names)} from {side}."
-        for side, names in sides.items()
+        for side, names in unbounded.items()
         if names
     ]
 
@@ -143,16 +181,17 @@ def summary_text(fitted: Fitted, summary: Table, level: float = 0.95) -> str:
 
 def shown_systems(fleet: Fleet, systems: Table, rows: np.ndarray, traits: Table) -> Table:
     """These rows of the table of systems for people, with their `traits`."""
-    mtbf = zip(*(systems[k][rows] for k in ("mtbf", "mtbf_lower", "mtbf_upper")), strict=True)
     marks = np.where(fleet.retired[rows], " (retired)", "").astype(object)
-    first, last = (
-        ("failures", "exposure", "estimate", "lower", "upper"),
-        ("classical", "shrinkage", "beta", "eta"),
-    )
-    return (
-        {"system": systems["system"][rows] + marks}
-        | {name + " " * (name in systems): x[rows] for name, x in traits.items()}
-        | {name: systems[name][rows] for name in first}
-        | {titled("MTBF", fleet.time_unit): [with_limits(*x) for x in mtbf]}
-        | {name: systems[name][rows] for name in last if name in systems}
-    )
+    shown = {"system": systems["system"][rows] + marks}
+    for name, column in traits.items():
+        # A space keeps a trait apart from a column of the same name.
+        title = f"{name} " if name in systems else name
+        shown[title] = column[rows]
+    for name in ("failures", "exposure", "estimate", "lower", "upper"):
+        shown[name] = systems[name][rows]
+    mtbf, lower, upper = (systems[name][rows] for name in ("mtbf", "mtbf_lower", "mtbf_upper"))
+    shown[titled("MTBF", fleet.time_unit)] = list(map(with_limits, mtbf, lower, upper))
+    for name in ("classical", "shrinkage", "beta", "eta"):
+        if name in systems:
+            shown[name] = systems[name][rows]
+    return shown

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
 import numbers
 import re
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -19,17 +20,31 @@ from jaxpeb.data.text import printable
 if TYPE_CHECKING:
     import pandas as pd
 
-Table = Mapping[str, Any]
+#: A cell, a column or a part of a JSON document. As in pandas, its type depends on its name, which
+#: no annotation can say.
+Entry: TypeAlias = Any
+#: Columns by name. They are arrays or lists, of one length.
+Table = Mapping[str, Entry]
+Row = dict[str, Entry]
+
+_GAP = "  "  # between columns of text
+_LARGEST_IN_FULL = 1e9  # A longer row of digits is harder to read than an exponent.
+_NUMBER_AS_TEXT = re.compile(r"-?\d|-$|inf$|never$")
 
 
-def number(value: Any, digits: int = 4) -> str:
+def number(value: Entry, digits: int = 4) -> str:
     """A cell as text, with `digits` significant digits and "-" for a missing number."""
+    if value is None:
+        return "-"
     if isinstance(value, bool | np.bool_) or not isinstance(value, numbers.Real):
-        return "-" if value is None else printable(str(value))
+        return printable(str(value))
     if math.isnan(value):
         return "-"
-    whole = isinstance(value, numbers.Integral) or 10 ** (digits - 1) <= abs(float(value)) < 1e9
-    return f"{value:.0f}" if whole else f"{value:.{digits}g}"
+    if isinstance(value, numbers.Integral):
+        return f"{value:.0f}"
+    if 10 ** (digits - 1) <= abs(float(value)) < _LARGEST_IN_FULL:
+        return f"{value:.0f}"
+    return f"{value:.{digits}g}"
 
 
 def terminal_width() -> int:
@@ -42,31 +57,50 @@ def as_text(table: Table, *, header: bool = True, keys: int = 1) -> str:
 
     One that is wider than the terminal goes on below, with its first `keys` columns repeated.
     """
-    lines: list[list[str]] = []
+    columns: list[list[str]] = []
     for name, values in table.items():
-        cells = [printable(name)] * header + [number(value) for value in values]
+        cells = [number(value) for value in values]
+        if header:
+            cells.insert(0, printable(name))
         width = max(map(len, cells), default=0)
-        words = any(isinstance(v, str) and not re.match(r"-?\d|-$|inf$|never$", v) for v in values)
-        left = words or (not lines and any(isinstance(v, str) for v in values))
-        lines.append([cell.ljust(width) if left else cell.rjust(width) for cell in cells])
-    parts, room = [lines[: keys + 1]], terminal_width() + 2
-    for column in lines[keys + 1 :]:
-        if column and sum(len(x[0]) + 2 for x in [*parts[-1], column]) > room:
-            parts.append(lines[:keys])
+        pad = str.ljust if _holds_words(values, first=not columns) else str.rjust
+        columns.append([pad(cell, width) for cell in cells])
+    return "\n\n".join(_side_by_side(part) for part in _wrapped(columns, keys))
+
+
+def _holds_words(values: Iterable[Entry], *, first: bool) -> bool:
+    """Whether a column has text that is no formatted number. In the first, any text is a name."""
+    texts = [value for value in values if isinstance(value, str)]
+    if first:
+        return bool(texts)
+    return not all(map(_NUMBER_AS_TEXT.match, texts))
+
+
+def _wrapped(columns: list[list[str]], keys: int) -> list[list[list[str]]]:
+    """Padded columns in parts that fit the terminal. Each has the keys and at least one more."""
+    room = terminal_width()
+    parts = [columns[: keys + 1]]
+    for column in columns[keys + 1 :]:
+        if column:
+            first_line = _GAP.join(cells[0] for cells in [*parts[-1], column])
+            if len(first_line) > room:
+                parts.append(columns[:keys])
         parts[-1].append(column)
-    return "\n\n".join(
-        "\n".join("  ".join(row).rstrip() for row in zip(*part, strict=True)) for part in parts
-    )
+    return parts
+
+
+def _side_by_side(columns: list[list[str]]) -> str:
+    return "\n".join(_GAP.join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 def as_html(table: Table, digits: int = 4) -> str:
     """The table as HTML, which scrolls sideways on a narrow screen."""
     head = "".join(f"<th>{escape(name)}</th>" for name in table)
-    rows = (
-        "".join(f"<td>{escape(number(cell, digits))}</td>" for cell in row.values())
-        for row in as_rows(table)
-    )
-    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    rows = []
+    for row in as_rows(table):
+        cells = "".join(f"<td>{escape(number(cell, digits))}</td>" for cell in row.values())
+        rows.append(f"<tr>{cells}</tr>")
+    body = "".join(rows)
     return f'<div style="overflow-x: auto"><table><tr>{head}</tr>{body}</table></div>'
 
 
@@ -98,34 +132,37 @@ def as_frame(table: Table, index: str | None = None) -> pd.DataFrame:
     return frame.set_index(index) if index else frame
 
 
-def from_frame(frame: pd.DataFrame) -> dict[str, Any]:
+def from_frame(frame: pd.DataFrame) -> dict[str, Entry]:
     """The columns of `frame`, with its index first if that is named."""
     whole = frame.reset_index() if frame.index.name else frame
     return {str(name): whole[name].tolist() for name in whole}
 
 
-def as_rows(table: Table) -> list[dict[str, Any]]:
+def as_rows(table: Table) -> list[Row]:
     """One dict per row."""
     columns = [x.tolist() if isinstance(x, np.ndarray) else x for x in table.values()]
     return [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
 
 
-def from_rows(rows: Sequence[Mapping[str, Any]]) -> dict[str, list[Any]]:
+def from_rows(rows: Sequence[Mapping[str, Entry]]) -> dict[str, list[Entry]]:
     """The columns of `rows`, with NaN where a row lacks one."""
-    names = dict.fromkeys(name for row in rows for name in row)
+    names = dict.fromkeys(itertools.chain.from_iterable(rows))
     return {name: [row.get(name, math.nan) for row in rows] for name in names}
 
 
-def as_json(value: Any, indent: int | None = 2) -> str:
+def as_json(value: Entry, indent: int | None = 2) -> str:
     """Strict JSON: what is not a finite number becomes null."""
     return json.dumps(_plain(value), indent=indent, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: Entry) -> Entry:
+    """`value` in the types that `json` writes."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
     if isinstance(value, Mapping):
         return {key: _plain(item) for key, item in value.items()}
-    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value

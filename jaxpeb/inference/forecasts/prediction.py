@@ -1,4 +1,8 @@
-"""Forecasts of failures: for each system, for a new one and for the whole fleet."""
+"""Forecasts of failures: for each system, for a new one and for the whole fleet.
+
+`expected` is at the fitted parameters. The limits, `p_none` and `spares` come from the predictive
+distribution of the count, which the request's method averages over the parameters.
+"""
 
 import itertools
 from collections.abc import Iterable, Mapping
@@ -6,15 +10,14 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from jaxpeb.data.covariates import spelling
-from jaxpeb.data.fleet import Fleet, last_windows
-from jaxpeb.errors import InputError, check_positive, check_probability, check_whole, unknown
+from jaxpeb.errors import InputError, check_positive, check_probability, check_whole
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.forecasts.systems import (
     PLUG_IN,
     PosteriorMethod,
     SystemMethod,
     choose_method,
+    posterior_means,
     posteriors,
 )
 from jaxpeb.inference.forecasts.totals import fleet_totals
@@ -29,11 +32,17 @@ from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.execution.threads import in_parallel
 
-_MOST_EXPECTED, _MOST_PERIODS = 1e12, 500
-_LIMITS = ("lower", "upper", "p_none", "spares")
+#: The columns of each table of a forecast.
+COUNT_COLUMNS = ("expected", "lower", "upper", "p_none", "spares")
 
-#: How much a system ages in a unit of the horizon: for all, by system, or a column's name.
-Usage = float | Mapping[str, float] | str
+# Limits are whole numbers, which doubles hold up to 9e15. This leaves room for a long upper tail.
+_MOST_EXPECTED = 1e12
+_MOST_PERIODS = 500  # Each takes two forecasts of the fleet. A round limit against a slip.
+
+# Gauss and Hermite's rule of three points for a standard normal.
+_HERMITE_SCORES = np.array([-(3**0.5), 0, 3**0.5])[:, None]
+_HERMITE_WEIGHTS = np.array([1 / 6, 2 / 3, 1 / 6])[:, None]
+_LARGEST_LOG_FACTOR = 50  # Far beyond `_MOST_EXPECTED`, and far from overflow.
 
 
 class Tables(NamedTuple):
@@ -60,7 +69,7 @@ class Request(NamedTuple):
         level: float,
         spares: float,
         method: str | None,
-        covariates: Mapping[str, object] | None,
+        covariates: Mapping[str, str | float] | None,
         usage: np.ndarray | None = None,
     ) -> "Request":
         """From those of `Fit.predict`."""
@@ -75,110 +84,110 @@ class Request(NamedTuple):
 
 def forecast(fitted: Fitted, fleets: np.ndarray, request: Request) -> Tables:
     """The forecasts of these fleets, with their systems listed fleet by fleet."""
-    future, sizes = request.future, fitted.problem.blocks.sizes[fleets]
-    plain, wide = (posteriors(fitted, each, fleets) for each in (PLUG_IN, request.method))
+    future = request.future
+    sizes = fitted.problem.blocks.sizes[fleets]
+    at_estimates = posteriors(fitted, PLUG_IN, fleets)
+    averaged = posteriors(fitted, request.method, fleets)
 
-    def table(mixtures: Iterable[Counts], expected: np.ndarray) -> Columns:
-        rows = np.hstack(list(in_parallel(lambda x: _limits(x, request), mixtures)))
-        return {"expected": expected} | dict(zip(_LIMITS, rows, strict=True))
+    expected = _expected(at_estimates, future)
+    expected_totals = np.add.reduceat(expected, np.cumsum(sizes) - sizes)
+    _check_countable(fitted, expected_totals, future.horizon)
+    counts = averaged.counts(future)
 
-    each = _means(plain, future)
-    together = np.add.reduceat(each, np.cumsum(sizes) - sizes)
-    if not (together < _MOST_EXPECTED).all():
-        what = (
-            f"more than {_MOST_EXPECTED:.0e}" if fitted.model.offers.repair is None else "too many"
-        )
-        raise InputError(f"The horizon {future.horizon:g} gives {what} failures. Shorten it.")
-    outlook, newcomer, new = wide.counts(future), None, _for_a_newcomer(future)
-    if wide.has_new_system and not np.isnan(future.terms).any():
-        newcomer = table(
-            newcomers(fitted, fleets, wide.counts(new), request.method), _means(plain, new)
-        )
-    return Tables(
-        table(outlook.mixtures, each), newcomer, table([fleet_totals(outlook, sizes)], together)
-    )
+    new_system = None
+    has_all_covariates = not np.isnan(future.terms).any()
+    if averaged.has_new_system and has_all_covariates:
+        new = _for_a_new_system(future)
+        new_counts = newcomers(fitted, fleets, averaged.counts(new), request.method)
+        new_system = _table(new_counts, _expected(at_estimates, new), request)
 
-
-def _for_a_newcomer(future: Future) -> Future:
-    """It has the mean usage of the systems that run."""
-    if future.usage is None:
-        return future._replace(new=True)
-    total, running = (
-        future.usage.sum(axis=1, keepdims=True),
-        np.count_nonzero(future.usage, 1, keepdims=True),
-    )
-    return future._replace(new=True, usage=np.where(running, total / np.maximum(running, 1), 1))
+    systems = _table(counts.mixtures, expected, request)
+    totals = _table([fleet_totals(counts, sizes)], expected_totals, request)
+    return Tables(systems, new_system, totals)
 
 
 def by_period(fitted: Fitted, request: Request, periods: int) -> Columns:
     """One fleet's failures in equal parts of the horizon, and its spares up to the end of each."""
     if check_whole("periods", periods) > _MOST_PERIODS:
         raise InputError(f"{periods:,} periods exceed the limit of {_MOST_PERIODS}.")
-    plain, wide = (posteriors(fitted, each) for each in (PLUG_IN, request.method))
-    edges, rows = np.linspace(0, request.future.horizon, periods + 1), []
+    at_estimates = posteriors(fitted, PLUG_IN)
+    averaged = posteriors(fitted, request.method)
 
-    def total(future: Future) -> np.ndarray:
-        return _limits(fleet_totals(wide.counts(future), fitted.problem.blocks.sizes), request)[
-            :, 0
-        ]
+    def limits_of_total(future: Future) -> np.ndarray:
+        total = fleet_totals(averaged.counts(future), fitted.problem.blocks.sizes)
+        return _limits(total, request)[:, 0]
 
+    edges = np.linspace(0, request.future.horizon, periods + 1)
+    rows = []
     for start, stop in itertools.pairwise(edges):
-        future = request.future._replace(delay=start, horizon=stop - start)
-        so_far = total(request.future._replace(horizon=stop))
-        rows.append([_means(plain, future).sum(), *total(future), so_far[-1]])
-    names = ("expected", *_LIMITS, "cumulative_spares")
+        period = request.future._replace(delay=start, horizon=stop - start)
+        *_, spares_so_far = limits_of_total(request.future._replace(horizon=stop))
+        expected = _expected(at_estimates, period).sum()
+        rows.append([expected, *limits_of_total(period), spares_so_far])
     when = {"period": np.arange(periods) + 1, "start": edges[:-1], "stop": edges[1:]}
+    names = (*COUNT_COLUMNS, "cumulative_spares")
     return when | dict(zip(names, np.transpose(rows), strict=True))
 
 
-def usage_of(fleet: Fleet, usage: Usage | None) -> np.ndarray | None:
-    """`Future.usage` for one fleet, with 0 for retired systems; None if it is 1 for all."""
-    if usage is None:
-        return ~fleet.retired[None] * 1.0 if fleet.retired.any() else None
-    given: Iterable[object] = [usage] * len(fleet)
-    if isinstance(usage, str):
-        if (name := spelling(fleet, usage)) not in fleet.columns:
-            raise InputError(fleet.faults.get(name) or str(unknown("column", usage, fleet.columns)))
-        given = fleet.columns[name][last_windows(fleet)]
-    elif hasattr(usage, "keys"):
-        by_name = {str(name): x for name, x in usage.items()}  # type: ignore[union-attr]
-        for name in by_name.keys() - set(fleet.names):
-            raise unknown("system", name, fleet.names[:30])
-        given = map(by_name.get, fleet.names)
-    values = (
-        0.0 if retired else check_positive(f"The usage of system {name}", x, or_zero=True)
-        for name, x, retired in zip(fleet.names, given, fleet.retired, strict=True)
-    )
-    return np.fromiter(values, float)[None]
+def newcomers(
+    fitted: Fitted, fleets: np.ndarray, counts: FutureCounts, method: SystemMethod
+) -> list[Counts]:
+    """The posterior of a new system's expected failures in each fleet, from its `counts`.
+
+    Under gamma frailty it is a ratio of gammas, since the mean factor of the systems seen divides
+    the level. One gamma has too short a tail for that, so the default takes three for each node:
+    one at each of three quantiles of that divisor.
+    """
+    mean_factor_quantile = fitted.model.offers.mean_factor_quantile
+    if counts.totals or method != "posterior":
+        return list(counts.mixtures)
+    if mean_factor_quantile is None or fitted.model.dispersion is None:
+        return list(counts.mixtures)
+
+    # The arrays are (nodes, parts, fleets), and the variances are relative.
+    runs = [(run.weight, run.mean, run.relative_variance) for run in counts.independent]
+    weight, mean, own_variance = np.concatenate(runs, axis=-1)
+    level_variance = counts.shared[:, None]
+    # Of the level's variance, 1 / N is the Poisson noise of the N failures seen.
+    poisson_variance = 1 / fitted.problem.blocks.failures[fleets]
+    divisor_variance = np.clip(level_variance - poisson_variance, 0, own_variance)
+    log_divisor = mean_factor_quantile(divisor_variance, _HERMITE_SCORES)
+    factor = np.exp(np.minimum(-log_divisor, _LARGEST_LOG_FACTOR))
+    remaining = own_variance + level_variance - divisor_variance + np.zeros_like(factor)
+    return [Mixture(weight * _HERMITE_WEIGHTS, mean * factor, remaining)]
+
+
+def _for_a_new_system(future: Future) -> Future:
+    """It has the mean usage of the systems that run, or 1 if none does."""
+    if future.usage is None:
+        return future._replace(new=True)
+    total = future.usage.sum(axis=1, keepdims=True)
+    running = np.count_nonzero(future.usage, axis=1, keepdims=True)
+    usage = np.where(running, total / np.maximum(running, 1), 1)
+    return future._replace(new=True, usage=usage)
+
+
+def _expected(at_estimates: SystemPosteriors, future: Future) -> np.ndarray:
+    return posterior_means(at_estimates.counts(future).mixtures)
+
+
+def _check_countable(fitted: Fitted, expected_totals: np.ndarray, horizon: float) -> None:
+    if (expected_totals < _MOST_EXPECTED).all():
+        return
+    how_many = f"more than {_MOST_EXPECTED:.0e}"
+    if fitted.model.offers.repair is not None:  # Simulated paths give up far sooner.
+        how_many = "too many"
+    raise InputError(f"The horizon {horizon:g} gives {how_many} failures. Shorten it.")
+
+
+def _table(runs: Iterable[Counts], expected: np.ndarray, request: Request) -> Columns:
+    limits = np.hstack(list(in_parallel(lambda run: _limits(run, request), runs)))
+    return dict(zip(COUNT_COLUMNS, (expected, *limits), strict=True))
 
 
 def _limits(counts: Counts, request: Request) -> np.ndarray:
-    tail, every = (1 - request.level) / 2, np.arange(counts.systems)
-    lower, upper, stock = counts.count_quantiles([tail, 1 - tail, request.spares])
-    return np.array([lower, upper, counts.count_cdf(every * 0.0, every), stock])
-
-
-def _means(plain: SystemPosteriors, future: Future) -> np.ndarray:
-    return np.concatenate([mixture.moments()[0] for mixture in plain.counts(future).mixtures])
-
-
-def newcomers(
-    fitted: Fitted, fleets: np.ndarray, outlook: FutureCounts, method: SystemMethod
-) -> list[Counts]:
-    """The posterior of a new system's expected failures in each fleet.
-
-    Under gamma frailty it is a ratio of gammas, since the mean factor of the systems seen divides
-    the level. One gamma has too short a tail for that, so the default takes three for each node.
-    """
-    mean_factor_quantile = fitted.model.offers.mean_factor_quantile
-    if outlook.totals or method != "posterior":
-        return list(outlook.mixtures)
-    if mean_factor_quantile is None or fitted.model.dispersion is None:
-        return list(outlook.mixtures)
-    runs = [(x.weight, x.mean, x.relative_variance) for x in outlook.independent]
-    weight, mean, own = np.concatenate(runs, axis=-1)
-    shared = outlook.shared[:, None]
-    divisor = np.clip(shared - 1 / fitted.problem.blocks.failures[fleets], 0, own)
-    scores, shares = np.array([[-(3**0.5), 0, 3**0.5], [1 / 6, 2 / 3, 1 / 6]])[..., None]
-    factor = np.exp(np.minimum(-mean_factor_quantile(divisor, scores), 50))
-    return [Mixture(weight * shares, mean * factor, own + shared - divisor + 0 * factor)]
+    """The (4, systems) lower and upper limits, probability of no failure, and spares."""
+    tail = (1 - request.level) / 2
+    lower, upper, spares = counts.count_quantiles([tail, 1 - tail, request.spares])
+    p_none = counts.count_cdf(np.zeros(counts.systems), np.arange(counts.systems))
+    return np.array([lower, upper, p_none, spares])

@@ -1,5 +1,8 @@
 """The posterior of the failures that a whole fleet expects."""
 
+from collections.abc import Iterable
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -7,105 +10,175 @@ from jaxpeb.models.interface.posterior import Counts, FutureCounts
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.sampling.lattice import lattice, log_gamma_quantile
 
-# The draws of a total: fewer for more systems, and an error of 0.001 to 0.002 in a tail of 0.025.
-_DRAWS, _VARIATES, _FEW_DRAWS = (2**12, 2**14), 2**19, 2**10
-_MOST_SIMULATED = 500  # systems; the sum of more is described by three moments
+# The draws of a total. With n of them, a tail of 0.025 has the standard error
+# sqrt(0.025 x 0.975 / n), which is 0.0012 for the most and 0.0024 for the fewest.
+_MOST_DRAWS = 2**14
+_FEWEST_DRAWS = 2**12
+_VARIATES = 2**19  # Draws times systems, between those two: 4 MB of doubles.
+_DRAWS_IN_A_STUDY = 2**10  # An error of 0.005 for one fleet, which averages out over the fleets.
+# A simulation takes time in proportion to the systems, while three moments describe their sum ever
+# better. This is a round choice between the two.
+_MOST_SIMULATED_SYSTEMS = 500
+# Draws are pooled into bins, so that a quantile of the count is cheap. A round choice: the widest
+# bin holds 0.6% of the draws, and those in the tails far less.
 _BINS = 256
+
+_ONE_GAMMA_TOLERANCE = 1e-9  # Room for the rounding of sums over the systems.
+_LARGEST_MEAN = 1e90  # Its cube does not overflow.
+_TINY = 1e-300  # Stands for a weight of 0 in a division.
+
+
+class _Sums(NamedTuple):
+    """Each fleet's sum over its systems, at each node. The arrays are (nodes, fleets).
+
+    Attributes:
+        relative_variance: The variance over the squared mean, from the systems' own uncertainty.
+        shared: The same from the uncertainty that they share.
+        skew_ratio: The third cumulant, over that of a gamma with the same mean and variance. It is
+            1 for a sum of gammas of one scale, and is not allowed below that.
+    """
+
+    weight: np.ndarray
+    mean: np.ndarray
+    relative_variance: np.ndarray
+    shared: np.ndarray
+    skew_ratio: np.ndarray
 
 
 def fleet_totals(
-    outlook: FutureCounts, sizes: np.ndarray, seeds: np.ndarray | None = None
+    counts: FutureCounts, sizes: np.ndarray, seeds: np.ndarray | None = None
 ) -> Counts:
-    """One entry for each fleet of `outlook`, which has these `sizes`.
+    """The posterior of each fleet's sum of `counts`, as if each fleet were one system.
 
     Gammas of one scale add up to a gamma. Other sums are simulated, with the same draws at every
-    horizon, so that a longer one never gives fewer failures. Studies give each fleet one of
-    `seeds` and fewer draws, whose errors then average out.
+    horizon, so that a longer one never gives fewer failures. Large fleets get three moments.
+
+    Args:
+        sizes: (fleets,): their numbers of systems.
+        seeds: In a study, one for each fleet, which then takes fewer draws.
     """
-    if outlook.totals is not None:
-        return outlook.totals
-    first, simulated = np.cumsum(sizes) - sizes, sizes.max() <= _MOST_SIMULATED
-    parts = list(outlook.independent) if simulated else outlook.independent
-    weight, *moments = np.concatenate([_cumulants(part) for part in parts], axis=-1)
-    mean, variance, third = np.add.reduceat(moments, first, axis=-1)
-    shared = outlook.shared + np.zeros_like(mean)
+    if counts.totals is not None:
+        return counts.totals
+    first = np.cumsum(sizes) - sizes
+    if sizes.max() > _MOST_SIMULATED_SYSTEMS:
+        return _two_gammas(_sums(counts.independent, first, counts.shared))
+
+    runs = list(counts.independent)
+    sums = _sums(runs, first, counts.shared)
+    relative_variance = sums.relative_variance + sums.shared
+    one_gamma = Mixture(sums.weight[:, None], sums.mean[:, None], relative_variance[:, None])
+    simulated = _not_one_gamma(runs, sums)
+    if not len(simulated):
+        return one_gamma
+
+    # Bins stand in for the nodes of those fleets, each as a single point.
+    more_nodes = [(0, max(_BINS - len(sums.mean), 0)), (0, 0), (0, 0)]
+    arrays = (one_gamma.weight, one_gamma.mean, one_gamma.relative_variance)
+    table = np.array([np.pad(array, more_nodes) for array in arrays])
+    table[..., simulated] = 0
+    weight, mean, relative_variance = table
+    for i in simulated:
+        own_runs = _systems_between(runs, first[i], first[i] + sizes[i])
+        seed = None if seeds is None else seeds[i]
+        draws = _draw_total(own_runs, sums.weight[:, i], sums.shared[:, i], seed)
+        weight[:_BINS, 0, i], mean[:_BINS, 0, i] = _binned(draws)
+    return Mixture(weight, mean, relative_variance)
+
+
+def _sums(runs: Iterable[Mixture], first: np.ndarray, shared: np.ndarray) -> _Sums:
+    """Add the cumulants of the systems, of which each fleet begins at its entry of `first`."""
+    weight, *cumulants = np.concatenate([_cumulants(run) for run in runs], axis=-1)
+    mean, variance, third = np.add.reduceat(cumulants, first, axis=-1)
     with np.errstate(all="ignore"):
-        relative = np.nan_to_num(variance / mean / mean)
-        excess = np.where(
-            relative > 0, np.fmax(third / mean / mean / mean / (2 * relative**2), 1), 1
-        )
-    if not simulated:
-        return _two_gammas(weight[:, first], mean, relative, excess, shared)
-    whole = Mixture(weight[:, None, first], mean[:, None], (relative + shared)[:, None])
-    gammas = all(part.table is None and part.mean.shape[1] == 1 for part in parts)
-    unequal = np.flatnonzero(((excess > 1 + 1e-9) | (not gammas)).any(axis=0))
-    if not len(unequal):
-        return whole
-    spare = [(0, max(_BINS - len(mean), 0)), (0, 0), (0, 0)]
-    table = np.array(
-        [np.pad(x, spare) for x in (whole.weight, whole.mean, whole.relative_variance)]
+        # Dividing step by step cannot overflow.
+        relative_variance = np.nan_to_num(variance / mean / mean)
+        relative_third = third / mean / mean / mean
+        skew_ratio = np.fmax(relative_third / (2 * relative_variance**2), 1)
+        skew_ratio = np.where(relative_variance > 0, skew_ratio, 1)
+    shared = shared + np.zeros_like(mean)
+    return _Sums(weight[:, first], mean, relative_variance, shared, skew_ratio)
+
+
+def _cumulants(run: Mixture) -> np.ndarray:
+    """Each node's weight and first three cumulants, shaped (4, nodes, systems).
+
+    A gamma of mean m and relative variance v has the cumulants m, m^2 v and 2 m^3 v^2.
+    """
+    weight = np.broadcast_to(run.weight, run.mean.shape)
+    node_weight = weight.sum(axis=1)
+    share = weight / np.maximum(node_weight, _TINY)[:, None]
+    part_mean = np.where(share > 0, np.minimum(run.mean, _LARGEST_MEAN), 0)
+    part_variance = part_mean**2 * run.relative_variance
+    part_third = 2 * part_mean * part_variance * run.relative_variance
+
+    mean = (share * part_mean).sum(axis=1)
+    gap = part_mean - mean[:, None]
+    variance = (share * (part_variance + gap**2)).sum(axis=1)
+    third = (share * (part_third + 3 * gap * part_variance + gap**3)).sum(axis=1)
+    return np.array([node_weight, mean, variance, third])
+
+
+def _not_one_gamma(runs: list[Mixture], sums: _Sums) -> np.ndarray:
+    """The fleets whose sum is, at some node, not that of gammas of one scale."""
+    if any(run.table is not None or run.mean.shape[1] > 1 for run in runs):
+        return np.arange(sums.mean.shape[-1])
+    unequal_scales = sums.skew_ratio > 1 + _ONE_GAMMA_TOLERANCE
+    return np.flatnonzero(unequal_scales.any(axis=0))
+
+
+def _two_gammas(sums: _Sums) -> Mixture:
+    """At each node, two gammas of one mean whose mixture has the three cumulants of the sum.
+
+    Relative variances v r and v / r, at odds of 1 to r, have the mean v and the mean square
+    (r - 1 + 1 / r) v^2. So r solves r - 1 + 1 / r = `skew_ratio`.
+    """
+    half = (sums.skew_ratio + 1) / 2
+    r = (half + np.sqrt(half**2 - 1))[:, None]
+    shares = np.concatenate([np.ones_like(r), r], axis=1) / (1 + r)
+    own_variance = sums.relative_variance[:, None] * np.concatenate([r, 1 / r], axis=1)
+    return Mixture(
+        weight=sums.weight[:, None] * shares,
+        mean=np.repeat(sums.mean[:, None], 2, axis=1),
+        relative_variance=own_variance + sums.shared[:, None],
     )
-    table[..., unequal] = 0
-    for i in unequal:
-        own = _between(list(parts), first[i], first[i] + sizes[i])
-        table[:2, :_BINS, 0, i] = _simulated(
-            own, weight[:, first[i]], shared[:, i], None if seeds is None else seeds[i]
-        )
-    return Mixture(*table)
 
 
-def _cumulants(part: Mixture) -> np.ndarray:
-    """Each node's weight and first three cumulants, shaped (4, nodes, systems)."""
-    weight = np.broadcast_to(part.weight, part.mean.shape)
-    total = weight.sum(axis=1)
-    within = weight / np.maximum(total, 1e-300)[:, None]
-    values = np.where(within > 0, np.minimum(part.mean, 1e90), 0)
-    mean, variance = (within * values).sum(axis=1), values**2 * part.relative_variance
-    gap = values - mean[:, None]
-    third = 2 * values * variance * part.relative_variance + 3 * gap * variance + gap**3
-    return np.array([total, mean, *((within * x).sum(axis=1) for x in (variance + gap**2, third))])
+def _systems_between(runs: list[Mixture], low: int, high: int) -> list[Mixture]:
+    """The systems from `low` up to `high`, out of runs of systems."""
+    taken = []
+    start = 0
+    for run in runs:
+        stop = start + run.systems
+        if start < high and low < stop:
+            taken.append(run.take(np.arange(max(low, start), min(high, stop)) - start))
+        start = stop
+    return taken
 
 
-def _two_gammas(
-    weight: np.ndarray,
-    mean: np.ndarray,
-    relative: np.ndarray,
-    excess: np.ndarray,
-    shared: np.ndarray,
-) -> Mixture:
-    """At each node, a pair with `excess` times the third cumulant of one gamma."""
-    # Relative variances v r and v / r, at odds of 1 to r, have the mean square (r - 1 + 1 / r) v^2.
-    half = (excess + 1) / 2
-    ratio = (half + np.sqrt(half**2 - 1))[:, None]
-    odds = np.concatenate([np.ones_like(ratio), ratio], axis=1) / (1 + ratio)
-    spread = relative[:, None] * np.concatenate([ratio, 1 / ratio], axis=1) + shared[:, None]
-    return Mixture(weight[:, None] * odds, mean[:, None] + 0 * odds, spread)
-
-
-def _between(parts: list[Mixture], low: int, high: int) -> list[Mixture]:
-    """The systems from `low` to `high`, out of runs of systems."""
-    ends = np.cumsum([0, *(part.mean.shape[-1] for part in parts)])
-    return [
-        part.take(np.arange(max(low, a), min(high, b)) - a)
-        for part, a, b in zip(parts, ends, ends[1:], strict=False)
-        if a < high and low < b
-    ]
-
-
-def _simulated(
-    parts: list[Mixture], weight: np.ndarray, shared: np.ndarray, seed: int | None
+def _draw_total(
+    runs: list[Mixture], weight: np.ndarray, shared: np.ndarray, seed: int | None
 ) -> np.ndarray:
-    """The weights and means of `_BINS` bins of one fleet's draws, which are finer in the tails."""
-    systems = sum(part.mean.shape[-1] for part in parts)
-    draws = (
-        int(np.clip(_VARIATES >> (systems - 1).bit_length(), *_DRAWS))
-        if seed is None
-        else _FEW_DRAWS
-    )
-    generator, u = np.random.default_rng(seed or 0), lattice(draws, 2)
-    nodes = np.searchsorted(np.cumsum(weight), u[0] * weight.sum())
-    total = sum(part.sample(generator, nodes).sum(axis=1) for part in parts)
-    total = np.sort(total * np.exp(log_gamma_quantile(shared[nodes], ndtri(u[1]))))
+    """Draws of one fleet's sum: a node, each system at that node, and a factor that they share.
+
+    `weight` and `shared` are (nodes,). The node and the shared factor come from a lattice.
+    """
+    if seed is None:
+        systems = sum(run.systems for run in runs)
+        padded_systems = 2 ** (systems - 1).bit_length()  # the next power of two
+        count = int(np.clip(_VARIATES // padded_systems, _FEWEST_DRAWS, _MOST_DRAWS))
+    else:
+        count = _DRAWS_IN_A_STUDY
+    generator = np.random.default_rng(seed or 0)
+    for_node, for_factor = lattice(count, 2)
+    nodes = np.searchsorted(np.cumsum(weight), for_node * weight.sum())
+    total = sum(run.sample(generator, nodes).sum(axis=1) for run in runs)
+    return total * np.exp(log_gamma_quantile(shared[nodes], ndtri(for_factor)))
+
+
+def _binned(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and means of `_BINS` bins, which are finer in the tails. None is empty."""
     steps = np.arange(_BINS + 1)
-    edges = steps + (np.sin(steps / _BINS * np.pi / 2) ** 2 * (draws - _BINS)).round().astype(int)
-    return np.array([np.diff(edges) / draws, np.add.reduceat(total, edges[:-1]) / np.diff(edges)])
+    share_below = np.sin(steps / _BINS * np.pi / 2) ** 2
+    edges = steps + (share_below * (len(draws) - _BINS)).round().astype(int)
+    sizes = np.diff(edges)
+    return sizes / len(draws), np.add.reduceat(np.sort(draws), edges[:-1]) / sizes

@@ -1,98 +1,83 @@
-"""Laplace's and MIL-HDBK-189's tests of trend, which take each system's count as given."""
+"""Is there a trend?"""
 
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, get_args
 
 import numpy as np
-from scipy.special import chdtr, chdtrc, chdtri, ndtr
 
-from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
-from jaxpeb.errors import NoEstimateError
-from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.inference.intervals.exact import Positions, free_failures
-from jaxpeb.models.registry import resolve
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import check_choice
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.inference.hypotheses.conditional_trends import (
+    ConditionalMethod,
+    conditional_trend,
+    pooled_trend,
+)
+from jaxpeb.inference.hypotheses.deviances import likelihood_ratio
+from jaxpeb.inference.hypotheses.fits import FittedFleets, OneFit
+from jaxpeb.inference.hypotheses.outcome import Hypothesis, only_entry, stacked
+from jaxpeb.models.interface.fleet_model import variants_of
 from jaxpeb.models.specification import Specification
 
-ConditionalMethod = Literal["laplace", "mil-hdbk-189"]
-#: Each is the score test of a constant rate against this baseline.
-ALTERNATIVE = {"laplace": "log-linear", "mil-hdbk-189": "power-law"}
+TrendMethod = Literal["likelihood-ratio", ConditionalMethod]
 
 
-def conditional_trend(fleet: Fleet, spec: Specification, method: str) -> tuple[float, float]:
-    """The statistic and its p-value.
+def trend_test(fits: FittedFleets, method: TrendMethod) -> Hypothesis[np.ndarray]:
+    """A two-sided test of a constant rate.
 
-    Under a constant rate, a system's failures fall evenly over all the time that it was at risk.
+    Each holds however much the systems differ, but for the likelihood ratio of a model without
+    frailty.
     """
-    free = free_failures(fleet, ())
-    if not len(free.time):
-        raise NoEstimateError("Every failure ends its system's observation, so none shows a trend.")
-    if _covariates_change(fleet, spec):
-        score = _signed_root(fleet, spec, method)
-        p, freedom = 2 * ndtr(-abs(score)), 2 * len(free.time)
-        return float(score if method == "laplace" else chdtri(freedom, ndtr(score))), float(p)
-    owner, system = free.fleet.owner, free.fleet.owner[free.window]
-    length, since = free.fleet.stop - free.fleet.start, free.time - free.fleet.start[free.window]
-    exposure = np.maximum(free.fleet.exposure, 1e-300)
-    if method == "laplace":
-        start = _operating_starts(free)
-        middle = start + length / 2
-        mean = np.bincount(owner, length * middle) / exposure
-        squares = np.bincount(owner, length * (12 * (middle - mean[owner]) ** 2 + length**2))
-        centred = (start[free.window] + since - mean[system]).sum()
-        statistic, p = laplace(centred, (squares / exposure)[system].sum())
-    else:
-        at_risk = _before(length, owner)[free.window] + since
-        with np.errstate(divide="ignore"):
-            statistic, p = military(np.log(exposure[system] / at_risk).sum(), np.array(len(since)))
-    return float(statistic), float(p)
+    check_choice("trend test", method, get_args(TrendMethod))
+    if method == "likelihood-ratio":
+        return _likelihood_ratio_test(fits)
+    return _conditional_test(fits, method)
 
 
-def laplace(centred: np.ndarray, squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Laplace's z and its p-value, from the sums of t - T / 2 and of T^2 over the free failures."""
-    statistic = centred / np.sqrt(squares / 12)
-    return statistic, 2 * ndtr(-abs(statistic))
+def trend(fitted: Fitted, method: TrendMethod) -> Hypothesis[float]:
+    """`trend_test` for one fit."""
+    return only_entry(trend_test(OneFit(fitted), method))
 
 
-def military(depth: np.ndarray, count: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """MIL-HDBK-189's chi-square and its p-value, from `count` failures' sum of log(T / t)."""
-    return 2 * depth, 2 * np.minimum(chdtr(2 * count, 2 * depth), chdtrc(2 * count, 2 * depth))
+def _conditional_test(fits: FittedFleets, method: ConditionalMethod) -> Hypothesis[np.ndarray]:
+    if fits.plain_source is not None:
+        statistic, p = pooled_trend(fits.plain_source, method)
+        return Hypothesis(method, statistic, p, p)
+
+    def on_fleet(fleet: Fleet) -> Hypothesis[float]:
+        statistic, p = conditional_trend(fleet, fits.spec, method)
+        return Hypothesis(method, statistic, p, p)
+
+    return stacked(fits.each(on_fleet))
 
 
-def _operating_starts(free: Positions) -> np.ndarray:
-    """The windows' starts on a clock that stops for the downtime after a failure.
+def _likelihood_ratio_test(fits: FittedFleets) -> Hypothesis[np.ndarray]:
+    with_trend, constant = _trend_pair(fits.spec, fits.fleet(0))
+    freedom = len(with_trend.parameters) - len(constant.parameters)
+    if fits.nests_by_holding and constant != fits.spec:
+        null_shapes = _null_shapes(with_trend)
+        if len(null_shapes) == freedom:
+            constant = replace(with_trend, fixed={**with_trend.fixed, **null_shapes})
 
-    Where such a gap lies depends on the failures, so it is no part of the design.
-    """
-    fleet, window = free.fleet, failure_windows(free.fleet)
-    down = np.zeros(len(fleet.owner))
-    failed = np.unique(window[fleet.times == fleet.stop[window]])
-    failed = failed[np.append(np.diff(fleet.owner) == 0, False)[failed]]
-    down[failed] = fleet.start[failed + 1] - fleet.stop[failed]
-    return fleet.start - _before(down, fleet.owner)
-
-
-def _before(values: np.ndarray, owner: np.ndarray) -> np.ndarray:
-    """For each window, the sum over its system's earlier ones."""
-    sums = np.cumsum(values) - values
-    return sums - sums[np.searchsorted(owner, owner)]
+    full = fits.under(with_trend).collect(_loglik)
+    null = fits.under(constant).collect(_loglik)
+    deviance, p = likelihood_ratio(full, null, freedom)
+    return Hypothesis("likelihood-ratio", deviance, p, p)
 
 
-def _covariates_change(fleet: Fleet, spec: Specification) -> bool:
-    windows = join_windows(fleet, spec.coding.columns)
-    same = np.diff(windows.owner) == 0
-    columns = (windows.columns[name] for name in spec.coding.columns)
-    return any((x[1:] != x[:-1])[same].any() for x in columns)
+def _trend_pair(spec: Specification, fleet: Fleet) -> tuple[Specification, Specification]:
+    """A specification with a trend and one without. Nothing of their baselines is fixed."""
+    variants = variants_of(spec.model, "The likelihood-ratio test of trend")
+    with_trend, constant = variants.trend_pair(fleet)
+    freed = spec.parameters.named("level", "shape", "repair")
+    return spec.under(with_trend, *freed), spec.under(constant, *freed)
 
 
-def _signed_root(fleet: Fleet, spec: Specification, method: str) -> float:
-    """The likelihood ratio's z. Covariates that change leave no even spread to condition on."""
-    freed, frailty = (
-        spec.parameters.named("level", "shape", "repair", "dispersion"),
-        "+gamma" * (len(fleet) > 1),
-    )
-    full, null = (
-        fit_one(fleet, spec.under(resolve(baseline + frailty), *freed))
-        for baseline in (ALTERNATIVE[method], "constant")
-    )
-    (shape,) = full.parameters.named("shape")
-    sign = np.sign(full.parameters.natural(full.linked)[shape] - full.parameters.nulls[shape])
-    return float(sign * np.sqrt(2 * max(full.solution.loglik[0] - null.solution.loglik[0], 0)))
+def _null_shapes(spec: Specification) -> dict[str, float]:
+    """The values of the shapes at which the rate is constant, such as beta = 1."""
+    shapes = spec.parameters.named("shape")
+    return {name: value for name, value in spec.parameters.nulls.items() if name in shapes}
+
+
+def _loglik(fitted: Fitted) -> np.ndarray:
+    return fitted.solution.loglik

@@ -1,0 +1,56 @@
+"""Do the systems differ?"""
+
+import numpy as np
+
+from jaxpeb.errors import check_whole
+from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.inference.grids.joint import dispersion_of
+from jaxpeb.inference.hypotheses.deviances import asymptotic_test, bootstrap_test
+from jaxpeb.inference.hypotheses.fits import FittedFleets
+from jaxpeb.inference.hypotheses.outcome import Hypothesis, stacked
+from jaxpeb.inference.intervals.outer_profile import held_at
+from jaxpeb.models.interface.fleet_model import variants_of
+from jaxpeb.models.specification import Specification
+
+
+def heterogeneity_test(fits: FittedFleets, replicates: int, seed: int) -> Hypothesis[np.ndarray]:
+    """The likelihood-ratio test of delta = 0, by bootstrap unless `replicates` is 0."""
+    alternative = with_dispersion(fits.spec)
+    null = _SystemsAlike()
+    if check_whole("replicates", replicates, least=0) == 0:
+        return asymptotic_test(fits.under(alternative), null)
+    tests = fits.each_fit(
+        alternative, lambda fitted: bootstrap_test(fitted, null, replicates, seed)
+    )
+    return stacked(tests)
+
+
+def with_dispersion(spec: Specification) -> Specification:
+    """What the heterogeneity test fits: a free delta, under gamma frailty if there was none."""
+    model = variants_of(spec.model, "The heterogeneity test").with_frailty()
+    return spec.under(model, *model.parameters().named("dispersion"))
+
+
+def heterogeneity_deviance(fitted: Fitted) -> np.ndarray:
+    """The (fleets,) deviance against delta = 0; it is 0 for fleets without an estimate."""
+    return _SystemsAlike().deviance(fitted)
+
+
+class _SystemsAlike:
+    """The `BoundaryNull` that delta is 0."""
+
+    def maxima(self, fitted: Fitted, fleets: np.ndarray) -> Solution:
+        dispersion, _ = dispersion_of(fitted)
+        return held_at(fitted, fleets, dispersion.name, 0.0)
+
+    def deviance(self, fitted: Fitted) -> np.ndarray:
+        solution = fitted.solution
+        _, position = dispersion_of(fitted)
+        deviance = np.zeros(len(fitted.valid))
+        # Where delta is estimated as 0, the fit is that of the null hypothesis already.
+        interior = np.flatnonzero(fitted.valid & (solution.theta[position] > 0))
+        if len(interior):
+            null = self.maxima(fitted, interior)
+            deviance[interior] = 2 * (solution.loglik[interior] - null.loglik)
+        return np.maximum(deviance, 0)
