@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxpeb as peb
+from tests.helpers import totals
 
 MODEL = "power-law+gamma"
 TRUTH = {"lambda": 0.3, "beta": 1.5, "delta": 0.4}
@@ -21,8 +22,8 @@ def test_pooled_tests_of_trend_equal_those_of_each_fleet(design, method):
 
 @pytest.mark.parametrize("replicates", [0, 19])
 def test_a_fit_has_the_entry_that_it_has_in_a_batch(replicates):
-    fleet = peb.read_fleet({"failures": [1, 4, 2, 7, 3], "exposure": [10] * 5})
-    empty = peb.read_fleet({"failures": [0] * 5, "exposure": [10] * 5})
+    fleet = totals([1, 4, 2, 7, 3], [10] * 5)
+    empty = totals([0] * 5, [10] * 5)
     alone = peb.fit(fleet, "constant+gamma").test_heterogeneity(replicates)
     batch = peb.fit_batch([empty, fleet], "constant+gamma").test_heterogeneity(replicates)
 
