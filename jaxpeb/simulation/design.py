@@ -1,10 +1,11 @@
-"""Designs: how many systems are watched, for how long, and what is recorded."""
+"""Designs: how many systems are observed, for how long, and what is recorded."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +47,7 @@ class Design:
     def __post_init__(self) -> None:
         object.__setattr__(self, "systems", check_whole("systems", self.systems))
         check_size(self.systems)
-        _ = self._observation
+        _ = self._observation  # Building it checks the other arguments.
 
     @classmethod
     def of(
@@ -73,72 +74,105 @@ class Design:
 
     @cached_property
     def _observation(self) -> Observation:
-        if self._like:
+        if self._like is not None:
             return observation_like(self._like)
-        coding, exact = Covariates(tuple(self.covariates)), self.inspections is None
-        dense = tuple(range(len(self.covariates)))
-        return Observation(self.systems, self._schedule(), exact, coding, dense)
+        coding = Covariates(tuple(self.covariates))
+        return Observation(
+            systems=self.systems,
+            schedule=self._schedule(),
+            exact=self.inspections is None,
+            coding=coding,
+            dense=tuple(range(len(self.covariates))),
+        )
 
     def _schedule(self) -> Schedule:
-        start = active = end = failures = None
-        if self.failures is not None:
-            if self.end is not None or self.inspections is not None:
-                raise InputError("A design stops at `failures` or at an `end`; give only one.")
-            counts = self._per_system("failures", self.failures, check_whole)
-            failures, stop = np.broadcast_to(counts, (self.systems, 1)).copy(), np.ones((1, 1, 1))
-        elif isinstance(self.end, Uniform):
-            check_positive("The lowest end", self.end.low, or_zero=True)
-            end, stop = self.end, np.full((1, 1, 1), self.end.high)
-        elif self.end is not None:
-            stop = self._per_system("end", self.end, check_positive)[None]
-        elif np.ndim(self.inspections) == 1:  # type: ignore[arg-type]
-            stop = np.full((1, 1, 1), self._inspection_times(None)[-1])
-        else:
-            raise InputError("A design needs an `end`, a number of `failures` or inspection times.")
+        failures = self._stopping_failures()
+        start = None
+        stop = self._latest_ends()
+        active = None
         if self.inspections is not None:
-            edges = np.append(0, self._inspection_times(stop.max()))[:, None, None]
-            check_size(self.systems * (len(edges) - 1))
-            start, stop = np.minimum(edges[:-1], stop), np.minimum(edges[1:], stop)
-            active = None if (stop > start).all() else stop > start
-            start = start if len(start) > 1 else None
-        covariates = tuple(self._covariate(name, len(stop)) for name in self.covariates)
-        return Schedule(start, stop, active, end, failures, covariates, actions=self._actions())
+            start, stop, active = self._between_inspections(stop)
+        return Schedule(
+            start=start,
+            stop=stop,
+            active=active,
+            end=self.end if isinstance(self.end, Uniform) else None,
+            failures=failures,
+            covariates=tuple(self._covariate(name, slots=len(stop)) for name in self.covariates),
+            actions=self._actions(),
+        )
+
+    def _stopping_failures(self) -> np.ndarray | None:
+        """`Schedule.failures`."""
+        if self.failures is None:
+            return None
+        if self.end is not None or self.inspections is not None:
+            raise InputError("A design stops at `failures` or at an `end`; give only one.")
+        counts = self._per_system("failures", self.failures, check_whole)
+        return np.broadcast_to(counts, (self.systems, 1)).copy()
+
+    def _latest_ends(self) -> np.ndarray:
+        """The (1, systems or 1, 1) ages beyond which the systems are not observed."""
+        if self.failures is not None:
+            return np.ones((1, 1, 1))  # The time of the last failure will take its place.
+        if isinstance(self.end, Uniform):
+            check_positive("The lowest end", self.end.low, or_zero=True)
+            return np.full((1, 1, 1), self.end.high)
+        if self.end is not None:
+            return self._per_system("end", self.end, check_positive)[None]
+        if _is_several(self.inspections) and np.ndim(self.inspections) == 1:
+            return np.full((1, 1, 1), _rising_times(self.inspections)[-1])
+        raise InputError("A design needs an `end`, a number of `failures` or inspection times.")
+
+    def _between_inspections(
+        self, end: np.ndarray
+    ) -> tuple[np.ndarray | None, np.ndarray, np.ndarray | None]:
+        """The `start`, `stop` and `active` of a `Schedule`: (0, end] cut at each inspection."""
+        times = self._inspection_times(end.max())
+        check_size(self.systems * len(times))
+        edges = np.append(0, times)[:, None, None]
+        start = np.minimum(edges[:-1], end)
+        stop = np.minimum(edges[1:], end)
+        active = stop > start
+        return (
+            start if len(times) > 1 else None,
+            stop,
+            None if active.all() else active,
+        )
+
+    def _inspection_times(self, latest: float) -> np.ndarray:
+        """In rising order. The last is at the `latest` end."""
+        if _is_several(self.inspections):
+            times = _rising_times(self.inspections)
+            return np.append(times[times < latest], latest)
+        number = check_whole("inspections", self.inspections)
+        check_size(self.systems * number)
+        return np.linspace(0, latest, number + 1)[1:]
 
     def _actions(self) -> np.ndarray | None:
+        """`Schedule.actions`."""
         if self.maintenance is None:
             return None
-        if (
-            not np.iterable(self.maintenance)
-            or self.inspections is not None
-            or not len(self.maintenance)
-        ):
+        exact = self.inspections is None
+        if not (exact and np.iterable(self.maintenance) and len(self.maintenance)):
             raise InputError("maintenance is a list of ages, for a design with exact times.")
-        return np.sort([check_positive("An age of maintenance", t) for t in self.maintenance])[
-            :, None, None
-        ]
+        ages = [check_positive("An age of maintenance", age) for age in self.maintenance]
+        return np.sort(ages)[:, None, None]
 
     def _per_system(
-        self, name: str, values: object, check: Callable[[str, object], float]
+        self, name: str, values: float | Sequence[float], check: Callable[[str, object], float]
     ) -> np.ndarray:
-        several = np.iterable(values) and not isinstance(values, str)
-        listed = list(values) if several else [values]  # type: ignore[call-overload]
-        if several and len(listed) != self.systems:
+        """One value, or one for each system, as (systems, 1); or as (1, 1) if all are equal."""
+        if not _is_several(values):
+            return np.array([[check(name, values)]], float)
+        listed = list(values)
+        if len(listed) != self.systems:
             raise InputError(f"{name} has {len(listed)} values for {self.systems} systems.")
         column = np.array([check(name, value) for value in listed], float)[:, None]
         return column[:1] if (column == column[0]).all() else column
 
-    def _inspection_times(self, latest: float | None) -> np.ndarray:
-        if not np.iterable(self.inspections) or isinstance(self.inspections, str):
-            number = check_whole("inspections", self.inspections)
-            check_size(self.systems * number)
-            return np.linspace(0, latest or 0, number + 1)[1:]
-        listed = list(self.inspections)  # type: ignore[arg-type]
-        times = np.array([check_positive("An inspection time", t) for t in listed])
-        if not len(times) or (np.diff(times) <= 0).any():
-            raise InputError(f"Inspection times must rise, and {listed} do not.")
-        return times if latest is None else np.append(times[times < latest], latest)
-
     def _covariate(self, name: str, slots: int) -> np.ndarray | Distribution:
+        """One of `Schedule.covariates`."""
         given = self.covariates[name]
         if isinstance(given, Distribution):
             return given
@@ -150,6 +184,19 @@ class Design:
             )
         values = np.array([check_finite(f"The covariate {name!r}", x) for x in table.flat])
         return values.reshape(self.systems, -1).T[..., None].copy()
+
+
+def _is_several(values: float | Sequence[float] | None) -> TypeGuard[Sequence[float]]:
+    """Whether a user gave a list, an array or the like, rather than one value."""
+    return np.iterable(values) and not isinstance(values, str)
+
+
+def _rising_times(inspections: Sequence[float]) -> np.ndarray:
+    listed = list(inspections)
+    times = np.array([check_positive("An inspection time", time) for time in listed])
+    if not len(times) or (np.diff(times) <= 0).any():
+        raise InputError(f"Inspection times must rise, and {listed} do not.")
+    return times
 
 
 def observation_of(design: Design) -> Observation:

@@ -15,14 +15,19 @@ class Distribution(abc.ABC):
 
     def __init_subclass__(cls) -> None:
         # Values are leaves, so that they are a kernel's arguments and no part of its code.
+        def flatten(distribution: Distribution) -> tuple[tuple[float, ...], None]:
+            return tuple(vars(distribution).values()), None
+
         def rebuild(_: None, values: tuple[float, ...]) -> Distribution:
+            # The constructor is passed over, as its checks cannot read a kernel's traced values.
             unchecked = object.__new__(cls)
             vars(unchecked).update(zip(cls.__annotations__, values, strict=True))
             return unchecked
 
-        jax.tree_util.register_pytree_node(cls, lambda x: (tuple(vars(x).values()), None), rebuild)
+        jax.tree_util.register_pytree_node(cls, flatten, rebuild)
 
     def _as_floats(self) -> None:
+        """Check the fields of a frozen subclass, and store them as floats."""
         for name, value in vars(self).items():
             vars(self)[name] = check_finite(f"{name} of {type(self).__name__}", value)
 
@@ -32,7 +37,7 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def extent(self) -> tuple[float, float]:
-        """Where most values lie."""
+        """The least and greatest of most of its values, by which a covariate is scaled."""
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Sampling, Scenario
 from jaxpeb.simulation.source import FleetSource
 
-_MOST_CELLS = 500_000_000
+_MOST_CELLS = 500_000_000  # A round limit on all replicates' windows, whose counts then take 4 GB.
 
 
 def simulate(
@@ -31,6 +31,9 @@ def simulate(
     sampling: Sampling = "exact",
 ) -> Fleets:
     """Draw fleets from `model` with the parameter values `truth`.
+
+    Each system draws its factor a, and then fails at the rate a w(t) exp(g . x), where w is the
+    model's baseline. Under imperfect repair, t is the virtual age.
 
     Replicate r depends on the arguments and on r alone, not on how many are drawn.
 
@@ -45,17 +48,19 @@ def simulate(
         >>> fleets.failures.shape, len(fleets[0])
         ((100, 20), 20)
     """
-    chosen, observation = resolve(model), observation_of(design)
+    chosen = resolve(model)
+    observation = observation_of(design)
     chosen = chosen.suited_to((), observation.maintained)
     linked = chosen.parameters(observation.coding.terms).link_values(truth)
-    scenario = Scenario(chosen, linked, observation, check_whole("seed", seed, least=0), sampling)
+    seed = check_whole("seed", seed, least=0)
+    scenario = Scenario(chosen, linked, observation, seed, sampling)
     count = check_whole("replicates", replicates)
     if count * scenario.cells > _MOST_CELLS:
         raise InputError(
             f"{count:,} replicates of {scenario.cells:,} windows exceed the limit of "
             f"{_MOST_CELLS:,} held in memory. Use run_study, which holds only a few at a time."
         )
-    return Fleets(Replicates(scenario, 0, count, whole=True))
+    return Fleets(Replicates(scenario, first=0, count=count, whole=True))
 
 
 class Fleets:
@@ -96,7 +101,7 @@ class Fleets:
     def from_times(
         cls, times: ArrayLike, end: ArrayLike, *, covariates: Mapping[str, ArrayLike] | None = None
     ) -> Fleets:
-        """Fleets that were watched from age 0, from NumPy or JAX arrays.
+        """Fleets that were observed from age 0, from NumPy or JAX arrays.
 
         Args:
             times: The ages at failure, shaped (replicates, systems, most) and padded with NaN.
@@ -118,9 +123,10 @@ class Fleets:
     def __getitem__(self, index: slice) -> list[Fleet]: ...
 
     def __getitem__(self, index: int | slice) -> Fleet | list[Fleet]:
+        replicates = range(len(self))  # It resolves negative indices, and raises an IndexError.
         if isinstance(index, slice):
-            return [self[i] for i in range(len(self))[index]]
-        return self._source.fleet(range(len(self))[operator.index(index)])
+            return [self._source.fleet(i) for i in replicates[index]]
+        return self._source.fleet(replicates[operator.index(index)])
 
     def __iter__(self) -> Iterator[Fleet]:
         return (self[i] for i in range(len(self)))

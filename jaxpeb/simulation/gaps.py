@@ -1,6 +1,7 @@
-"""Failure times as the gaps that a model of imperfect repair reads."""
+"""Failure times as the gaps that a model of imperfect repair reads, for a block on the device."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -8,7 +9,15 @@ from jax import lax
 from jaxpeb.models.packed.arrays import Ends, FleetArrays, Windows
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.times import cell_of
+from jaxpeb.simulation.bisection import group_of
+
+
+class _Events(NamedTuple):
+    """Each system's failures and preventive actions, in order."""
+
+    time: Array  # (systems, most, lanes): scaled, and padded with infinity
+    number: Array  # (systems, lanes): how many each has
+    is_action: Array | None  # like `time`; None without actions
 
 
 @Kernel
@@ -17,46 +26,69 @@ def cut_into_gaps(
 ) -> FleetArrays:
     """`arrays` of one window for each system, cut at each event into at most `rows` gaps.
 
+    A system with k events gets k + 1 consecutive rows, of which the last runs to its end. A gap's
+    time is its stop, and its weight is 1 if that is a failure.
+
     Args:
         times: (systems, most, lanes), in order and in the user's units, padded with NaN.
         actions: (most, systems or 1, 1), in the user's units, padded with infinity.
     """
-    (systems, _, lanes), unit = times.shape, jnp.exp(arrays.scaling.log_unit)
+    systems, _, lanes = times.shape
     end = jnp.broadcast_to(jnp.where(arrays.real, arrays.ends.age, 0), (systems, lanes))
-    events, count = jnp.where(jnp.isnan(times), jnp.inf, times / unit), arrays.failures
-    is_action = None
-    if actions is not None:
-        planned = actions.swapaxes(0, 1) / unit
-        planned = jnp.where(planned <= end[:, None], planned, jnp.inf)
-        events, count = jnp.hstack([events, planned]), count + jnp.isfinite(planned).sum(axis=1)
-        later = jnp.broadcast_to(
-            (jnp.arange(events.shape[1]) >= times.shape[1])[:, None], events.shape
-        )
-        events, is_action = lax.sort((events, later), dimension=1, num_keys=2)
-    own = ((count + 1) * arrays.real).astype(jnp.int32)
-    ends, row = jnp.cumsum(own, axis=0), jnp.arange(rows, dtype=jnp.int32)[:, None]
-    real, owner, lane = row < ends[-1], cell_of(ends, row), jnp.arange(lanes)
-    k = row - (ends - own)[owner, lane]
-    last = real & (k == own[owner, lane] - 1)
+    events = _events(arrays, times, actions, end)
 
-    def event(values: Array, place: Array) -> Array:
+    # Each row's system, and its rank among the gaps of that system: all are (rows, lanes).
+    gaps = jnp.where(arrays.real, events.number + 1, 0).astype(jnp.int32)
+    cumulative = jnp.cumsum(gaps, axis=0)
+    row = jnp.arange(rows, dtype=jnp.int32)[:, None]
+    lane = jnp.arange(lanes)
+    real = row < cumulative[-1]
+    owner = group_of(cumulative, row)
+    rank = row - (cumulative - gaps)[owner, lane]
+    is_last = real & (rank == gaps[owner, lane] - 1)
+
+    def of_event(values: Array, place: Array) -> Array:
         return values[owner, jnp.clip(place, 0, values.shape[1] - 1), lane]
 
-    def by_gap(x: Array) -> Array:
-        return jnp.broadcast_to(x, (*x.shape[:-2], systems, lanes))[..., owner, lane]
+    def of_owner(values: Array) -> Array:
+        return jnp.broadcast_to(values, (*values.shape[:-2], systems, lanes))[..., owner, lane]
 
-    stop = jnp.where(real, jnp.where(last, by_gap(end), event(events, k)), 1)
-    start = jnp.where(real & (k > 0), event(events, k - 1), 0)
-    acted = None if is_action is None else real & ~last & event(is_action, k)
-    failed = real & ~last & (True if acted is None else ~acted)
+    start = jnp.where(real & (rank > 0), of_event(events.time, rank - 1), 0)
+    stop = jnp.where(is_last, of_owner(end), of_event(events.time, rank))
+    stop = jnp.where(real, stop, 1)
+
+    ends_in_event = real & ~is_last
+    failed = ends_in_event
+    acted = None
+    if events.is_action is not None:
+        acted = ends_in_event & of_event(events.is_action, rank)
+        failed = ends_in_event & ~acted
+
     covariates = arrays.windows.covariates
     if covariates.size:
-        codes = None if covariates.codes is None else by_gap(covariates.codes)
-        covariates = replace(covariates, numbers=by_gap(covariates.numbers), codes=codes)
+        codes = None if covariates.codes is None else of_owner(covariates.codes)
+        covariates = replace(covariates, numbers=of_owner(covariates.numbers), codes=codes)
     return arrays._replace(
         windows=Windows(start[None], stop[None], real[None], covariates, owner),
         times=stop,
         weights=failed * 1.0,
-        given_ends=Ends(end, last[None] * 1.0),
+        given_ends=Ends(end, is_last[None] * 1.0),
         acted=acted,
     )
+
+
+def _events(arrays: FleetArrays, times: Array, actions: Array | None, end: Array) -> _Events:
+    """The failure `times`, merged with the `actions` that come by each system's scaled `end`."""
+    unit = jnp.exp(arrays.scaling.log_unit)
+    failure_times = jnp.where(jnp.isnan(times), jnp.inf, times / unit)
+    if actions is None:
+        return _Events(failure_times, arrays.failures, None)
+    planned = actions.swapaxes(0, 1) / unit
+    action_times = jnp.where(planned <= end[:, None], planned, jnp.inf)
+    number = arrays.failures + jnp.isfinite(action_times).sum(axis=1)
+    merged = jnp.hstack([failure_times, action_times])
+    from_actions = jnp.arange(merged.shape[1]) >= times.shape[1]
+    flags = jnp.broadcast_to(from_actions[:, None], merged.shape)
+    # With both as keys, a failure comes before an action of the same time.
+    time, is_action = lax.sort((merged, flags), dimension=1, num_keys=2)
+    return _Events(time, number, is_action)

@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.models.packed.blocks import block_width
+from jaxpeb.models.packed.block_sizes import block_width
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.scenario import Scenario
 
-_PILOT_FLEETS = 128  # enough to know a standard deviation to 6%
+_PILOT_FLEETS = 128  # enough to know a standard deviation to 1 / sqrt(2 x 128) = 6%
 # The cube root of a gamma variable is nearly normal (Wilson and Hilferty 1931), and a count is
 # near to one. So about one fleet in 30,000 lies beyond this many standard deviations.
 _DEVIATIONS = 4.0
@@ -31,12 +31,13 @@ class Room(NamedTuple):
     def needed(cls, failures: Array) -> "Room":
         """Just enough for these (systems, fleets) counts."""
         counts = np.asarray(failures)
-        return cls(int(counts.sum(axis=0).max()), int(counts.max()))
+        return cls(fleet=int(counts.sum(axis=0).max()), system=int(counts.max()))
 
     @classmethod
     def foreseen(cls, scenario: Scenario, lanes: int) -> "Room":
         """Enough for nearly any fleet of `scenario`, judged by pilot fleets that no seed moves."""
-        pilot, width = replace(scenario, seed=0, purpose="pilot"), block_width(lanes)
+        pilot = replace(scenario, seed=0, purpose="pilot")
+        width = block_width(lanes)
         parts = []
         for first in range(0, _PILOT_FLEETS, width):
             used = min(_PILOT_FLEETS - first, width)
@@ -44,14 +45,16 @@ class Room(NamedTuple):
                 draw = pilot.draw(first, used, lanes, whole=True)
             parts.append(np.asarray(draw.arrays.failures)[:, :used])
         counts = np.hstack(parts)
-        return cls(_upper_limit(counts.sum(axis=0)), _upper_limit(counts.max(axis=0)))
+        return cls(fleet=_upper_limit(counts.sum(axis=0)), system=_upper_limit(counts.max(axis=0)))
 
     @classmethod
     def largest(cls, rooms: Iterable["Room"]) -> "Room":
         """Enough for all of `rooms`."""
-        return cls(*np.max(list(rooms), axis=0).tolist())
+        fleet, system = np.max(list(rooms), axis=0).tolist()
+        return cls(fleet, system)
 
 
 def _upper_limit(counts: np.ndarray) -> int:
+    """A count that few exceed among those distributed like `counts`."""
     roots = np.cbrt(counts)
     return int((roots.mean() + _DEVIATIONS * roots.std()) ** 3) + 1

@@ -13,30 +13,43 @@ from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.packing import kernel_form
+from jaxpeb.models.packed.padding import round_up
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution, Uniform
 
-MOST_WINDOWS = 10_000_000
+MOST_WINDOWS = 10_000_000  # A round limit, at which each array of one fleet takes 80 MB.
 # Each size costs a compilation, and padding costs time on every fleet. So there are few, and they
 # are the round numbers that studies tend to use.
 _PADDED_SIZES = (10, 20, 30, 50, 100, 200, 500, 1000, 2000)
+# A real fleet's size comes alone, with no grid of sizes to share a program with. So it takes one of
+# those sizes only up to this one, where the padding is still a few rows.
+_FINELY_ABOVE = 30
 
 
 class Schedule(NamedTuple):
-    """Arrays shaped (slots, systems or 1, 1). None marks what a design does not use."""
+    """A design's windows in the user's units. None marks what it does not use.
+
+    Attributes:
+        start, stop, active: (slots, systems or 1, 1), as in `Windows`.
+        end: Each system draws its end from this, which cuts its windows short.
+        failures: (systems, 1): the number of the failure that ends the first window, or 0.
+        covariates: Each dense term, as (slots or 1, systems, 1) or as what it is drawn from.
+        codes: (factors, slots, systems, 1); see `Regressors`.
+        actions: (most, systems or 1, 1): the ages of preventive actions, padded with infinity.
+    """
 
     start: Array | None
     stop: Array
     active: Array | None
-    end: Uniform | None  # cuts the windows short
-    failures: np.ndarray | None  # (systems, 1): the failure that ends the first window, or 0
-    covariates: tuple[np.ndarray | Distribution, ...]  # the dense terms
-    codes: np.ndarray | None = None  # (factors, slots, systems, 1); see `Regressors`
-    actions: np.ndarray | None = None  # (most, systems or 1, 1): preventive; padded with infinity
+    end: Uniform | None
+    failures: np.ndarray | None
+    covariates: tuple[np.ndarray | Distribution, ...]
+    codes: np.ndarray | None = None
+    actions: np.ndarray | None = None
 
 
 class Template(NamedTuple):
-    """A real fleet whose design is copied."""
+    """A real fleet whose design is copied; see `Design.of`."""
 
     fleet: Fleet
     coding: Covariates
@@ -62,14 +75,34 @@ class Observation:
     least_rows: int = 0
 
     @property
+    def slots(self) -> int:
+        """The most windows that a system has."""
+        return len(self.schedule.stop)
+
+    @property
     def plain(self) -> bool:
         """Whether each system has exact times in one window from age 0."""
-        return self.exact and self.schedule.start is None and len(self.schedule.stop) == 1
+        return self.exact and self.schedule.start is None and self.slots == 1
+
+    @property
+    def alike(self) -> bool:
+        """Whether all systems have one and the same fixed window from age 0, and no covariates."""
+        schedule = self.schedule
+        fixed = schedule.end is None and schedule.failures is None
+        one_window = schedule.start is None and schedule.stop.size == 1
+        return fixed and one_window and not self.coding.terms
 
     @property
     def maintained(self) -> bool:
         """Whether there are preventive actions."""
         return self.schedule.actions is not None
+
+    @property
+    def stopped_share(self) -> float:
+        """The share of systems that are observed until a failure."""
+        if self.schedule.failures is None:
+            return 0.0
+        return float(np.mean(self.schedule.failures > 0))
 
     @property
     def padded_systems(self) -> int:
@@ -89,82 +122,127 @@ class Observation:
 
     @cached_property
     def digest(self) -> str:
-        """The same text for designs that observe the same way. It keys the random streams."""
+        """The same text for designs that observe the same way.
+
+        It keys the random streams, so every byte that is hashed here is part of the stored format.
+        """
         schedule = self.schedule
-        parts = [
-            *schedule[:5],
-            (),
-            *(x if isinstance(x, Distribution) else np.ones(0) for x in self._terms()),
-        ]
-        labels = (self.systems, self.exact, self.coding.terms, [type(x).__name__ for x in parts])
+        timing = (schedule.start, schedule.stop, schedule.active, schedule.end, schedule.failures)
+        kinds = [type(part).__name__ for part in timing]
+        kinds.append("tuple")  # that of the covariates
+        kinds += [type(term).__name__ for term in self._terms()]
+        labels = (self.systems, self.exact, self.coding.terms, kinds)
         digest = hashlib.sha256(repr(labels).encode())
-        for part in (schedule[:5],), self._terms():
-            for leaf in (leaf for each in part for leaf in jax.tree.leaves(each)):
-                digest.update(np.asarray(leaf, "<f8").tobytes())
-        if schedule.actions is not None:
-            digest.update(np.asarray(schedule.actions, "<f8").tobytes())
+
+        def add(part: Array | Distribution | None) -> None:
+            for numbers in jax.tree.leaves(part):
+                digest.update(np.asarray(numbers, "<f8").tobytes())
+
+        for part in timing:
+            add(part)
+        for term in self._terms():
+            add(term)
+        add(schedule.actions)
         return digest.hexdigest()[:16]
 
     def outline(self) -> Fleet:
         """A fleet observed in the same way, on which a model can check that it applies."""
-        if self.template:
-            fleet, _, keep_truncation = self.template
-            if fleet.times is None:
-                return fleet
-            moved = (fleet.start + fleet.stop)[failure_windows(fleet)] / 2
-            return replace(
-                fleet, times=np.where(fleet.times * keep_truncation > 0, fleet.times, moved)
-            )
-        one, time = np.ones(1, int), np.array([0.5 if self.schedule.failures is None else 1.0])
-        layout, times = ("events", time) if self.exact else ("intervals", None)
-        return Fleet(np.array(["1"], object), layout, one - 1, one * 0.0, one * 1.0, one, times)
+        if self.template is not None:
+            return _outline_of(self.template)
+        # One system with one failure in (0, 1], which ends there if the design stops at failures.
+        time = 0.5 if self.schedule.failures is None else 1.0
+        return Fleet(
+            names=np.array(["1"], object),
+            layout="events" if self.exact else "intervals",
+            owner=np.zeros(1, int),
+            start=np.zeros(1),
+            stop=np.ones(1),
+            counts=np.ones(1, int),
+            times=np.array([time]) if self.exact else None,
+        )
 
     def _terms(self) -> Iterator[np.ndarray | Distribution]:
-        """Every term written out, one at a time."""
-        dense, codes = (
-            dict(zip(self.dense, self.schedule.covariates, strict=True)),
-            self.schedule.codes,
-        )
-        for i in range(len(self.coding.terms)):
-            yield dense[i] if codes is None or i in dense else (codes == i).any(axis=0)
+        """Every term written out, one at a time, since a factor may have very many."""
+        dense = dict(zip(self.dense, self.schedule.covariates, strict=True))
+        codes = self.schedule.codes
+        for term in range(len(self.coding.terms)):
+            if term in dense:
+                yield dense[term]
+            else:
+                assert codes is not None
+                yield (codes == term).any(axis=0)
+
+
+def _outline_of(template: Template) -> Fleet:
+    """The real fleet, with its failures moved from where a simulated one would not have them.
+
+    That is age 0, and the end unless the truncation is kept. They go to the middle of their window.
+    """
+    fleet = template.fleet
+    if fleet.times is None:
+        return fleet
+    middle = (fleet.start + fleet.stop)[failure_windows(fleet)] / 2
+    if not template.keep_truncation:
+        return replace(fleet, times=middle)
+    return replace(fleet, times=np.where(fleet.times > 0, fleet.times, middle))
 
 
 def observation_like(template: Template) -> Observation:
     """The systems, windows and covariates of a real fleet."""
-    fleet, coding = join_windows(template.fleet, template.coding.columns), template.coding
-    matrix, slot = kernel_form(coding.matrix(fleet), fleet.owner), slot_of(fleet)
-    check_size((slot.max() + 1) * len(fleet))
+    coding = template.coding
+    fleet = join_windows(template.fleet, coding.columns)
+    matrix = kernel_form(coding.matrix(fleet), fleet.owner)
+    slot = slot_of(fleet)
+    slots = slot.max() + 1
+    check_size(slots * len(fleet))
 
-    def table(values: np.ndarray, padding: float = 0.0) -> np.ndarray:
-        cells = np.full((slot.max() + 1, len(fleet), 1), padding, values.dtype)
-        cells[slot, fleet.owner, 0] = values
+    def table(per_window: np.ndarray, padding: float = 0.0) -> np.ndarray:
+        cells = np.full((slots, len(fleet), 1), padding, per_window.dtype)
+        cells[slot, fleet.owner, 0] = per_window
         return cells
 
-    start, stop = table(fleet.start), table(fleet.stop)
-    stopped = fleet.failure_truncated & (np.bincount(fleet.owner) == 1) & template.keep_truncation
-    if not coding.terms and not stopped.any() and (np.ptp([start, stop], axis=2) == 0).all():
-        start, stop = start[:, :1].copy(), stop[:, :1].copy()
+    start = table(fleet.start)
+    stop = table(fleet.stop)
+    failures = _stopping_failures(fleet) if template.keep_truncation else None
+    same_windows = (np.ptp([start, stop], axis=2) == 0).all()
+    if same_windows and failures is None and not coding.terms:  # One row serves all systems.
+        start = start[:, :1].copy()
+        stop = stop[:, :1].copy()
+    active = stop > start
+
+    # Terms are padded with one of their own values, as 0 would skew the centring.
+    covariates = tuple(table(x, padding=x[0]) for x in matrix.numbers)
+    codes = None
+    if matrix.factors:
+        codes = np.array([table(x, padding=x[0]) for x in matrix.codes])
     schedule = Schedule(
         start=start if start.any() else None,
         stop=stop,
-        active=None if (stop > start).all() else stop > start,
+        active=None if active.all() else active,
         end=None,
-        failures=(fleet.failures * stopped)[:, None].astype(float) if stopped.any() else None,
-        # Padding with 0 would skew the centring.
-        covariates=tuple(table(x, padding=x[0]) for x in matrix.numbers),
-        codes=np.array([table(x, padding=x[0]) for x in matrix.codes]) if matrix.factors else None,
+        failures=failures,
+        covariates=covariates,
+        codes=codes,
         actions=_action_table(fleet),
     )
-    return Observation(
-        len(fleet), schedule, fleet.times is not None, coding, matrix.dense, template
-    )
+    exact = fleet.times is not None
+    return Observation(len(fleet), schedule, exact, coding, matrix.dense, template)
+
+
+def _stopping_failures(fleet: Fleet) -> np.ndarray | None:
+    """`Schedule.failures`: the counts of the systems whose only window ends at a failure."""
+    stopped = fleet.failure_truncated & (np.bincount(fleet.owner) == 1)
+    if not stopped.any():
+        return None
+    return np.where(stopped, fleet.failures, 0)[:, None].astype(float)
 
 
 def _action_table(fleet: Fleet) -> np.ndarray | None:
+    """`Schedule.actions`."""
     system, time = fleet.actions
     if not len(time):
         return None
-    rank = np.arange(len(system)) - np.searchsorted(system, system)
+    rank = _rank_within(system)
     table = np.full((rank.max() + 1, len(fleet), 1), np.inf)
     table[rank, system, 0] = time
     return table
@@ -172,15 +250,21 @@ def _action_table(fleet: Fleet) -> np.ndarray | None:
 
 def padded_size(systems: int, *, finely: bool = False) -> int:
     """The size that kernels are compiled for. A size that comes alone is padded more `finely`."""
-    if systems <= _PADDED_SIZES[2 if finely else -1]:
+    if systems <= (_FINELY_ABOVE if finely else _PADDED_SIZES[-1]):
         return next(size for size in _PADDED_SIZES if size >= systems)
-    step = 1 << max(systems.bit_length() - 4, 2)
-    return -(-systems // step) * step
+    # Eight sizes to each doubling, so that the padding adds an eighth at most.
+    power_of_two_below = 1 << (systems.bit_length() - 1)
+    return round_up(systems, max(power_of_two_below // 8, 4))
 
 
 def slot_of(fleet: Fleet) -> np.ndarray:
     """The place of each window among those of its system."""
-    return np.arange(len(fleet.owner)) - np.searchsorted(fleet.owner, fleet.owner)
+    return _rank_within(fleet.owner)
+
+
+def _rank_within(system: np.ndarray) -> np.ndarray:
+    """The place of each item among those of its `system`, by which the items are sorted."""
+    return np.arange(len(system)) - np.searchsorted(system, system)
 
 
 def check_size(windows: int) -> None:

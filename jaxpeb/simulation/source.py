@@ -10,6 +10,10 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.specification import Specification
 
+# Knots are placed by the failures of so many fleets. A round choice: more would steady them, and
+# each must be built as a `Fleet`.
+_FLEETS_FOR_KNOTS = 20
+
 
 class FleetSource(abc.ABC):
     """The engine's form of `Fleets`. Its arrays are shaped (fleets, systems).
@@ -34,7 +38,8 @@ class FleetSource(abc.ABC):
 
     def suited(self, model: FleetModel) -> FleetModel:
         """`model` with the parameters that these fleets call for. The first few place knots."""
-        return model.suited_to(map(self.fleet, range(min(self.count, 20))), self.maintained)
+        first_few = map(self.fleet, range(min(self.count, _FLEETS_FOR_KNOTS)))
+        return model.suited_to(first_few, self.maintained)
 
     @abc.abstractmethod
     def blocks(self, spec: Specification) -> FleetBlocks:
@@ -48,7 +53,7 @@ class FleetSource(abc.ABC):
     @property
     @abc.abstractmethod
     def exposure(self) -> np.ndarray:
-        """The time for which each system was watched."""
+        """The time for which each system was observed."""
 
     @property
     @abc.abstractmethod
@@ -59,3 +64,8 @@ class FleetSource(abc.ABC):
     @abc.abstractmethod
     def frailties(self) -> np.ndarray:
         """The true factors a."""
+
+
+def numbered_names(systems: int) -> np.ndarray:
+    """`Fleet.names` for systems that have none of their own: "1", "2" and so on."""
+    return np.array([str(number) for number in range(1, systems + 1)], object)

@@ -1,7 +1,7 @@
-"""Failure times for a whole block of replicates, drawn on the device.
+"""Failure times for a whole block of replicates, drawn on the device, given their counts.
 
-Failure number i of a replicate has its own exponential draw, and lies in the i-th place when its
-failures are listed by system and then by window.
+The number of failures differs between lanes and is not known when the program is compiled. So a
+loop draws them a chunk at a time and adds each chunk to a result of fixed shape, such as a sum.
 """
 
 from collections.abc import Callable
@@ -14,27 +14,39 @@ from jax import lax
 
 from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.packed.packing import Pooling
+from jaxpeb.models.packed.pooling import Mean
 from jaxpeb.models.terms.events import Conditions, SystemState, gather_events
 from jaxpeb.numerics.execution.devices import on_cpu
-from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.functions.elementary import barrier, total
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.sampling import MOST_EVENTS, Truth, failure_time, failure_wait, gap_waits
+from jaxpeb.simulation.bisection import group_of, take_rows
+from jaxpeb.simulation.counts import MOST_EVENTS
+from jaxpeb.simulation.inversion import time_by_log_ratio, time_within
+from jaxpeb.simulation.records import Truth
+from jaxpeb.simulation.streams import failure_wait, gap_waits
 
-Sum = TypeVar("Sum")
+Gathered = TypeVar("Gathered")
+
+# The failures of each lane in a chunk. Round choices: on a CPU a chunk stays in the cache,
+# and on a GPU the steps of the loop are few. They also decide how the sums are rounded.
+_CPU_CHUNK = 32
+_GPU_CHUNK = 512
 
 
 class FailureChunk(NamedTuple):
-    """Consecutive failures of each lane, shaped (failures, lanes)."""
+    """Some failures of each lane, shaped (failures, lanes)."""
 
-    number: Array  # (failures, 1 or lanes)
-    time: Array  # scaled; 1 where the lane has no such failure
+    number: Array  # (failures, 1 or lanes): within the replicate, by system and then by window
+    time: Array  # scaled
     system: Array
-    real: Array
+    real: Array  # False where the lane has no such failure
 
 
 class FailureTimes(NamedTuple):
-    """The failure times of some replicates, which agree with all that their arrays hold."""
+    """The failure times of some replicates, which agree with all that their arrays hold.
+
+    It is the `TimeSource` from which they are pooled.
+    """
 
     true_model: FleetModel
     key: Array
@@ -42,144 +54,169 @@ class FailureTimes(NamedTuple):
     arrays: FleetArrays
     truth: Truth
 
-    def pooled(self, pooling: Pooling, points: int) -> tuple[Array, Array]:
-        """The times and weights of `FleetArrays`. Unpooled ones get room for `points` in a lane."""
-        n, terminal_time = self.arrays.failures, self.truth.terminal_time
-        lane, last = jnp.arange(n.shape[1]), jnp.where(terminal_time > 0, terminal_time, 1)
-        if pooling == "none":
+    def sums(self, mean: Mean) -> Array:
+        """The sums of `mean.terms` of the scaled times, shaped (systems or 1, lanes)."""
+        terminal_time = self.truth.terminal_time
+        of_terminal = mean.terms(jnp.where(terminal_time > 0, terminal_time, mean.neutral))
+        lane = jnp.arange(terminal_time.shape[1])
 
-            def write(times: jax.Array, batch: FailureChunk) -> jax.Array:
-                if self.truth.repairs is not None:
-                    place = jnp.where(batch.real, batch.number, len(times))
-                    return times.at[place, lane].set(batch.time, mode="drop")
-                return lax.dynamic_update_slice_in_dim(times, batch.time, batch.number[0, 0], 0)
+        def add_to_systems(sums: jax.Array, chunk: FailureChunk) -> jax.Array:
+            return sums.at[chunk.system, lane].add(mean.terms(chunk.time))
 
-            times = self._fold(write, jnp.ones((points + _batch_size(), len(lane))))[:points]
-            random = total(total(self.truth.counts))
-            place = jnp.where(
-                terminal_time > 0, random + jnp.cumsum(terminal_time > 0, axis=0) - 1, points
-            )
-            times = times.at[place.astype(int), lane].set(last, mode="drop")
-            real = jnp.arange(points)[:, None] < total(n)
-            return jnp.where(
-                real, times, jnp.max(jnp.where(real, times, 0), axis=0) + ~real[0]
-            ), real * 1.0
-        if pooling == "system":
-            logs = self._fold(
-                lambda x, b: x.at[b.system, lane].add(log(b.time)), jnp.asarray(log(last))
-            )
-            return jnp.exp(logs / jnp.maximum(n, 1)), n
-        weights = total(n)[None]
-        if pooling == "arithmetic":
-            sums: Array = self._fold(
-                lambda x, b: x + total(jnp.where(b.real, b.time, 0)), total(terminal_time)
-            )
-            return sums / jnp.maximum(weights, 1), weights
-        summed: Array = self._fold(lambda x, b: x + total(log(b.time)), total(log(last)))
-        return jnp.exp(summed / jnp.maximum(weights, 1)), weights
+        def add_to_fleets(sums: Array, chunk: FailureChunk) -> Array:
+            return sums + total(mean.terms(chunk.time))
+
+        if mean.by_system:
+            return self._gather(add_to_systems, jnp.asarray(of_terminal), mean.neutral)
+        return self._gather(add_to_fleets, total(of_terminal), mean.neutral)[None]
+
+    def listed(self, points: int) -> Array:
+        """(points, lanes) scaled times: the numbered failures, the terminal ones, and padding."""
+        terminal_time = self.truth.terminal_time
+        lane = jnp.arange(terminal_time.shape[1])
+
+        def write(times: jax.Array, chunk: FailureChunk) -> jax.Array:
+            if self.truth.repairs is None:  # The chunk has the same run of numbers in every lane.
+                return lax.dynamic_update_slice_in_dim(times, chunk.time, chunk.number[0, 0], 0)
+            place = jnp.where(chunk.real, chunk.number, len(times))
+            return times.at[place, lane].set(chunk.time, mode="drop")
+
+        with_spare_chunk = jnp.ones((points + _chunk_size(), len(lane)))
+        times = self._gather(write, with_spare_chunk)[:points]
+
+        has_terminal = terminal_time > 0
+        numbered = total(total(self.truth.counts))
+        place = jnp.where(has_terminal, numbered + jnp.cumsum(has_terminal, axis=0) - 1, points)
+        return times.at[place.astype(int), lane].set(terminal_time, mode="drop")
 
     def by_system(self, most: int) -> Array:
         """The (systems, most, lanes) times in order and in the user's units, padded with NaN."""
-        counts, terminal_time = total(self.truth.counts), self.truth.terminal_time
-        before, lane = (
-            (jnp.cumsum(counts, axis=0) - counts).astype(int),
-            jnp.arange(counts.shape[1]),
-        )
+        terminal_time = self.truth.terminal_time
+        counts = total(self.truth.counts)
+        first_number = (jnp.cumsum(counts, axis=0) - counts).astype(int)
+        lane = jnp.arange(counts.shape[1])
 
-        def write(times: jax.Array, batch: FailureChunk) -> jax.Array:
-            place = jnp.where(batch.real, batch.number - before[batch.system, lane], most)
-            return times.at[batch.system, place, lane].set(batch.time, mode="drop")
+        def write(times: jax.Array, chunk: FailureChunk) -> jax.Array:
+            place = jnp.where(chunk.real, chunk.number - first_number[chunk.system, lane], most)
+            return times.at[chunk.system, place, lane].set(chunk.time, mode="drop")
 
-        ends = (jnp.arange(most)[:, None] == counts[:, None]) & (terminal_time > 0)[:, None]
-        times = self._fold(write, jnp.where(ends, terminal_time[:, None], jnp.inf))
-        if self.truth.repairs is None:
+        follows_the_rest = jnp.arange(most)[:, None] == counts[:, None]
+        is_terminal = follows_the_rest & (terminal_time > 0)[:, None]
+        times = self._gather(write, jnp.where(is_terminal, terminal_time[:, None], jnp.inf))
+        if self.truth.repairs is None:  # Under imperfect repair they are drawn in order.
             times = lax.sort(times, dimension=1, is_stable=False)
         return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)
 
-    def _fold_repaired(self, add: Callable[[Sum, FailureChunk], Sum], first: Sum) -> Sum:
-        """The walk that counted the failures, again. A batch has one for each system."""
-        truth, repairs, counts = self.truth, self.truth.repairs, self.truth.counts[0]
-        simulator = simulator_of(self.true_model)
-        assert repairs is not None and simulator.repair is not None
-        system = jnp.arange(len(counts), dtype=jnp.int32)[:, None] + jnp.zeros(
-            counts.shape, jnp.int32
-        )
-        before, stop = jnp.cumsum(counts, axis=0) - counts, self.arrays.windows.stop[0]
+    def _gather(
+        self,
+        add: Callable[[Gathered, FailureChunk], Gathered],
+        first: Gathered,
+        padding: float = 1.0,
+    ) -> Gathered:
+        """`add(so far, chunk)` over all failures but the terminal ones, beginning from `first`.
 
-        def one_batch(so_far: Sum, now: SystemState, failed: Array) -> Sum:
-            number, time = (
-                (before + now.failures - 1).astype(jnp.int32),
-                jnp.minimum(now.time, stop),
-            )
-            return add(so_far, FailureChunk(number, jnp.where(failed, time, 1), system, failed))
+        A chunk's times are `padding` where it has no real failure.
+        """
+        if self.truth.repairs is None:
+            return self._gather_independent(add, first, padding)
+        return self._gather_sequential(add, first, padding)
+
+    def _gather_independent(
+        self, add: Callable[[Gathered, FailureChunk], Gathered], first: Gathered, padding: float
+    ) -> Gathered:
+        """Under minimal repair. Each failure's number gives its window and its exponential draw."""
+        truth = self.truth
+        windows = self.arrays.windows
+        process = simulator_of(self.true_model).process
+        slots = len(truth.counts)
+        cumulative = jnp.cumsum(self._by_window(truth.counts).astype(jnp.int32), axis=0)
+        numbering = _Numbering(self.key, self.replicates, cumulative[-1])
+        # A value that all windows share is kept as (1,), and is not looked up.
+        tables = [
+            jnp.ravel(x) if jnp.size(x) == 1 else self._by_window(x)
+            for x in (windows.start_or_zero, windows.stop, *truth.params)
+        ]
+        scale = None
+        if truth.log_ratio_sum is not None:
+            scale = truth.log_ratio_sum / numbering.sum_of_waits()
+
+        def add_chunk(index: Array, so_far: Gathered) -> Gathered:
+            number, real, wait = numbering.chunk(index)
+            window = group_of(cumulative, number)
+            start, stop, *params = (x if x.ndim == 1 else take_rows(x, window) for x in tables)
+            if scale is None:
+                time = time_within(process, tuple(params), start, stop, wait)
+            else:
+                time = time_by_log_ratio(stop, wait, scale)
+            time = barrier(jnp.where(real, time, padding))
+            return add(so_far, FailureChunk(number, time, window // slots, real))
+
+        return lax.fori_loop(jnp.int32(0), numbering.chunks, add_chunk, first)
+
+    def _gather_sequential(
+        self, add: Callable[[Gathered, FailureChunk], Gathered], first: Gathered, padding: float
+    ) -> Gathered:
+        """Under imperfect repair. The counted events are drawn again, from the same waits.
+
+        A chunk is one step, with a row for each system.
+        """
+        simulator = simulator_of(self.true_model)
+        repairs = self.truth.repairs
+        assert repairs is not None and simulator.repair is not None
+        counts = self.truth.counts[0]
+        system = jnp.broadcast_to(jnp.arange(len(counts), dtype=jnp.int32)[:, None], counts.shape)
+        first_number = jnp.cumsum(counts, axis=0) - counts
+        stop = self.arrays.windows.stop[0]
+
+        def add_step(so_far: Gathered, state: SystemState, failed: Array) -> Gathered:
+            number = (first_number + state.failures - 1).astype(jnp.int32)
+            time = jnp.where(failed, jnp.minimum(state.time, stop), padding)
+            return add(so_far, FailureChunk(number, time, system, failed))
 
         conditions = Conditions(
-            truth.params, repairs.q, repairs.speed, np.inf, counts, repairs.actions
+            params=self.truth.params,
+            q=repairs.q,
+            speed=repairs.speed,
+            until=np.inf,
+            quota=counts,
+            actions=repairs.actions,
         )
         waits = gap_waits(self.key, system, self.replicates)
-        return gather_events(
-            simulator.process, simulator.repair, conditions, waits, MOST_EVENTS, one_batch, first
-        )[1]
+        _, gathered = gather_events(
+            simulator.process, simulator.repair, conditions, waits, MOST_EVENTS, add_step, first
+        )
+        return gathered
 
-    def _fold(self, add: Callable[[Sum, FailureChunk], Sum], first: Sum) -> Sum:
-        if self.truth.repairs is not None:
-            return self._fold_repaired(add, first)
-        truth, windows, size = self.truth, self.arrays.windows, _batch_size()
-        slots, _, lanes = truth.counts.shape
+    def _by_window(self, values: Array | float) -> Array:
+        """`values` as (windows, lanes), by system and then by slot."""
+        shape = self.truth.counts.shape
+        return jnp.broadcast_to(values, shape).swapaxes(0, 1).reshape(-1, shape[-1])
 
-        def by_cell(x: Array | float) -> Array:
-            return jnp.broadcast_to(x, truth.counts.shape).swapaxes(0, 1).reshape(-1, lanes)
 
-        ends = jnp.cumsum(by_cell(truth.counts).astype(jnp.int32), axis=0)
-        turns = -(-jnp.max(ends[-1]) // size)
-        given = (0.0 if windows.start is None else windows.start, windows.stop, *truth.params)
-        tables = [jnp.ravel(x) if jnp.size(x) == 1 else by_cell(x) for x in given]
+class _Numbering:
+    """The (lanes,) `failures` of some replicates, in chunks of consecutive numbers."""
 
-        def waits(i: Array) -> tuple[Array, Array, Array]:
-            number = i * size + jnp.arange(size, dtype=jnp.int32)[:, None]
-            return number, number < ends[-1], failure_wait(self.key, self.replicates, number)
+    def __init__(self, key: Array, replicates: Array, failures: Array) -> None:
+        self._key = key
+        self._replicates = replicates
+        self._failures = failures
+        self._size = _chunk_size()
+        self.chunks = -(-jnp.max(failures) // self._size)  # rounded up
 
-        def add_waits(i: Array, so_far: Array) -> Array:
-            _, real, wait = waits(i)
+    def chunk(self, index: Array) -> tuple[Array, Array, Array]:
+        """A chunk's (size, 1) numbers, and in each lane which are real, and their waits."""
+        number = index * self._size + jnp.arange(self._size, dtype=jnp.int32)[:, None]
+        return number, number < self._failures, failure_wait(self._key, self._replicates, number)
+
+    def sum_of_waits(self) -> Array:
+        """The (lanes,) sum of all failures' exponential draws."""
+
+        def add_chunk(index: Array, so_far: Array) -> Array:
+            _, real, wait = self.chunk(index)
             return so_far + total(jnp.where(real, wait, 0))
 
-        # Exponentials divided by their sum share out a log_ratio_sum that was already drawn.
-        log_ratio_sum = truth.log_ratio_sum
-        share = (
-            None
-            if log_ratio_sum is None
-            else log_ratio_sum / lax.fori_loop(0, turns, add_waits, 0 * log_ratio_sum)
-        )
-
-        def one_batch(i: Array, so_far: Sum) -> Sum:
-            number, real, wait = waits(i)
-            cell = cell_of(ends, number)
-            start, stop, *params = (x if x.ndim == 1 else _pick(x, cell) for x in tables)
-            if share is None:
-                time = failure_time(
-                    simulator_of(self.true_model).process, tuple(params), start, stop, wait
-                )
-            else:
-                time = stop * jnp.exp(-wait * share)
-            return add(
-                so_far, FailureChunk(number, barrier(jnp.where(real, time, 1)), cell // slots, real)
-            )
-
-        return lax.fori_loop(jnp.int32(0), turns, one_batch, first)
+        return lax.fori_loop(0, self.chunks, add_chunk, jnp.zeros(self._failures.shape))
 
 
-def _batch_size() -> int:
-    """The failures of each lane in one turn: within the cache, or so many that turns are few."""
-    return 32 if on_cpu() else 512
-
-
-def _pick(table: Array, cell: Array) -> Array:
-    return jnp.take_along_axis(table, cell, axis=0, mode="clip")
-
-
-def cell_of(ends: Array, number: Array) -> Array:
-    """The first row of the rising `ends` that exceeds `number`, in each lane, by bisection."""
-    cell: Array = jnp.zeros((len(number), ends.shape[1]), jnp.int32)
-    for bit in reversed(range((len(ends) - 1).bit_length())):
-        cell = barrier(cell + jnp.where(_pick(ends, cell + (1 << bit) - 1) <= number, 1 << bit, 0))
-    return jnp.minimum(cell, len(ends) - 1)
+def _chunk_size() -> int:
+    return _CPU_CHUNK if on_cpu() else _GPU_CHUNK

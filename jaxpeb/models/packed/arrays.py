@@ -15,25 +15,50 @@ from jaxpeb.numerics.types import Array
 
 
 class Scaling(NamedTuple):
-    """What maps a fleet's working parameters back to the user's units."""
+    """What maps a fleet's working parameters back to the user's units.
 
-    log_unit: Array  # (lanes,): the time that became 1
+    Kernels see a time t as t / unit, and a covariate x as (x - centre) / spread.
+    """
+
+    log_unit: Array  # (lanes,): the logarithm of the time that became 1
     centre: Array  # (terms, lanes): the covariate value that became 0
     spread: Array  # (terms, lanes): the covariate distance that became 1
     mean_count: Array  # (lanes,): mean failures per system, the natural scale of 1 / delta
 
 
 class Windows(NamedTuple):
-    """Observation windows, shaped (slots, rows, lanes). None stands for the plain case.
+    """The spans (start, stop] of observation, shaped (slots, rows, lanes).
 
-    A row is a system, or one window where `owner` is given. A single row serves every system.
+    They come in one of two layouts:
+
+    - Without `owner`, a row is a system, and its slots are its windows in order of age. Where all
+      systems are observed alike, a single row serves them all.
+    - With `owner`, there is one slot, and a row is a window. That suits systems whose numbers of
+      windows differ widely.
+
+    Attributes:
+        start: None where every window begins at age 0.
+        active: False for padding and for no exposure, which are stored as (0, 1]. None where all
+            are active.
+        owner: (rows, lanes): the system of each row.
     """
 
-    start: Array | None  # None: from age 0
+    start: Array | None
     stop: Array
-    active: Array | None  # False for padding and for no exposure, which are stored as (0, 1]
+    active: Array | None
     covariates: Regressors
-    owner: Array | None  # (rows, lanes)
+    owner: Array | None
+
+    @property
+    def start_or_zero(self) -> Array | float:
+        """`start`, with None written out."""
+        return 0.0 if self.start is None else self.start
+
+    def masked(self, per_window: Array) -> Array:
+        """`per_window`, with 0 in the windows that are not active."""
+        if self.active is None:
+            return per_window
+        return jnp.where(self.active, per_window, 0)
 
 
 class Ends(NamedTuple):
@@ -44,16 +69,16 @@ class Ends(NamedTuple):
 
 
 class FollowUp(NamedTuple):
-    """For each fleet, what the priors of the outer parameters may know of it."""
+    """What the priors of the outer parameters may know of each fleet, shaped (fleets,)."""
 
-    first: np.ndarray  # the least scaled age at which a system was watched
-    last: np.ndarray
-    stopped: np.ndarray  # the share of systems that were watched until a failure
+    first: np.ndarray  # the least scaled age at which a system was observed
+    last: np.ndarray  # the greatest
+    stopped: np.ndarray  # the share of systems that were observed until a failure
     mean_count: np.ndarray  # `Scaling.mean_count`
 
 
 class FleetArrays(NamedTuple):
-    """All that a likelihood needs of a block of fleets."""
+    """All that a likelihood needs of a block of fleets. `assembly.assemble` makes them."""
 
     failures: Array  # (systems, lanes), padded with zeros
     systems: Array  # (lanes,): how many of them are real
@@ -74,24 +99,21 @@ class FleetArrays(NamedTuple):
 
     @property
     def ends(self) -> Ends:
-        """Each system's end, which is 0 for one that was never watched."""
+        """Each system's end, which is 0 for one that was never observed."""
         if self.given_ends is not None:
             return self.given_ends
-        windows = self.windows
-        stop = (
-            windows.stop if windows.active is None else jnp.where(windows.active, windows.stop, 0)
-        )
-        last = jnp.arange(len(stop))[:, None, None] == jnp.argmax(stop, axis=0)
-        return Ends(jnp.max(stop, axis=0), last.astype(stop.dtype))
+        stop = self.masked(self.windows.stop)
+        slot = jnp.arange(len(stop))[:, None, None]
+        is_last = slot == jnp.argmax(stop, axis=0)
+        return Ends(jnp.max(stop, axis=0), is_last.astype(stop.dtype))
 
     def vector(self, rows: Array) -> Vector:
         """(p, lanes) parameters in the form that suits this number of effects."""
-        return rows if self.windows.covariates.many else tuple(rows)
+        return self.windows.covariates.vector(rows)
 
     def masked(self, per_window: Array) -> Array:
         """`per_window`, with 0 in the windows that are not active."""
-        active = self.windows.active
-        return per_window if active is None else jnp.where(active, per_window, 0)
+        return self.windows.masked(per_window)
 
     def per_system(self, per_window: Array) -> Array:
         """Sums over each system's active windows, shaped (systems or 1, lanes)."""
@@ -99,19 +121,25 @@ class FleetArrays(NamedTuple):
 
     def add_windows(self, per_window: Array) -> Array:
         """Sums over all of each system's windows, active or not."""
-        rows, owner = total(per_window), self.windows.owner
+        per_row = total(per_window)
+        owner = self.windows.owner
         if owner is None:
-            return rows
-        sums = jnp.zeros((len(self.failures), rows.shape[-1]), rows.dtype)
+            return per_row
+        lanes = per_row.shape[-1]
+        sums = jnp.zeros((len(self.failures), lanes), per_row.dtype)
         if owner.shape[-1] == 1:
-            return sums.at[owner[:, 0]].add(rows)
-        return sums.at[owner, jnp.arange(rows.shape[-1])].add(rows)
+            return sums.at[owner[:, 0]].add(per_row)
+        return sums.at[owner, jnp.arange(lanes)].add(per_row)
 
     def per_window(self, per_system: Array) -> Array:
-        """Each system's value in all of its windows."""
+        """Each system's value in all of its windows, shaped (1, rows, lanes)."""
         owner = self.windows.owner
-        return (per_system if owner is None else jnp.take_along_axis(per_system, owner, 0))[None]
+        if owner is None:
+            return per_system[None]
+        return jnp.take_along_axis(per_system, owner, 0)[None]
 
     def fleet_sum(self, per_system: Array) -> Array:
-        """The sum over systems, where a single row stands for all of them."""
-        return per_system[0] * self.systems if len(per_system) == 1 else total(per_system)
+        """The (lanes,) sum over systems, where a single row stands for all of them."""
+        if len(per_system) == 1:
+            return per_system[0] * self.systems
+        return total(per_system)

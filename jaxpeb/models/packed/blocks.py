@@ -8,25 +8,36 @@ from typing import TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
-from jaxpeb.numerics.execution.devices import on_cpu
+from jaxpeb.models.packed.block_sizes import (
+    block_lanes,  # noqa: F401 (moved)
+    block_width,  # noqa: F401 (moved)
+    lanes_for,  # noqa: F401 (moved)
+    slice_lanes,
+)
 from jaxpeb.numerics.execution.threads import idle_cores, in_parallel
+from jaxpeb.numerics.types import Array
 
 Tree = TypeVar("Tree")
 
-_BLOCK_CELLS = {"cpu": 2**16, "other": 2**22}  # A CPU slice stays in cache; a GPU needs filling.
-_MOST_LANES = {"cpu": 2048, "other": 2**16}
-_FEWEST_GPU_LANES = 256
-_TOO_BRIEF_TO_SHARE = 32  # A call of so few lanes ends before another thread would have started.
+# A call of so few lanes ends before another thread would have started. A round choice.
+_TOO_BRIEF_TO_SHARE = 32
 
 
 @dataclass(frozen=True)
 class FleetBlocks:
-    """`count` fleets in `arrays` of one width; spare lanes are ignored.
+    """Fleets in blocks of one width, and a way to run jobs on them.
 
-    A call of `map` runs up to `lanes` jobs. Those of a single fleet share its one lane.
-    `stopped` is the share of systems that were watched until a failure, in each fleet or in all.
+    A job is one lane's work on one fleet, such as a maximisation from one start. A fleet may have
+    many jobs, so even a single fleet, whose arrays have one lane, can fill a call.
+
+    Attributes:
+        arrays: The blocks. Fleet i is in lane i % width of block i // width.
+        count: The number of fleets. The last block's spare lanes are ignored.
+        lanes: The most jobs in a call of `map`.
+        stopped: The share of systems that were observed until a failure, in each fleet or in all.
     """
 
     arrays: Sequence[FleetArrays]
@@ -56,49 +67,46 @@ class FleetBlocks:
 
     @cached_property
     def follow_up(self) -> FollowUp:
-        """How each fleet was watched."""
-
-        def span(arrays: FleetArrays) -> list[np.ndarray]:
-            start, stop, active = arrays.windows[:3]
-            start, stop, active = np.broadcast_arrays(
-                0 if start is None else start, stop, True if active is None else active
-            )
-            return [
-                np.where(active, start, np.inf).min(axis=(0, 1)),
-                (active * stop).max(axis=(0, 1)),
-            ]
-
-        first, last = self.collect(span)
+        """How each fleet was observed."""
+        first, last = self.collect(_observed_ages)
         mean_count = self.collect(lambda arrays: arrays.scaling.mean_count)
         return FollowUp(first, last, np.broadcast_to(self.stopped, self.count), mean_count)
 
-    def collect(self, part: Callable[[FleetArrays], object]) -> np.ndarray:
-        """One array of each block, as one (..., fleets) array."""
-        parts = (np.asarray(part(arrays)) for arrays in self.arrays)
-        wide = [np.broadcast_to(x, (*x.shape[:-1], self.width)) for x in parts]
-        return np.concatenate(wide, axis=-1)[..., : self.count]
+    def collect(self, part: Callable[[FleetArrays], ArrayLike | None]) -> np.ndarray:
+        """A (..., lanes or 1) `part` of each block, as one (..., fleets) array."""
+        parts = []
+        for arrays in self.arrays:
+            values = np.asarray(part(arrays))
+            parts.append(np.broadcast_to(values, (*values.shape[:-1], self.width)))
+        return np.concatenate(parts, axis=-1)[..., : self.count]
 
     def map(
-        self, call: Callable[[FleetArrays, Tree, int], object], fleets: np.ndarray, inputs: Tree
+        self, call: Callable[[FleetArrays, Tree, int], ArrayLike], fleets: np.ndarray, inputs: Tree
     ) -> np.ndarray:
         """Run one job for each entry of `fleets`, on all cores.
 
-        `call` gets a block of those fleets, the same lanes of `inputs`, and the number of lanes in
-        use. The arrays of `inputs`, and the result, have the entries on their last axis.
+        Args:
+            call: Takes a block with a job's fleet in each lane, the same jobs' `inputs`, and the
+                number of lanes in use. It returns (..., lanes).
+            fleets: (jobs,): the number of each job's fleet.
+            inputs: A tree of (..., jobs) arrays.
+
+        Returns:
+            The (..., jobs) results.
         """
 
-        def gathered(arrays: FleetArrays, lanes: np.ndarray, chosen: Tree, used: int) -> object:
-            return call(take_lanes(arrays, lanes), chosen, used)
+        def gathered(arrays: FleetArrays, lanes: np.ndarray, chosen: Tree, used: int) -> ArrayLike:
+            return call(_take_lanes(arrays, lanes), chosen, used)
 
         return self._map(gathered, fleets, inputs, self.lanes)
 
     def map_in_place(
         self,
-        call: Callable[[FleetArrays, np.ndarray, Tree, int], object],
+        call: Callable[[FleetArrays, np.ndarray, Tree, int], ArrayLike],
         fleets: np.ndarray,
         inputs: Tree,
     ) -> np.ndarray:
-        """The same, but `call` gets a whole block where it lies, and each job's lane in it.
+        """`map` without copying: `call` gets a whole block, and each job's lane in it.
 
         It must work a slice at a time, since it gets as many jobs as a block has fleets.
         """
@@ -106,68 +114,57 @@ class FleetBlocks:
 
     def _map(
         self,
-        call: Callable[[FleetArrays, np.ndarray, Tree, int], object],
+        call: Callable[[FleetArrays, np.ndarray, Tree, int], ArrayLike],
         fleets: np.ndarray,
         inputs: Tree,
         size: int,
     ) -> np.ndarray:
+        """`map_in_place`, with the jobs of each call padded to `size`."""
         block, lane = np.divmod(fleets.astype(np.int32), np.int32(self.width))
 
-        def run(entries: np.ndarray) -> np.ndarray:
-            padded = np.resize(entries, size)
+        def run(jobs: np.ndarray) -> np.ndarray:
+            padded = np.resize(jobs, size)
             chosen = jax.tree.map(lambda x: x.take(padded, axis=-1), inputs)
-            found = call(self.arrays[block[entries[0]]], lane[padded], chosen, len(entries))
-            return np.asarray(found)[..., : len(entries)]
+            arrays = self.arrays[block[jobs[0]]]
+            found = call(arrays, lane[padded], chosen, len(jobs))
+            return np.asarray(found)[..., : len(jobs)]
 
         calls = self._calls(block, size)
         results = np.concatenate(list(in_parallel(run, calls)), axis=-1)
-        if (np.diff(block) >= 0).all():
+        already_in_order = (np.diff(block) >= 0).all()
+        if already_in_order:
             return results
         return results.take(np.argsort(np.concatenate(calls)), axis=-1)
 
     def _calls(self, block: np.ndarray, size: int) -> list[np.ndarray]:
-        """The jobs of each call, at most `size` of them, given each job's block."""
+        """The jobs of each call, given each job's block: at most `size`, and all of one block."""
         if size > _TOO_BRIEF_TO_SHARE and (cores := idle_cores()) > 1:
             # Whole slices, and few enough in a call that every core has some.
             lanes = slice_lanes(self.lanes)
-            size = min(math.ceil(len(block) / (cores * lanes)) * lanes, size)
+            slices_per_core = math.ceil(len(block) / (cores * lanes))
+            size = min(slices_per_core * lanes, size)
         order = np.argsort(block, kind="stable")
-        groups = np.split(order, np.flatnonzero(np.diff(block[order])) + 1)
-        return [x[first : first + size] for x in groups for first in range(0, len(x), size)]
+        next_block_at = np.flatnonzero(np.diff(block[order])) + 1
+        calls = []
+        for jobs in np.split(order, next_block_at):
+            calls += [jobs[first : first + size] for first in range(0, len(jobs), size)]
+        return calls
 
 
-def take_lanes(tree: Tree, lanes: np.ndarray) -> Tree:
+def _observed_ages(arrays: FleetArrays) -> list[np.ndarray]:
+    """The least and the greatest scaled age at which each fleet is observed."""
+    windows = arrays.windows
+    is_active = True if windows.active is None else windows.active
+    start, stop, active = np.broadcast_arrays(windows.start_or_zero, windows.stop, is_active)
+    first = np.where(active, start, np.inf).min(axis=(0, 1))
+    last = np.where(active, stop, 0).max(axis=(0, 1))
+    return [first, last]
+
+
+def _take_lanes(arrays: FleetArrays, lanes: np.ndarray) -> FleetArrays:
     """These `lanes` of each array, on the host, but for the arrays that all lanes share."""
-    return jax.tree.map(lambda x: x if x.shape[-1] == 1 else np.asarray(x).take(lanes, -1), tree)
 
+    def take(x: Array) -> Array:
+        return x if x.shape[-1] == 1 else np.asarray(x).take(lanes, -1)
 
-def lanes_for(arrays: FleetArrays, memory: int) -> int:
-    """How many fleets like these make a block, for a model of this `FleetModel.memory`."""
-    covariates, points = arrays.windows.covariates, 0 if arrays.times is None else len(arrays.times)
-    windows = math.prod(np.broadcast_shapes(arrays.windows.stop.shape, covariates.cells)[:-1])
-    if covariates.many:
-        windows = max(windows * (1 + len(covariates.dense) // 4), covariates.size**2)
-    width = arrays.failures.shape[-1]
-    lanes = block_lanes(max(len(arrays.failures) * memory, windows, points))
-    return lanes if width == 1 else min(lanes, width & -width)
-
-
-def block_lanes(cells: int, count: float = math.inf) -> int:
-    """How many fleets of this many cells make a block, if there are `count` in all."""
-    kind = "cpu" if on_cpu() else "other"
-    fitting = min(max(_BLOCK_CELLS[kind] // cells, 1), _MOST_LANES[kind])
-    lanes = 1 << fitting.bit_length() - 1
-    # A CPU skips the slices that are not in use. A GPU has none, so it takes a narrower block.
-    while kind != "cpu" and lanes // 2 >= max(count, _FEWEST_GPU_LANES):
-        lanes //= 2
-    return lanes
-
-
-def block_width(lanes: int) -> int:
-    """The width of a block that is fitted on the device: on a CPU, enough to hide a call's cost."""
-    return 5 * lanes if on_cpu() and lanes >= 8 else lanes
-
-
-def slice_lanes(width: int) -> int:
-    """How many lanes of a block run side by side: few enough that one slow fleet delays few."""
-    return width if not on_cpu() or width <= 8 else min(max(width // 4, 8), 256)
+    return jax.tree.map(take, arrays)

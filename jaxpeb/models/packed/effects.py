@@ -1,4 +1,4 @@
-"""The design matrix as kernels take it, and the products that a regression needs of it."""
+"""The design matrix X as kernels take it, and the products that a regression needs of it."""
 
 import functools
 import math
@@ -14,9 +14,10 @@ from jaxpeb.numerics.functions.elementary import barrier
 from jaxpeb.numerics.types import Array
 
 # Up to this many effects are separate parameters, as the baseline's are. That is faster for small
-# fleets, but the program grows with the square of their number.
+# fleets, but the program grows with the square of their number. A round choice.
 FEW_EFFECTS = 4
-# A factor with more effects is kept as indices; below this a matrix product beats scattered sums.
+# A factor with more effects is kept as indices. A matrix product costs more with each level, and
+# scattered sums do not, but they are slower for each number. A round choice.
 MOST_DENSE_LEVELS = 12
 
 
@@ -27,7 +28,8 @@ class Regressors:
 
     Attributes:
         numbers: (dense terms, slots, rows, lanes).
-        codes: (factors, slots, rows, lanes), or None. They never change within a system.
+        codes: (factors, slots, rows, lanes), or None: the position of the factor's term that is 1,
+            or `size` at its reference level. They never change within a system.
         dense: The position among all `size` terms of each row of `numbers`.
     """
 
@@ -49,84 +51,121 @@ class Regressors:
     @property
     def cells(self) -> tuple[int, ...]:
         """The shape of one term."""
-        shapes = (x.shape[1:] for x in (self.numbers, self.codes) if x is not None)
-        return jnp.broadcast_shapes(*shapes)
+        if self.codes is None:
+            return self.numbers.shape[1:]
+        return jnp.broadcast_shapes(self.numbers.shape[1:], self.codes.shape[1:])
+
+    def vector(self, rows: Array) -> Vector:
+        """(p, lanes) parameters as one array if the effects are `many`, and else as a tuple."""
+        return rows if self.many else tuple(rows)
 
     def linear(self, effects: Vector) -> Array:
-        """g . x in each window."""
+        """X g, shaped (slots, rows, lanes), for the (terms, lanes) `effects` g."""
         if not self.many:
             return dot(effects, self.numbers)
 
-        def one(numbers: Array, codes: Array, g: Array) -> Array:
-            looked_up = jnp.append(g, 0).at[codes].get(mode="promise_in_bounds")
-            return g[self._dense] @ numbers + looked_up.sum(axis=0)
+        def one_lane(numbers: Array, codes: Array, g: Array) -> Array:
+            with_reference = jnp.append(g, 0)
+            of_factors = with_reference.at[codes].get(mode="promise_in_bounds")
+            return g[self._dense] @ numbers + of_factors.sum(axis=0)
 
-        return self._by_lane(one, jnp.asarray(effects)).reshape(*self.cells[:-1], -1)
+        return self._by_lane(one_lane, jnp.asarray(effects)).reshape(*self.cells[:-1], -1)
 
     def weighted_sum(self, weights: Array) -> Array:
         """X' w, shaped (terms, lanes), for a weight in each window."""
         if not self.many:
             return jnp.sum(self.numbers * weights, axis=(1, 2))
 
-        def one(numbers: Array, codes: Array, w: Array) -> Array:
-            sums = jnp.zeros(self.size + 1, w.dtype).at[codes].add(w[None])
-            return sums.at[self._dense].set(numbers @ w)[:-1]
+        def one_lane(numbers: Array, codes: Array, w: Array) -> Array:
+            sums = jnp.zeros(self.size + 1, w.dtype)  # The last is for the reference levels.
+            sums = sums.at[codes].add(w[None])
+            sums = sums.at[self._dense].set(numbers @ w)
+            return sums[:-1]
 
-        return self._by_lane(one, self._flat(weights))
+        return self._by_lane(one_lane, self._flat(weights))
 
     def gram(self) -> Callable[[Array], Array]:
-        """The function w -> X' diag(w) X, shaped (terms, terms, lanes). X is transposed once."""
-        width, count = self.size + 1, len(self.dense)
-        place = np.full(self.size, count)
-        place[self._dense] = np.arange(count)
+        """The function w -> X' diag(w) X, shaped (terms, terms, lanes). X is transposed once.
+
+        Write X = D + F, where D has the dense columns and F the factors' columns of 0 and 1. Then
+        X' W X = D' W D + H + H', with H = F' W D + F' W F / 2. F is never formed.
+        """
+        count = len(self.dense)
+        # Each term's row of `numbers`. The factors' terms point past them, at a padding of zeros.
+        dense_row = np.full(self.size, count)
+        dense_row[self._dense] = np.arange(count)
         by_window = barrier(self._flat(self.numbers, count).swapaxes(0, 1))
 
-        def one(rows: Array, codes: Array, w: Array) -> Array:
-            weighted = barrier(rows * w[:, None])
-            products = jnp.pad(weighted.T @ rows, (0, 1))[place][:, place]
+        def one_lane(numbers: Array, codes: Array, w: Array) -> Array:
+            weighted = barrier(numbers * w[:, None])
+            dense_by_dense = jnp.pad(weighted.T @ numbers, (0, 1))[dense_row][:, dense_row]
             if not len(codes):
-                return products
-            mixed = jnp.zeros((width, count), w.dtype)
-            for factor in codes:
-                mixed = mixed.at[factor].add(weighted, mode="promise_in_bounds")
-            first, second = np.triu_indices(len(codes))
-            halved = np.where(first == second, 0.5, 1).astype(w.dtype)[:, None] * w
-            pairs = (
-                jnp.zeros(width**2, w.dtype).at[codes[first] * width + codes[second]].add(halved)
-            )
-            half = (
-                jnp.pad(mixed[:-1], [(0, 0), (0, 1)])[:, place]
-                + pairs.reshape(width, width)[:-1, :-1]
-            )
-            return products + half + half.T
+                return dense_by_dense
+            by_level = _sums_by_level(codes, weighted, self.size)
+            factors_by_dense = jnp.pad(by_level, [(0, 0), (0, 1)])[:, dense_row]
+            half = factors_by_dense + _half_cross_table(codes, w, self.size)
+            return dense_by_dense + half + half.T
 
-        return lambda weights: self._by_lane(one, self._flat(weights), by_window)
+        return lambda weights: self._by_lane(one_lane, self._flat(weights), by_window)
 
     @property
     def _dense(self) -> np.ndarray:
         return np.array(self.dense, int)
 
     def _flat(self, x: Array, *leading: int) -> Array:
-        """`x` with one axis for all windows."""
+        """`x` as (*leading, windows, lanes), with one axis for all slots and rows."""
         windows = self.cells[:-1]
         wide = jnp.broadcast_to(x, (*leading, *windows, x.shape[-1]))
         return wide.reshape(*leading, math.prod(windows), x.shape[-1])
 
     def _by_lane(
-        self, function: Callable[..., Array], last: Array, numbers: Array | None = None
+        self,
+        function: Callable[[Array, Array, Array], Array],
+        values: Array,
+        numbers: Array | None = None,
     ) -> Array:
+        """`function(numbers, codes, values)` in each lane, with the lanes as the last axis.
+
+        It gets (dense terms, windows) numbers, unless others are given, and (factors, windows)
+        codes.
+        """
         codes = jnp.zeros((0, 1, 1, 1), jnp.int32) if self.codes is None else self.codes
-        numbers = self._flat(self.numbers, len(self.dense)) if numbers is None else numbers
-        arrays = [numbers, self._flat(codes, len(codes)), last]
-        lanes = max(x.shape[-1] for x in arrays)
-        axes = [-1 if x.shape[-1] == lanes > 1 else None for x in arrays]
-        each = [x if axis else x[..., 0] for x, axis in zip(arrays, axes, strict=True)]
-        return jax.vmap(function, axes, -1)(*each) if lanes > 1 else function(*each)[..., None]
+        if numbers is None:
+            numbers = self._flat(self.numbers, len(self.dense))
+        arguments = [numbers, self._flat(codes, len(codes)), values]
+        lanes = max(x.shape[-1] for x in arguments)
+        if lanes == 1:
+            return function(*(x[..., 0] for x in arguments))[..., None]
+        # What all lanes share is not mapped over.
+        axes = [-1 if x.shape[-1] == lanes else None for x in arguments]
+        arguments = [x if x.shape[-1] == lanes else x[..., 0] for x in arguments]
+        return jax.vmap(function, in_axes=axes, out_axes=-1)(*arguments)
+
+
+def _sums_by_level(codes: Array, values: Array, terms: int) -> Array:
+    """F' V, shaped (terms, columns), for the (windows, columns) `values` V."""
+    sums = jnp.zeros((terms + 1, values.shape[1]), values.dtype)
+    for factor in codes:
+        sums = sums.at[factor].add(values, mode="promise_in_bounds")
+    return sums[:-1]
+
+
+def _half_cross_table(codes: Array, w: Array, terms: int) -> Array:
+    """The (terms, terms) matrix that gives F' diag(w) F when its transpose is added to it."""
+    width = terms + 1
+    first, second = np.triu_indices(len(codes))
+    share = np.where(first == second, 0.5, 1).astype(w.dtype)
+    weights = share[:, None] * w
+    cell = codes[first] * width + codes[second]
+    table = jnp.zeros(width**2, w.dtype).at[cell].add(weights)
+    return table.reshape(width, width)[:-1, :-1]
 
 
 def dot(effects: Vector, values: Array) -> Array:
-    """The sum over terms, which are on the leading axis of `values`."""
+    """g . x: the sum over terms, which are on the leading axis of `values`."""
     if not isinstance(effects, tuple):
         return jnp.sum(effects * values, axis=0)
     terms = [g * x for g, x in zip(effects, values, strict=True)]
-    return functools.reduce(jnp.add, terms) if terms else jnp.zeros((), values.dtype)
+    if not terms:
+        return jnp.zeros((), values.dtype)
+    return functools.reduce(jnp.add, terms)

@@ -1,0 +1,38 @@
+"""What a model needs of the data, and whether arrays that were packed for another will do."""
+
+from typing import NamedTuple
+
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.pooling import Pooling
+
+
+class Needs(NamedTuple):
+    """What a model needs of the data.
+
+    Attributes:
+        pooling: What of the failure times its likelihood reads.
+        scaled: Whether it can work in scaled time, with centred covariates.
+        stopped: Whether every system must end at a failure.
+    """
+
+    pooling: Pooling
+    scaled: bool
+    stopped: bool = False
+
+    def served_by(self, arrays: FleetArrays, packed_for: "Needs") -> bool:
+        """Whether `arrays`, which were packed and checked for another model, serve this one."""
+        if packed_for.scaled and not self.scaled:
+            return False
+        if self.stopped and not packed_for.stopped:
+            return False
+        if self.pooling in ("gaps", "system") or packed_for.pooling == "gaps":
+            return packed_for.pooling == self.pooling
+        if self.pooling == "any":
+            return True
+        # Several windows from age 0 may be rows of totals, which only a constant rate can take.
+        windows = arrays.windows
+        if packed_for.pooling == "any" and windows.owner is not None and windows.start is None:
+            return False
+        if arrays.times is None or packed_for.pooling in (self.pooling, "none"):
+            return True
+        return packed_for.pooling == "system" and self.pooling == "geometric"
