@@ -99,7 +99,10 @@ def pack_given(given: GivenArrays, spec: Specification) -> list[FleetArrays]:
 
 
 def _pack(given: GivenArrays, spec: Specification, block: _Block) -> FleetArrays:
-    """One block, in which each fleet has its own scaling."""
+    """One block, in which each fleet has its own scaling.
+
+    Ends and covariates that all fleets share stay in one lane, so that kernels work on them once.
+    """
     needs = spec.model.needs
     _, systems = given.failures.shape
     real = np.arange(block.rows)[:, None] < systems

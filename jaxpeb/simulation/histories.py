@@ -78,7 +78,10 @@ def check_listable(failures: float) -> None:
 
 
 def build_fleet(scenario: Scenario, block: Draw, lane: int) -> Fleet:
-    """One replicate as a `Fleet`, in the user's units."""
+    """The replicate in this `lane` as a `Fleet`, in the user's units.
+
+    `block` must be on the host, with its truth. Padding and windows without exposure are left out.
+    """
     design = scenario.design
     replicate = _Replicate(scenario, block, lane)
     start, stop = _window_ends(replicate)

@@ -53,6 +53,7 @@ class Scenario:
     purpose: str = ""
 
     def __post_init__(self) -> None:
+        """Refuse what the model cannot draw, what might never end, and what would be too large."""
         simulator = simulator_of(self.model)
         check_choice("sampling", self.sampling, get_args(Sampling))
         design = self.design

@@ -188,7 +188,11 @@ def _outline_of(template: Template) -> Fleet:
 
 
 def observation_like(template: Template) -> Observation:
-    """The systems, windows and covariates of a real fleet."""
+    """The systems, windows and covariates of a real fleet.
+
+    A `Fleet` lists its windows, and a `Schedule` has them in a (slots, systems, 1) table. A system
+    with fewer windows than the others has inactive ones in its last slots.
+    """
     coding = template.coding
     fleet = join_windows(template.fleet, coding.columns)
     matrix = kernel_form(coding.matrix(fleet), fleet.owner)

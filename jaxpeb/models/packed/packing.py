@@ -80,7 +80,7 @@ def _pack_gaps(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
 
 
 def _pack_windows(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
-    """All of `fleet` but its failure times."""
+    """All of `fleet` but its failure times: its scaled windows and terms, counts and ends."""
     matrix = kernel_form(coding.matrix(fleet), fleet.owner)
     scaling = _scaling(fleet, matrix, needs)
     dense = np.array(matrix.dense, int)
