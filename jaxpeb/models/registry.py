@@ -1,6 +1,7 @@
-"""Models by name."""
+"""Models by name. A name is BASELINE[+FRAILTY][+REPAIR], or one of Chen's two."""
 
 import difflib
+import itertools
 import re
 from collections.abc import Sequence
 
@@ -15,25 +16,27 @@ from jaxpeb.models.parts.piecewise import Piecewise
 from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal
 from jaxpeb.models.proportional.model import Proportional
 
+ModelLike = str | Model | FleetModel
+
+_WITHOUT_SETTINGS = (Constant(), PowerLaw(), LogLinear())
+_BASELINES = {x.name: x for x in (*_WITHOUT_SETTINGS, Piecewise())}
+_FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
+_REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
+_TAKE_A_REPAIR_RULE = (PowerLaw.name, LogLinear.name)
+_KNOTS = re.compile(r"piecewise\((.*?)\)")
+
+_PAIRS = itertools.product(_WITHOUT_SETTINGS, (None, *_FRAILTIES.values()))
 _BUILT_IN: list[FleetModel] = [
-    *(
-        Proportional.of(Model(baseline, frailty))
-        for baseline in (Constant(), PowerLaw(), LogLinear())
-        for frailty in (None, GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())
-    ),
+    *(Proportional.of(Model(baseline, frailty)) for baseline, frailty in _PAIRS),
     Conjugate2(),
     Conjugate3(),
 ]
 #: The models with minimal repair and no settings.
 MODELS = {model.name: model for model in _BUILT_IN}
 
-ModelLike = str | Model | FleetModel
-
-_BASELINES = {x.name: x for x in (Constant(), PowerLaw(), LogLinear(), Piecewise())}
-_FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
-_REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
 _POWER_LAW = " Here that is 'power-law', or 'power-law+gamma' if the systems differ."
 _CONSTANT = " Here that is 'constant', or 'constant+gamma' if the systems differ."
+#: What to tell someone who uses another program's name for a baseline.
 _OTHER_NAMES = {
     **dict.fromkeys(("crowamsaa", "crow", "amsaa", "duane", "plp"), _POWER_LAW),
     **dict.fromkeys(("hpp", "poisson", "exponential"), _CONSTANT),
@@ -42,56 +45,84 @@ _OTHER_NAMES = {
         " A Weibull process is 'power-law'. Weibull times between failures are 'power-law+renewal'."
     ),
 }
-_KNOTS = re.compile(r"piecewise\((.*?)\)")
 
 
 def resolve(model: ModelLike, fleets: Sequence[Fleet] = ()) -> FleetModel:
-    """The engine's form of the model that `model` is or names, as it is now.
+    """The engine's form of the model that `model` is or names, with any user's code frozen.
 
     With `fleets`, it has the knots and the parameters that they call for.
     """
-    if not isinstance(model, FleetModel):
-        model = Proportional.of(model) if isinstance(model, Model) else _named(str(model))
+    if isinstance(model, Model):
+        model = Proportional.of(model)
+    elif not isinstance(model, FleetModel):
+        model = _named(str(model))
+    if not fleets:
+        return model
     maintained = any(len(fleet.actions.time) for fleet in fleets)
-    return model.suited_to(fleets, maintained) if fleets else model
+    return model.suited_to(fleets, maintained)
 
 
 def is_built_in(name: str) -> bool:
     """Whether this is the name of a built-in model."""
     try:
-        return _named(name) is not None
+        _named(name)
     except InputError:
         return False
-
-
-def _named(given: str) -> FleetModel:
-    """BASELINE[+FRAILTY][+REPAIR], where piecewise may have its knots in brackets."""
-    name, knots = given.replace(" ", "").lower(), None
-    if name in MODELS:
-        return MODELS[name]
-    if found := _KNOTS.match(name):
-        name, knots = "piecewise" + name[found.end() :], found[1].split(",")
-    first, *rest = name.split("+")
-    repair = _REPAIRS[rest.pop()] if rest and rest[-1] in _REPAIRS else None
-    if first not in _BASELINES or len(rest) > 1 or not set(rest) <= set(_FRAILTIES):
-        starts = [
-            x + frailty for x in _BASELINES for frailty in ("", *(f"+{k}" for k in _FRAILTIES))
-        ]
-        near = [*starts, *MODELS, *(f"{x}+{k}" for x in starts[4:12] for k in _REPAIRS)]
-        hint = "".join(f" Did you mean {x!r}?" for x in difflib.get_close_matches(name, near, n=1))
-        hint = _OTHER_NAMES.get(re.sub("[-_/]", "", first), hint)
-        raise InputError(
-            f"Unknown model {given!r}.{hint} Valid: {', '.join(_BASELINES)}, then perhaps "
-            f"+{', +'.join(_FRAILTIES)}, and then perhaps +{', +'.join(_REPAIRS)}; or "
-            "conjugate-2, conjugate-3."
-        )
-    try:
-        baseline = Piecewise(list(map(float, knots))) if knots else _BASELINES[first]
-    except ValueError as error:
-        raise InputError(f"The knots of {given} cannot be used: {error}") from None
-    return Proportional.of(Model(baseline, _FRAILTIES[rest[0]] if rest else None, repair))
+    return True
 
 
 def usual_model(fleet: Fleet) -> str:
     """The default: a power law unless there are only totals, with gamma frailty for a fleet."""
-    return ("constant" if fleet.layout == "counts" else "power-law") + "+gamma" * (len(fleet) > 1)
+    baseline = "constant" if fleet.layout == "counts" else "power-law"
+    return f"{baseline}+gamma" if len(fleet) > 1 else baseline
+
+
+def _named(given: str) -> FleetModel:
+    """The model of this name, where piecewise may have its knots in brackets."""
+    name = given.replace(" ", "").lower()
+    if name in MODELS:
+        return MODELS[name]
+    knots = None
+    if found := _KNOTS.match(name):
+        knots = found[1].split(",")
+        name = "piecewise" + name[found.end() :]
+
+    first, *rest = name.split("+")
+    frailty = repair = None
+    if rest and rest[-1] in _REPAIRS:
+        repair = _REPAIRS[rest.pop()]
+    if rest and rest[-1] in _FRAILTIES:
+        frailty = _FRAILTIES[rest.pop()]
+    if rest or first not in _BASELINES:
+        raise InputError(
+            f"Unknown model {given!r}.{_hint(name)} Valid: {', '.join(_BASELINES)}, then perhaps "
+            f"+{', +'.join(_FRAILTIES)}, and then perhaps +{', +'.join(_REPAIRS)}; or "
+            "conjugate-2, conjugate-3."
+        )
+
+    baseline = _BASELINES[first]
+    if knots:
+        try:
+            baseline = Piecewise([float(knot) for knot in knots])
+        except ValueError as error:
+            raise InputError(f"The knots of {given} cannot be used: {error}") from None
+    return Proportional.of(Model(baseline, frailty, repair))
+
+
+def _hint(name: str) -> str:
+    """A sentence on what an unknown name may have meant, or nothing."""
+    baseline = re.sub("[-_/]", "", name.partition("+")[0])
+    if baseline in _OTHER_NAMES:
+        return _OTHER_NAMES[baseline]
+    nearest = difflib.get_close_matches(name, _valid_names(), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+def _valid_names() -> set[str]:
+    names = set(MODELS)
+    for baseline in _BASELINES:
+        minimal = [baseline, *(f"{baseline}+{frailty}" for frailty in _FRAILTIES)]
+        names.update(minimal)
+        if baseline in _TAKE_A_REPAIR_RULE:
+            names.update(map("+".join, itertools.product(minimal, _REPAIRS)))
+    return names

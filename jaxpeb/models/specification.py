@@ -20,7 +20,12 @@ Fixed = Mapping[str, float]
 
 @dataclass(frozen=True)
 class Specification:
-    """A model with its `coding` of covariates and its `fixed` values, which are checked."""
+    """A model with its covariates and its fixed values.
+
+    Attributes:
+        coding: How the fleet's columns become the terms that have effects.
+        fixed: They are checked, and put in the order of the parameters.
+    """
 
     model: FleetModel
     coding: Covariates = field(default_factory=Covariates)
@@ -32,7 +37,7 @@ class Specification:
             raise InputError(f'fixed takes a dict such as {{"beta": 1}}, not {given!r}.')
         every = self.model.parameters(self.coding.terms)
         for name, value in given.items():
-            every.link_value(name, value)
+            every.link_value(name, value)  # It raises on an unknown name or an impossible value.
         ordered = {name: float(given[name]) for name in every.links if name in given}
         object.__setattr__(self, "fixed", ordered)
 
@@ -66,9 +71,9 @@ class Specification:
     def reported(self) -> tuple[str, ...]:
         """Everything that a fit reports, in order: rate ratios come last."""
         effects = set(self.coding.terms)
-        early = [name for name, form in self.transforms.items() if form.source not in effects]
-        names = [*self.parameters.links, *early, *self.links, *self.transforms]
-        return tuple(dict.fromkeys(names))
+        of_others = [name for name, form in self.transforms.items() if form.source not in effects]
+        names = [*self.parameters.links, *of_others, *self.links, *self.transforms]
+        return tuple(dict.fromkeys(names))  # Each keeps its first place.
 
     @property
     def restrictions(self) -> str:
@@ -77,21 +82,27 @@ class Specification:
 
     @property
     def notes(self) -> list[str]:
-        """What a reader must know besides the estimates: the reference levels and fixed values."""
-        levels = ", ".join(f"{name} = {level}" for name, level in self.coding.reference.items())
+        """What a reader must know besides the estimates: knots, reference levels, fixed values."""
+        notes = []
         knots = self.model.offers.knots
-        notes = {
-            "Knots": ", ".join(knots.texts) if knots else "",
-            f"Reference level{'s' * (len(self.coding.levels) > 1)}": levels,
-            "Fixed": self.restrictions,
-        }
-        return [f"{label}: {text}" for label, text in notes.items() if text]
+        if knots and knots.texts:
+            notes.append(f"Knots: {', '.join(knots.texts)}")
+        if levels := [f"{name} = {level}" for name, level in self.coding.reference.items()]:
+            heading = "Reference levels" if len(self.coding.levels) > 1 else "Reference level"
+            notes.append(f"{heading}: {', '.join(levels)}")
+        if self.fixed:
+            notes.append(f"Fixed: {self.restrictions}")
+        return notes
 
     @property
     def label(self) -> str:
         """A short name that tells it from other specifications of the same records."""
-        covariates = f" with {', '.join(self.coding.columns)}" * bool(self.coding.columns)
-        return f"{self.model.full_name}{covariates}" + f" at {self.restrictions}" * bool(self.fixed)
+        label = self.model.full_name
+        if self.coding.columns:
+            label += f" with {', '.join(self.coding.columns)}"
+        if self.fixed:
+            label += f" at {self.restrictions}"
+        return label
 
     def under(self, model: FleetModel, *freed: str) -> "Specification":
         """The same for another model, with the fixed values that it shares, but those `freed`."""

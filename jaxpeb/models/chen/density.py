@@ -17,7 +17,9 @@ def prior_density(eta: ArrayLike, beta: ArrayLike, values: Mapping[str, float]) 
         0.1353
     """
     log_m, log_a, log_y = Conjugate3().parameters().link_values(values)
-    m, eta, beta = np.exp(log_m), np.asarray(eta, float), np.asarray(beta, float)
+    m = np.exp(log_m)
+    eta = np.asarray(eta, float)
+    beta = np.asarray(beta, float)
     with np.errstate(all="ignore"):
         log_density = m * (log_a + beta * log_y) + xlogy(m - 1, eta * beta) - 2 * gammaln(m)
         log_density -= np.exp(log_a) * beta + eta * np.exp(beta * log_y)
@@ -25,7 +27,10 @@ def prior_density(eta: ArrayLike, beta: ArrayLike, values: Mapping[str, float]) 
 
 
 def prior_extent(values: Mapping[str, float]) -> tuple[tuple[float, float], tuple[float, float]]:
-    """Ranges of eta and beta that show the peak of the prior."""
+    """Ranges of eta and beta that show the peak of the prior. They only frame a plot."""
     m, a, y = np.exp(Conjugate3().parameters().link_values(values))
     low, high = gammaincinv(m, [0.001, 0.99])
-    return (0.0, high * y ** -(m / a) * (1 if m < 10 else 2)), (low / a, high / a)
+    largest_eta = high * y ** -(m / a)  # at the mean of beta
+    if m >= 10:  # Given beta, eta is then narrow, and other betas move it out of that range.
+        largest_eta *= 2
+    return (0.0, largest_eta), (low / a, high / a)

@@ -1,7 +1,11 @@
 """The two likelihoods, each with the posterior of one system that it implies.
 
-beta ~ gamma(m, rate a) and eta | beta ~ gamma(m, rate y^beta), for the rate eta beta t^(beta - 1).
-theta is log m, log(m / a) and, with three parameters, log E[eta | beta] at that mean of beta.
+A system fails at the rate eta beta t^(beta - 1), where beta ~ gamma(m, rate a) and
+eta | beta ~ gamma(m, rate y^beta). It has n failures up to its end T, at times t whose log(T / t)
+add up to D. Given beta, the posterior of eta is gamma(n + m, rate y^beta + T^beta).
+
+The linked parameters are log m, log a and, with three, log y_m. The working ones are log m,
+log(m / a), which is that of the mean beta, and with three the log E[eta | beta] at that beta.
 """
 
 import abc
@@ -16,35 +20,37 @@ from jax import lax
 from jaxpeb.models.chen.shape_integral import Integrand, log_integral, nodes, plain_log_integral
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
-from jaxpeb.numerics.functions.elementary import barrier, broadcast, log, log1p, total
+from jaxpeb.numerics.functions.elementary import barrier, broadcast, log, log1p
 from jaxpeb.numerics.functions.special import log_rising, stirling_error
 from jaxpeb.numerics.types import Array
 
-_UNSEEN = -1e6  # The log-age of a system that has not run yet.
+_LOG_OF_AGE_ZERO = -1e6  # It is finite, and still makes T^beta vanish.
 
 
 class Histories(NamedTuple):
-    """What these models need of each system, in scaled time."""
+    """What these models need of each system, in scaled time. Each is (systems, lanes).
+
+    Attributes:
+        log_end: log T.
+        log_ratio_sum: D.
+        observed: Whether the system is real, and has run at all.
+    """
 
     n: Array
     log_end: Array
-    depth: Array  # the sum of log(end / t) over its failures
-    watched: Array
+    log_ratio_sum: Array
+    observed: Array
 
     @classmethod
     def of(cls, arrays: FleetArrays) -> "Histories":
-        """The histories in `arrays`, whose times are pooled by system."""
+        """The histories in `arrays`, whose times are each system's geometric mean."""
         assert arrays.times is not None
-        n, windows = arrays.failures, arrays.windows
+        n = arrays.failures
+        windows = arrays.windows
         log_end = log(windows.stop[0]) + jnp.zeros_like(n)
-        watched = arrays.real if windows.active is None else arrays.real & windows.active[0]
-        depth = jnp.maximum(n * (log_end - log(arrays.times)), 0)
-        return cls(n, log_end, depth, jnp.broadcast_to(watched, n.shape))
-
-    @property
-    def common_beta(self) -> Array:
-        """The estimate of a beta that all systems share, within limits that keep a start finite."""
-        return jnp.clip(total(self.n) / total(self.depth), 1e-2, 1e2)
+        observed = arrays.real if windows.active is None else arrays.real & windows.active[0]
+        log_ratio_sum = jnp.maximum(n * (log_end - log(arrays.times)), 0)
+        return cls(n, log_end, log_ratio_sum, jnp.broadcast_to(observed, n.shape))
 
 
 class ConjugatePrior(abc.ABC):
@@ -60,13 +66,15 @@ class ConjugatePrior(abc.ABC):
 
     @abc.abstractmethod
     def logliks(self, histories: Histories, theta: Vector, any_order: bool = False) -> Array:
-        """Each system's log-likelihood, in scaled time."""
+        """Each system's log-likelihood in scaled time, with eta and beta integrated out."""
 
     @abc.abstractmethod
     def posterior(self, histories: Histories, theta: Vector, steps: np.ndarray) -> Params:
-        """Nodes of beta, their log-weights, and at each the log-rate of the gamma posterior of eta.
+        """Each system's posterior on points of beta, which `steps` places in widths from the mode.
 
-        That posterior has the shape n + m. `steps` places the nodes, in widths from the mode.
+        Returns:
+            Three (points, ...) arrays: beta, its log-weight up to a constant, and the logarithm of
+            the rate of eta's gamma posterior given that beta.
         """
 
     @abc.abstractmethod
@@ -74,36 +82,48 @@ class ConjugatePrior(abc.ABC):
         """log y in the user's units."""
 
     def own_scale(
-        self, n: Array, end: Array, depth: Array, linked: Params
+        self, n: Array, end: Array, log_ratio_sum: Array, linked: Params
     ) -> tuple[Histories, Params, Array]:
         """Histories and theta with each system's end as its unit, and that unit's logarithm."""
         log_unit = jnp.log(jnp.where(end > 0, end, 1))
-        histories = Histories(n, jnp.where(end > 0, 0.0, _UNSEEN), depth, end > 0)
+        log_end = jnp.where(end > 0, 0.0, _LOG_OF_AGE_ZERO)
+        histories = Histories(n, log_end, log_ratio_sum, end > 0)
         return histories, self.to_working(linked, log_unit), log_unit
 
 
 @dataclass(frozen=True)
 class TwoParameters(ConjugatePrior):
-    """y is each system's own last failure time. Chen's (2.5)."""
+    """y is each system's own last failure time, T. Chen's (2.5).
+
+    The posterior of beta is then gamma(n + m, rate a + D), and the likelihood is
+
+        (Gamma(n + m) / Gamma(m))^2 a^m / ((2 (a + D))^(n + m) prod t).
+    """
 
     def to_linked(self, theta: Vector, log_unit: Array) -> Params:
-        return theta[0], theta[0] - theta[1]
+        log_m, log_beta = theta
+        return log_m, log_m - log_beta
 
     def to_working(self, linked: Vector, log_unit: Array) -> Params:
-        return linked[0], linked[0] - linked[1]
+        log_m, log_a = linked
+        return log_m, log_m - log_a
 
     def logliks(self, histories: Histories, theta: Vector, any_order: bool = False) -> Array:
-        (n, log_end, depth, _), (log_m, log_beta) = histories, theta
-        m, a = jnp.exp(log_m), jnp.exp(log_m - log_beta)
+        n, log_end, log_ratio_sum, _ = histories
+        log_m, log_beta = theta
+        m = jnp.exp(log_m)
+        a = jnp.exp(log_m - log_beta)
         gammas = 2 * log_rising(n, 1 / m) + n * (log_beta + log_m - log_end)
-        return gammas - (n + m) * (math.log(2) + log1p(depth / a)) + depth
+        return gammas - (n + m) * (math.log(2) + log1p(log_ratio_sum / a)) + log_ratio_sum
 
     def posterior(self, histories: Histories, theta: Vector, steps: np.ndarray) -> Params:
         log_m, log_beta = theta
         shape = histories.n + jnp.exp(log_m)
+        rate = jnp.exp(log_m - log_beta) + histories.log_ratio_sum
         x, log_step = nodes(jnp.zeros_like(shape), lax.rsqrt(shape), steps)
-        beta = jnp.exp(x) * shape / (jnp.exp(log_m - log_beta) + histories.depth)
-        return beta, shape * (x - jnp.expm1(x)) + log_step, math.log(2) + beta * histories.log_end
+        beta = jnp.exp(x) * shape / rate
+        log_weight = shape * (x - jnp.expm1(x)) + log_step
+        return beta, log_weight, math.log(2) + beta * histories.log_end
 
     def linked_log_y(self, linked: np.ndarray, log_end: np.ndarray) -> np.ndarray:
         return log_end
@@ -111,40 +131,59 @@ class TwoParameters(ConjugatePrior):
 
 @dataclass(frozen=True)
 class ThreeParameters(ConjugatePrior):
-    """y is the parameter y_m."""
+    """y is the parameter y_m.
+
+    With g = log(T / y), the likelihood is Gamma(n + m) a^m / (Gamma(m)^2 prod t) times the integral
+    over beta of
+
+        beta^(n + m - 1) exp(-beta (a + D - n g)) / (1 + exp(beta g))^(n + m).
+
+    In a unit u of beta, that is u^k exp(tilt - k) times the integral of `shape_integral.py`, with
+    k = n + m, gap = u g and tilt = k - u (a + D - n g).
+    """
 
     def to_linked(self, theta: Vector, log_unit: Array) -> Params:
-        return theta[0], theta[0] - theta[1], log_y(theta) + log_unit
+        log_m, log_beta, _ = theta
+        return log_m, log_m - log_beta, log_y(theta) + log_unit
 
     def to_working(self, linked: Vector, log_unit: Array) -> Params:
-        log_beta = linked[0] - linked[1]
-        return linked[0], log_beta, linked[0] - jnp.exp(log_beta) * (linked[2] - log_unit)
+        log_m, log_a, log_y_m = linked
+        log_beta = log_m - log_a
+        return log_m, log_beta, log_m - jnp.exp(log_beta) * (log_y_m - log_unit)
 
     def logliks(self, histories: Histories, theta: Vector, any_order: bool = False) -> Array:
-        (n, log_end, depth, _), (log_m, log_beta, _) = histories, theta
-        m, shift = jnp.exp(log_m), lax.stop_gradient(log_beta) - log_beta
+        n, log_end, log_ratio_sum, _ = histories
+        log_m, log_beta, _ = theta
+        m = jnp.exp(log_m)
+        to_unit = lax.stop_gradient(log_beta) - log_beta  # log(u / mean beta): 0, with a slope
         k, tilt, gap = self._integrand(histories, theta)
-        normaliser = (log_m - math.log(2 * math.pi)) / 2 - stirling_error(m) + m * shift
+
+        # log((a u)^m e^-m / Gamma(m)), in Stirling's form, which does not cancel at a large m.
+        normaliser = (log_m - math.log(2 * math.pi)) / 2 - stirling_error(m) + m * to_unit
         normaliser = broadcast(barrier(normaliser), k.shape)
-        gammas = log_rising(n, 1 / m) + n * (log_beta + shift + log_m - log_end - 1)
-        integral = (plain_log_integral if any_order else log_integral)(k, tilt, gap)
-        return integral + tilt + normaliser + gammas + depth
+        gammas = log_rising(n, 1 / m) + n * (log_beta + to_unit + log_m - log_end - 1)
+        integrate = plain_log_integral if any_order else log_integral
+        return integrate(k, tilt, gap) + tilt + normaliser + gammas + log_ratio_sum
 
     def posterior(self, histories: Histories, theta: Vector, steps: np.ndarray) -> Params:
-        grid = Integrand.lay(*self._integrand(histories, theta), steps)
-        beta = jnp.exp(theta[1]) * (1 + grid.rise)
-        return beta, grid.log_weight, beta * log_y(theta) + grid.worn
+        _, log_beta, _ = theta
+        grid = Integrand.around_mode(*self._integrand(histories, theta), steps)
+        beta = jnp.exp(log_beta) * (1 + grid.r)
+        return beta, grid.log_weight, beta * log_y(theta) + grid.softplus
 
     def linked_log_y(self, linked: np.ndarray, log_end: np.ndarray) -> np.ndarray:
         return linked[2]
 
     def _integrand(self, histories: Histories, theta: Vector) -> tuple[Array, Array, Array]:
-        """The (k, tilt, gap) of `Integrand`, whose unit of beta is its prior mean, held still."""
-        (n, log_end, depth, _), (log_m, log_beta, _) = histories, theta
-        fixed = lax.stop_gradient(log_beta)
-        unit, m, gap = jnp.exp(fixed), jnp.exp(log_m), log_end - log_y(theta)
-        tilt = n - m * jnp.expm1(fixed - log_beta) + unit * (n * gap - depth)
-        return barrier(n + m), barrier(tilt), barrier(unit * gap)
+        """k, tilt and gap. The unit u is the prior mean of beta, with its gradient stopped."""
+        n, log_end, log_ratio_sum, _ = histories
+        log_m, log_beta, _ = theta
+        log_u = lax.stop_gradient(log_beta)
+        u = jnp.exp(log_u)
+        m = jnp.exp(log_m)
+        g = log_end - log_y(theta)
+        tilt = n - m * jnp.expm1(log_u - log_beta) + u * (n * g - log_ratio_sum)
+        return barrier(n + m), barrier(tilt), barrier(u * g)
 
 
 def log_y(theta: Vector) -> Array:

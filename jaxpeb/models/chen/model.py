@@ -9,6 +9,7 @@ import numpy as np
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
+from jaxpeb.models.chen import starts
 from jaxpeb.models.chen.likelihood import (
     ConjugatePrior,
     Histories,
@@ -34,20 +35,27 @@ from jaxpeb.models.proportional.model import Proportional
 from jaxpeb.models.terms.processes import Trend, process_of
 from jaxpeb.numerics.calculus.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.execution.elementwise import Elementwise
-from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.functions.elementary import log, total
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
 
-_MEAN_BETA = ParameterBlock(("a",), "shape", "log", max_travel=15.0)
 _OFFERS = Capabilities(trend=Trend(), stand_in=Proportional.of(Model(PowerLaw(), GammaFrailty())))
 _ALIKE = 8.0  # Beyond this log m, the systems' betas differ by under 2%.
+
+# As under the power law, a shape beyond exp(15) times its start describes no data, and the level
+# follows the shape very far.
+_A = ParameterBlock(("a",), "shape", "log", max_travel=15.0)
+_Y_M = ParameterBlock(("y_m",), "shape", "log", max_travel=1e7)
+# A million times its start, m is far beyond `_ALIKE`. The two limits are round choices.
+_M_OF_TWO = ParameterBlock(("m",), "dispersion", "log", max_travel=15.0)
+_M_OF_THREE = ParameterBlock(("m",), "dispersion", "log", max_travel=14.0)
 
 
 class PriorShape(Dispersion):
     """m, whose working value is its logarithm. Intervals take m / (m + mean count) as uniform."""
 
     name = "m"
-    span = (-3.0, 14.0)  # Beyond 14 the likelihood is at its limit, the power law's.
+    span = (-3.0, 14.0)  # from m = 0.05 to where the likelihood is at its limit, the power law's
     bounded = False
     system_nodes = 12  # Each spreads into up to nine more, for the other parameters.
 
@@ -58,19 +66,20 @@ class PriorShape(Dispersion):
         return namespace(linked).ones_like(linked)
 
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
-        odds = working - np.log(mean_count)
-        return -np.logaddexp(0, odds) - np.logaddexp(0, -odds)
+        log_odds = working - np.log(mean_count)  # It has the logistic density.
+        return -np.logaddexp(0, log_odds) - np.logaddexp(0, -log_odds)
 
 
 class _MeanBeta(Derived):
-    """The prior mean of beta."""
+    """The prior mean of beta, m / a."""
 
     @property
     def links(self) -> dict[str, Link]:
         return {"mean_beta": "log"}
 
     def values(self, linked: Vector) -> Params:
-        return (linked[0] - linked[1],)
+        log_m, log_a = linked[:2]
+        return (log_m - log_a,)
 
 
 class _ThreeParameterSimulator(Simulator):
@@ -79,12 +88,16 @@ class _ThreeParameterSimulator(Simulator):
     process = process_of(PowerLaw())
 
     def typical(self, theta: Vector) -> Params:
-        return jnp.exp(theta[2]), jnp.exp(theta[1])
+        _, log_beta, level = theta
+        return jnp.exp(level), jnp.exp(log_beta)
 
     def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
-        m = jnp.exp(theta[0])
-        beta = source.gamma(m) * jnp.exp(theta[1]) / m
-        return source.gamma(m) / m, m * jnp.exp(-beta * log_y(theta)), beta
+        log_m, log_beta, _ = theta
+        m = jnp.exp(log_m)
+        beta = source.gamma(m) * jnp.exp(log_beta) / m
+        factor = source.gamma(m) / m
+        mean_eta = m * jnp.exp(-beta * log_y(theta))
+        return factor, mean_eta, beta
 
     def check_design(self, name: str, *, plain: bool, covariates: bool) -> None:
         if covariates or not plain:
@@ -113,20 +126,24 @@ class Conjugate(FleetModel):
             raise InputError(f"{self.name} takes no covariates. Use power-law+gamma for them.")
         if fleet.times is None:
             raise InputError(f"{self.name} needs exact failure times, and these data are counts.")
-        watched_until = np.where(np.diff(fleet.owner, prepend=-1) == 0, np.roll(fleet.stop, 1), 0)
-        for window in np.flatnonzero(fleet.start != watched_until)[:1]:
+        follows_another = np.diff(fleet.owner, prepend=-1) == 0
+        observed_until = np.where(follows_another, np.roll(fleet.stop, 1), 0)
+        late = np.flatnonzero(fleet.start != observed_until)
+        if len(late):
             raise InputError(
                 f"{self.name} needs each system watched from age 0 without gaps, and system "
-                f"{fleet.names[fleet.owner[window]]} is not. Use power-law+gamma for such data."
+                f"{fleet.names[fleet.owner[late[0]]]} is not. Use power-law+gamma for such data."
             )
-        for window in failure_windows(fleet)[fleet.times == 0][:1]:
+        at_zero = failure_windows(fleet)[fleet.times == 0]
+        if len(at_zero):
             raise InputError(
-                f"System {fleet.names[fleet.owner[window]]} has a failure at time 0, which "
+                f"System {fleet.names[fleet.owner[at_zero[0]]]} has a failure at time 0, which "
                 f"{self.name} cannot describe. Correct the time."
             )
 
     def runaway(self, theta: np.ndarray) -> str | None:
-        if theta[0] <= _ALIKE:
+        log_m = theta[0]
+        if log_m <= _ALIKE:
             return None
         return (
             f"The likelihood of {self.name} has no maximum: m runs to infinity, as it does for "
@@ -139,7 +156,7 @@ class Conjugate(FleetModel):
 
         def value(theta: Vector) -> Array:
             each = self.prior.logliks(histories, theta, any_order)
-            return total(jnp.where(histories.watched, each, 0)) + arrays.constant
+            return total(jnp.where(histories.observed, each, 0)) + arrays.constant
 
         return Surface(value)
 
@@ -147,25 +164,34 @@ class Conjugate(FleetModel):
         return dict(values) if isinstance(truth, Conjugate) else {}
 
     def posteriors(self, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> SystemPosteriors:
+        # A bare fit needs none of this, and spares its import.
         from jaxpeb.models.chen.posterior import ConjugatePosteriors
 
         return ConjugatePosteriors(self.prior, blocks, fleets, nodes)
 
     def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:
         system = fleet.owner[failure_windows(fleet)]
-        depth = np.bincount(system, np.log(fleet.end[system] / fleet.times), len(fleet))
-        return _logliks(self.prior, fleet.failures, fleet.end, depth, *linked[..., None])
+        log_ratio_sum = np.bincount(system, np.log(fleet.end[system] / fleet.times), len(fleet))
+        return _logliks(self.prior, fleet.failures, fleet.end, log_ratio_sum, *linked[..., None])
 
     def default_priors(self, terms: Sequence[str], scaling: Scaling) -> dict[str, DefaultPrior]:
-        # 95% of m lies between 0.15 and 370, and y_m within 2,500 times the latest age either way.
-        spans = {"m": (2.0, 2.0), "a": (2.0, 2.5), "y_m": (float(scaling.log_unit[0]), 4.0)}
-        return {name: DefaultPrior(*spans[name], log=True) for name in self.parameters().links}
+        log_latest_age = float(scaling.log_unit[0])
+        # Round choices. Each comment says where 95% of that prior lies.
+        priors = {
+            "m": DefaultPrior(2.0, 2.0, log=True),  # from 0.15 to 370
+            "a": DefaultPrior(2.0, 2.5, log=True),  # from 0.055 to 990
+            "y_m": DefaultPrior(log_latest_age, 4.0, log=True),  # within a factor of 2,500
+        }
+        return {name: priors[name] for name in self.parameters().links}
 
 
 @Elementwise
-def _logliks(prior: ConjugatePrior, n: Array, end: Array, depth: Array, *linked: Array) -> Array:
-    histories, theta, log_unit = prior.own_scale(n, end, depth, linked)
-    return jnp.where(histories.watched, prior.logliks(histories, theta) - n * log_unit, 0)
+def _logliks(
+    prior: ConjugatePrior, n: Array, end: Array, log_ratio_sum: Array, *linked: Array
+) -> Array:
+    """Each system's log-likelihood, in the user's units."""
+    histories, theta, log_unit = prior.own_scale(n, end, log_ratio_sum, linked)
+    return jnp.where(histories.observed, prior.logliks(histories, theta) - n * log_unit, 0)
 
 
 @dataclass(frozen=True)
@@ -178,14 +204,15 @@ class Conjugate2(Conjugate):
     offers = _OFFERS
 
     def blocks(self, terms: Sequence[str]) -> tuple[ParameterBlock, ...]:
-        return ParameterBlock(("m",), "dispersion", "log", max_travel=15.0), _MEAN_BETA
+        return _M_OF_TWO, _A
 
     def start(self, arrays: FleetArrays) -> Vector:
-        return log(arrays.scaling.mean_count), log(Histories.of(arrays).common_beta)
+        return log(arrays.scaling.mean_count), log(starts.common_beta(Histories.of(arrays)))
 
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         zero = jnp.zeros_like(theta[0])
-        return Screen(zero > 0, zero + 0.1, zero + 6, zero)
+        # A search that is made regardless covers m from 1.1 to 400, which is a round choice.
+        return Screen(multimodal=zero > 0, low=zero + 0.1, high=zero + 6, null_sd=zero)
 
     def require_density(self, purpose: str) -> None:
         raise InputError(
@@ -195,10 +222,11 @@ class Conjugate2(Conjugate):
 
     def check(self, fleet: Fleet, terms: Sequence[str]) -> None:
         super().check(fleet, terms)
-        for name in fleet.names[~fleet.failure_truncated][:1]:
+        others = fleet.names[~fleet.failure_truncated]
+        if len(others):
             raise InputError(
-                f"conjugate-2 needs failure-truncated data, and system {name} does not end at a "
-                "failure. Use conjugate-3, which takes time truncation too."
+                f"conjugate-2 needs failure-truncated data, and system {others[0]} does not end "
+                "at a failure. Use conjugate-3, which takes time truncation too."
             )
 
 
@@ -210,33 +238,19 @@ class Conjugate3(Conjugate):
     prior = ThreeParameters()
     needs = Needs("system", scaled=True)
     offers = replace(_OFFERS, simulator=_ThreeParameterSimulator())
-    memory = len(NODE_STEPS) // 4
+    memory = len(NODE_STEPS) // 4  # as for the log-normal's quadrature
 
     def blocks(self, terms: Sequence[str]) -> tuple[ParameterBlock, ...]:
-        m = ParameterBlock(("m",), "dispersion", "log", max_travel=14.0)
-        return m, _MEAN_BETA, ParameterBlock(("y_m",), "shape", "log", max_travel=1e7)
+        return _M_OF_THREE, _A, _Y_M
 
     def start(self, arrays: FleetArrays) -> Vector:
-        """From each system's own log beta, which varies by about 1 / m + 1 / n, and log count."""
-        histories = n, log_end, depth, watched = Histories.of(arrays)
-        common, seen = histories.common_beta, (depth > 0) & (n > 0)
-        noise, trust = 1 / jnp.maximum(n, 1), jnp.where(seen, n / (n + 5), 0)
-        weight = barrier(trust / (total(trust) + 1e-9))
-        own = jnp.where(seen, log(n / (common * jnp.where(seen, depth, 1))) - noise / 2, 0)
-        centre = total(weight * own)
-        variance = jnp.clip(total(weight * ((own - centre) ** 2 - noise)), 0.02, 1)
-        log_beta = log(common) + centre + variance / 2
-
-        mean_beta, systems = jnp.exp(log_beta), total(watched.astype(n.dtype))
-        level = jnp.where(watched, log(n + 0.4) - mean_beta * log_end, 0)
-        mean_level = total(level) / systems + variance / 2
-        # Counts vary more than 1 / m, through beta; the two estimates of 1 / m weigh alike.
-        lever = 1 + (mean_level + log(variance)) ** 2
-        scatter = total(jnp.where(watched, (level - mean_level) ** 2 - noise, 0)) / systems
-        return -log(jnp.clip((variance + scatter / lever) / 2, 0.02, 1)), log_beta, mean_level
+        return starts.three_parameters(Histories.of(arrays))
 
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         # The spread of counts barely changes with m near e times the mean count, so maxima there
-        # come in pairs. Well below it, `simulations/second_maxima.py` finds no second one.
-        zero = jnp.zeros_like(theta[0])
-        return Screen(theta[0] > log(arrays.scaling.mean_count) - 1, zero + 0.7, zero + 10, zero)
+        # come in pairs. Well below it, `simulations/second_maxima.py` finds no second one. The
+        # search that it checks covers m from 2 to 22,000.
+        log_m = theta[0]
+        zero = jnp.zeros_like(log_m)
+        near_the_pairs = log_m > log(arrays.scaling.mean_count) - 1
+        return Screen(multimodal=near_the_pairs, low=zero + 0.7, high=zero + 10, null_sd=zero)

@@ -1,6 +1,11 @@
-"""The integral over x of exp(k (x - r - softplus(gap (1 + r))) + tilt r), where r = e^x - 1.
+"""The integral over beta that is left of Chen's three-hyperparameter likelihood, by quadrature.
 
-It is what remains of Chen's three-hyperparameter likelihood once eta is integrated out.
+Write beta = u e^x for a unit u, and r = e^x - 1. The integral is then that over all x of
+
+    exp(k (x - r - softplus(gap (1 + r))) + tilt r).
+
+`ThreeParameters` in `likelihood.py` says what k, tilt and gap are. Here they are arrays of one
+shape, with an entry for each integral, and the nodes go on a further, leading axis.
 """
 
 from typing import NamedTuple
@@ -13,86 +18,120 @@ from jax import lax
 from jaxpeb.numerics.functions.elementary import barrier, log, log1p
 from jaxpeb.numerics.types import Array
 
+# Against a trapezoid rule with steps of 0.004, these five numbers gave the logarithm of 1,200
+# random integrals to 2e-8 for m from 1 to 1,000, and to 7e-7 for m from 0.3 to 1.
+_NODES = 32
+_NODES_BELOW_THE_MODE = 12
+_NODE_DISTANCE = 0.36
+_STRETCH = 0.3
+_MODE_STEPS = 6
+
 #: Where the nodes lie, in widths from the mode, before the left tail is stretched.
-NODE_STEPS = (np.arange(32) - 12) * 0.36
+NODE_STEPS = (np.arange(_NODES) - _NODES_BELOW_THE_MODE) * _NODE_DISTANCE
+
+# Round limits that keep the first steps towards the mode from overshooting.
+_LEAST_SLOPE = 0.5
+_LEAST_RATIO = 0.2
+_LARGEST_RATIO = 3
 
 
 class Integrand(NamedTuple):
-    """The integrand on its nodes, which are on the leading axis."""
+    """The integrand on its nodes.
+
+    Attributes:
+        softplus, sigmoid: softplus(z) and its derivative, at z = gap (1 + r).
+        log_weight: The logarithm of the integrand, times the node's step in x.
+    """
 
     x: Array
-    rise: Array  # r
-    worn: Array  # the softplus
-    share: Array  # its derivative
+    r: Array
+    softplus: Array
+    sigmoid: Array
     log_weight: Array
 
     @classmethod
-    def lay(cls, k: Array, tilt: Array, gap: Array, steps: np.ndarray) -> "Integrand":
-        """The grid around the mode of each integrand."""
+    def around_mode(cls, k: Array, tilt: Array, gap: Array, steps: np.ndarray) -> "Integrand":
+        """With nodes at these `steps` from each integrand's own mode."""
         x, log_step = nodes(*_mode(k, tilt, gap), steps)
-        rise = barrier(jnp.exp(x) - 1)
-        z = gap * (1 + rise)
-        small = barrier(jnp.exp(-jnp.abs(z)))
-        worn = jnp.maximum(z, 0) + log1p(small)
-        share = barrier(jnp.where(z > 0, 1, small) / (1 + small))
-        return cls(x, rise, worn, share, k * (x - rise - worn) + tilt * rise + log_step)
+        r = barrier(jnp.exp(x) - 1)
+        z = gap * (1 + r)
+        small = barrier(jnp.exp(-jnp.abs(z)))  # One exponential serves both functions.
+        softplus = jnp.maximum(z, 0) + log1p(small)
+        sigmoid = barrier(jnp.where(z > 0, 1, small) / (1 + small))
+        return cls(x, r, softplus, sigmoid, k * (x - r - softplus) + tilt * r + log_step)
 
 
 def nodes(centre: Array, width: Array, steps: np.ndarray) -> tuple[Array, Array]:
-    """Trapezoid nodes and their log-steps, stretched along the long left tail."""
+    """The nodes x of a trapezoid rule, and the logarithms of their steps.
+
+    They are x = centre + width (t + c (1 - e^-t)) at the even `steps` t. That stretches them along
+    the left tail, where the integrand falls only as e^(k x).
+    """
     t = steps.reshape(-1, *[1] * centre.ndim).astype(centre.dtype)
-    tail = 0.3 * np.exp(-t)
-    return centre + width * (t + 0.3 - tail), log(width) + np.log((t[1] - t[0]) * (1 + tail))
+    tail = _STRETCH * np.exp(-t)
+    x = centre + width * (t + _STRETCH - tail)
+    log_step = log(width) + np.log((t[1] - t[0]) * (1 + tail))
+    return x, log_step
 
 
 def plain_log_integral(k: Array, tilt: Array, gap: Array) -> Array:
     """The logarithm of the integral, which autodiff can differentiate to any order."""
     x, log_step = nodes(*_mode(*lax.stop_gradient((k, tilt, gap))), NODE_STEPS)
-    rise = jnp.expm1(x)
-    worn = jax.nn.softplus(gap * (1 + rise))
-    return jax.nn.logsumexp(k * (x - rise - worn) + tilt * rise + log_step, axis=0)
+    r = jnp.expm1(x)
+    softplus = jax.nn.softplus(gap * (1 + r))
+    return jax.nn.logsumexp(k * (x - r - softplus) + tilt * r + log_step, axis=0)
 
 
 def log_integral(k: Array, tilt: Array, gap: Array) -> Array:
-    """The same, faster, with derivatives that are right up to the second order only.
+    """The same, faster, as a Taylor polynomial whose derivatives are right to the second order.
 
-    They are moments of the integrand, so one pass over the nodes gives them all.
+    For the logarithm of the integral of e^f, the gradient is E[f'] and the Hessian is
+    E[f''] + Cov[f'], under the density e^f. So one pass over the nodes gives them all.
     """
-    at = lax.stop_gradient((k, tilt, gap))
-    grid = Integrand.lay(*at, NODE_STEPS)
-    peak = barrier(grid.log_weight[np.argmin(abs(NODE_STEPS))])
+    k0, tilt0, gap0 = lax.stop_gradient((k, tilt, gap))
+    grid = Integrand.around_mode(k0, tilt0, gap0, NODE_STEPS)
+    peak = barrier(grid.log_weight[_NODES_BELOW_THE_MODE])
     weight = barrier(jnp.exp(grid.log_weight - peak))
     mass = barrier(jnp.sum(weight, axis=0))
-    inverse = barrier(1 / mass)
+    inverse_mass = barrier(1 / mass)
 
     def mean(values: Array) -> Array:
-        return barrier(jnp.sum(weight * values, axis=0)) * inverse
+        return barrier(jnp.sum(weight * values, axis=0)) * inverse_mass
 
-    slope = barrier((1 + grid.rise) * grid.share)
-    scores = barrier(grid.x - grid.rise - grid.worn), grid.rise, slope
-    moves = k - at[0], tilt - at[1], -at[0] * (gap - at[2])
+    # f' in k, tilt and gap. The last is -k x slope, and its factor -k goes with its change.
+    slope = barrier((1 + grid.r) * grid.sigmoid)
+    scores = (barrier(grid.x - grid.r - grid.softplus), grid.r, slope)
+    k_change = k - k0
+    gap_change = gap - gap0
+    changes = (k_change, tilt - tilt0, -k0 * gap_change)
     means = [barrier(mean(score)) for score in scores]
-    value = peak + log(mass) - means[2] * moves[0] * (gap - at[2])
-    value -= (
-        barrier(at[0] / 2 * mean(barrier(slope * (1 + grid.rise - slope)))) * (gap - at[2]) ** 2
-    )
+
+    # E[f''] has two terms: that in k and gap, and that in gap twice.
+    value = peak + log(mass) - means[2] * k_change * gap_change
+    value -= barrier(k0 / 2 * mean(barrier(slope * (1 + grid.r - slope)))) * gap_change**2
     for i in range(3):
-        value += means[i] * moves[i]
+        value += means[i] * changes[i]
         for j in range(i + 1):
             covariance = barrier(mean(scores[i] * scores[j]) - means[i] * means[j])
-            value += covariance * moves[i] * moves[j] * (0.5 if i == j else 1)
+            value += covariance * changes[i] * changes[j] * (0.5 if i == j else 1)
     return value
 
 
 def _mode(k: Array, tilt: Array, gap: Array) -> tuple[Array, Array]:
-    """The mode and its width, from e^x pull(e^x) = 1 for a rising pull."""
+    """The mode in x, and the width 1 / sqrt(curvature) there.
+
+    With b = e^x, the mode solves b (1 - tilt / k + gap sigmoid(b gap)) = 1. This takes Newton steps
+    from b = 1. The curvature is k (1 + bend), where `bend` is the softplus's part of it.
+    """
     base = 1 - tilt / k
 
     def step(_: int, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        beta = state[0]
-        share = barrier(jax.nn.sigmoid(beta * gap))
-        product, bend = beta * (base + gap * share), (beta * gap) ** 2 * share * (1 - share)
-        return beta * jnp.clip(1 + (1 - product) / (jnp.maximum(product, 0.5) + bend), 0.2, 3), bend
+        b, _bend = state
+        sigmoid = barrier(jax.nn.sigmoid(b * gap))
+        left_side = b * (base + gap * sigmoid)
+        bend = (b * gap) ** 2 * sigmoid * (1 - sigmoid)
+        slope = jnp.maximum(left_side, _LEAST_SLOPE) + bend
+        return b * jnp.clip(1 + (1 - left_side) / slope, _LEAST_RATIO, _LARGEST_RATIO), bend
 
-    beta, bend = lax.fori_loop(0, 6, step, (jnp.ones_like(base), jnp.zeros_like(base)))
-    return log(beta), barrier(lax.rsqrt(k * (1 + bend)))
+    b, bend = lax.fori_loop(0, _MODE_STEPS, step, (jnp.ones_like(base), jnp.zeros_like(base)))
+    return log(b), barrier(lax.rsqrt(k * (1 + bend)))

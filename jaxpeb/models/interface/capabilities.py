@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.models.interface.posterior import SystemTerms
+from jaxpeb.models.interface.posterior import Factors, Nodes, SystemTerms
 from jaxpeb.models.interface.simulator import Simulator
 from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.parts.repairs import Repair
 from jaxpeb.models.terms.processes import Knots, Trend
 from jaxpeb.models.terms.virtual_age import AtRisk, VirtualAge
@@ -102,8 +103,10 @@ class Capabilities:
         repair: Its imperfect repair. Without one, counts are Poisson given each system's factor.
         simulator: Draws fleets from it.
         common_baseline: The rate of which each system has a multiple.
+        factors: Offered where that multiple is random. It takes the arguments of
+            `FleetModel.posteriors`.
         variants: The neighbouring models for tests and checks.
-        stand_in: Where it lacks those two, the nearest model that has them.
+        stand_in: Where it has no common baseline and no variants, the nearest model that has.
         mean_factor_quantile: Offered where each system's factor has a gamma posterior. The mean of
             the factors is then a gamma too. This maps its relative variance and a normal score to
             the logarithm of that quantile.
@@ -117,6 +120,7 @@ class Capabilities:
     repair: VirtualAge | None = None
     simulator: Simulator | None = None
     common_baseline: CommonBaseline | None = None
+    factors: Callable[[FleetBlocks, np.ndarray, Nodes], Factors] | None = None
     variants: Variants | None = None
     stand_in: FleetModel | None = None
     mean_factor_quantile: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None

@@ -1,4 +1,9 @@
-"""What the layers above may ask of the systems' posteriors, under any model."""
+"""What the layers above may ask of the systems' posteriors, under any model.
+
+A *node* is one value of the model's parameters. Given a node the systems are independent, and each
+system's posterior is a weighted mixture over the nodes. Large fleets come in *runs*: stretches of
+consecutive systems that are short enough to hold in memory.
+"""
 
 import abc
 from collections.abc import Iterator
@@ -10,16 +15,19 @@ from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.numerics.distributions.draws import Draws
 from jaxpeb.numerics.distributions.mixture import Mixture
 
+#: The columns of a table, by name.
 Columns = dict[str, np.ndarray]
 #: Future counts: Poisson with the mixture as their mean, or simulated.
 Counts = Mixture | Draws
+#: Among the indices of a fleet's systems, one without a past.
+NEW_SYSTEM = -1
 
 
 class Nodes(NamedTuple):
-    """Values of the parameters to average over, shaped (..., nodes, fleets).
+    """Values of the parameters to average over.
 
     Attributes:
-        weight: Adds up to 1 over the nodes.
+        weight: (nodes, fleets). It adds up to 1 over the nodes.
         linked: (p, nodes, fleets).
         covariance: (p, p, nodes, fleets): the uncertainty left at each node; None for none.
     """
@@ -34,11 +42,11 @@ class Future(NamedTuple):
 
     Attributes:
         horizon: How much longer each system runs.
-        terms: The covariate terms from now on, with NaN where each system keeps its own.
+        terms: The covariate terms in that time, with NaN where each system keeps its own.
         new: Whether it is for one new system in each fleet, from age 0, instead.
         seeds: One for each fleet of a study, which takes fewer draws; their errors average out.
         usage: (fleets, systems): how much each ages in a unit of the horizon; None for 1.
-        delay: How long from now the horizon starts.
+        delay: How long after each system's end the horizon starts.
     """
 
     horizon: float
@@ -66,7 +74,12 @@ class FutureCounts(NamedTuple):
 
 
 class WindowPath(NamedTuple):
-    """Windows of the systems of one fleet. The system -1 is a new one."""
+    """Windows of age for the systems of one fleet. Each field has a row for each window.
+
+    Attributes:
+        system: Whose window it is: an index, or `NEW_SYSTEM`.
+        start, stop: Its ages, in the user's units.
+    """
 
     system: np.ndarray
     start: np.ndarray
@@ -105,21 +118,37 @@ class LifeCycleFailures(NamedTuple):
 
 
 class SystemTerms(NamedTuple):
-    """Where systems differ by a factor a: what decides each posterior, as (nodes, systems)."""
+    """Where systems differ by a factor a: what decides the posterior of a x `target`.
+
+    Each is (nodes, systems) on the host, and (systems, lanes) inside a kernel. The variances are
+    relative ones: they are divided by the square of the mean.
+
+    Attributes:
+        n: The system's failures so far.
+        expected: W, the failures that a = 1 would have given it.
+        target: The rate or the future count that is wanted, for a = 1.
+        factor: The posterior mean of a.
+        factor_variance: The posterior variance of a.
+        parameter_variance: What the uncertainty left at the node gives to factor x target.
+        fleet_variance: The same for the sum of those over the fleet.
+    """
 
     n: np.ndarray
-    expected: np.ndarray  # W
-    target: np.ndarray  # for a = 1
-    factor: np.ndarray  # the mean of a
-    own: np.ndarray  # its relative variance
-    added: np.ndarray  # the relative variance that the node's uncertainty gives to factor x target
-    shared: np.ndarray  # the same for the sum over the fleet
+    expected: np.ndarray
+    target: np.ndarray
+    factor: np.ndarray
+    factor_variance: np.ndarray
+    parameter_variance: np.ndarray
+    fleet_variance: np.ndarray
 
 
 class SystemPosteriors(abc.ABC):
-    """Each system's rate and future counts, given its past. Systems are listed fleet by fleet."""
+    """Each system's rate and future counts, given its past. Systems are listed fleet by fleet.
 
-    #: Whether a system without a past has a distribution.
+    Attributes:
+        has_new_system: Whether a system without a past has a distribution.
+    """
+
     has_new_system = True
 
     @abc.abstractmethod
@@ -132,17 +161,20 @@ class SystemPosteriors(abc.ABC):
 
     @abc.abstractmethod
     def current(self, usage: np.ndarray) -> FutureCounts:
-        """The rates at each system's end, times a `Future.usage` of 0 or 1."""
+        """`rates` in a form that can be added up, times a (fleets, systems) `usage` of 0 or 1."""
 
     @abc.abstractmethod
     def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
-        """What each system would do from age 0, with what is known of it."""
+        """What each system of one fleet would do from age 0, with what is known of it."""
 
     @abc.abstractmethod
     def details(self, at_estimate: "SystemPosteriors", stopped: np.ndarray, tail: float) -> Columns:
-        """What else to show for each system, with intervals that leave `tail` on each side.
+        """The model's own columns for the table of systems.
 
-        `stopped` says which systems' observation ended at a failure.
+        Args:
+            at_estimate: The same systems' posteriors at the fitted parameters alone.
+            stopped: Which systems' observation ended at a failure.
+            tail: The probability that an interval leaves on each side.
         """
 
     @abc.abstractmethod
@@ -154,9 +186,24 @@ class SystemPosteriors(abc.ABC):
         """At one node: the mean failures between `edges`, over the windows of `path` there."""
 
     def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
-        """At the estimates: the (p, p, fleets) covariance of Kass and Steffey's adjustment."""
+        """`Factors.usual_covariance` where the model offers that, and otherwise `observed`."""
         return observed
 
     def factors(self, systems: np.ndarray) -> Mixture | None:
-        """At one node, the factor a of these systems, or None where they have no such factor."""
+        """`Factors.factors` where the model offers that."""
         return None
+
+
+class Factors(abc.ABC):
+    """Offered where the systems differ by a random factor a. It is asked at one node."""
+
+    @abc.abstractmethod
+    def factors(self, systems: np.ndarray) -> Mixture:
+        """The posterior of a for these systems of one fleet, and for `NEW_SYSTEM` its prior."""
+
+    @abc.abstractmethod
+    def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
+        """The (p, p, fleets) covariance that Kass and Steffey's adjustment takes by convention.
+
+        Where the model has no such convention it is `observed`, the inverse observed information.
+        """

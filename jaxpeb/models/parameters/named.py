@@ -5,6 +5,8 @@ Each has three forms, and the same position in all of them:
 - natural: as users see it, in their own units;
 - linked: the same, but a positive one as its logarithm, so that it cannot underflow;
 - working (`theta`): what the solver moves, of order 1 in a fleet's scaled time.
+
+Arrays of them have the p parameters on their first axis.
 """
 
 import math
@@ -19,7 +21,7 @@ from jaxpeb.errors import InputError, check_finite, check_positive, unknown
 
 Link = Literal["log", "identity"]
 #: level: multiplies the rate. shape: bends it with age. repair: says how much age a repair leaves.
-#: dispersion: says how much systems differ.
+#: effect: is the coefficient of a covariate. dispersion: says how much systems differ.
 Role = Literal["level", "shape", "repair", "effect", "dispersion"]
 
 
@@ -78,7 +80,8 @@ class Parameters:
     @cached_property
     def nulls(self) -> dict[str, float]:
         """The null values of the free parameters that have one."""
-        return {k: null for k in self.free if (null := self.block_of[k].null) is not None}
+        nulls = {name: self.block_of[name].null for name in self.free}
+        return {name: null for name, null in nulls.items() if null is not None}
 
     @cached_property
     def bounds(self) -> np.ndarray:
@@ -120,7 +123,8 @@ class Parameters:
         block = self.block_of[name]
         if block.link == "log":
             return float(np.log(check_positive(name, value)))
-        (low, high), number = block.bounds, check_finite(name, value)
+        number = check_finite(name, value)
+        low, high = block.bounds
         if not low <= number <= high:
             allowed = f"{low:g} or more" if high == math.inf else f"from {low:g} to {high:g}"
             raise InputError(f"{name} must be {allowed}, not {value}.")
@@ -140,7 +144,9 @@ class Parameters:
         """The (p, ...) `linked` values as natural ones, with the fixed ones exactly as given."""
         pairs = zip(self.links.items(), linked, strict=True)
         values = {name: unlink(link, x) for (name, link), x in pairs}
-        return values | {name: values[name] * 0 + x for name, x in self.fixed.items()}
+        for name, given in self.fixed.items():
+            values[name] = values[name] * 0 + given  # A fleet without an estimate keeps its NaN.
+        return values
 
 
 def unlink(link: Link, linked: np.ndarray) -> np.ndarray:

@@ -21,7 +21,8 @@ class Baseline(Part):
 
     Example:
         >>> class Linear(Baseline):
-        ...     name, parameters, positive = "linear", ("base", "growth"), ("base", "growth")
+        ...     name = "linear"
+        ...     parameters = positive = ("base", "growth")
         ...     def log_rate(self, params, t): return jnp.log(params[0] + params[1] * t)
         ...     def cumulative(self, params, t): return params[0] * t + params[1] * t**2 / 2
         >>> round(float(Linear().inverse((1.0, 2.0), 6.0)), 4)
@@ -103,19 +104,23 @@ class PowerLaw(Baseline):
     parameters = positive = ("lambda", "beta")
 
     def log_rate(self, params: Params, t: Array) -> Array:
-        return log(params[0] * params[1]) + (params[1] - 1) * log(t)
+        level, beta = params[:2]
+        return log(level * beta) + (beta - 1) * log(t)
 
     def cumulative(self, params: Params, t: Array) -> Array:
-        return params[0] * jnp.exp(params[1] * log(t))
+        level, beta = params[:2]
+        return level * jnp.exp(beta * log(t))
 
     def inverse(self, params: Params, expected: Array) -> Array:
-        return jnp.exp(log(expected / params[0]) / params[1])
+        level, beta = params[:2]
+        return jnp.exp(log(expected / level) / beta)
 
     def guess(self, rate: Array, horizon: Array) -> Params:
         return rate, jnp.ones_like(rate)
 
     def rescale(self, linked: Params, log_unit: Array, log_factor: Array) -> Params:
-        return linked[0] - jnp.exp(linked[1]) * log_unit + log_factor, linked[1]
+        log_level, log_beta = linked[:2]
+        return log_level - jnp.exp(log_beta) * log_unit + log_factor, log_beta
 
 
 @dataclass(frozen=True)
@@ -131,26 +136,34 @@ class LogLinear(Baseline):
     parameters = ("intercept", "slope")
 
     def log_rate(self, params: Params, t: Array) -> Array:
-        return params[0] + params[1] * t
+        intercept, slope = params[:2]
+        return intercept + slope * t
 
     def cumulative(self, params: Params, t: Array) -> Array:
         return log_linear_between(params, 0.0, t)
 
     def inverse(self, params: Params, expected: Array) -> Array:
-        at_first_rate = expected * jnp.exp(-params[0])
-        growth = params[1] * at_first_rate
+        intercept, slope = params[:2]
+        at_first_rate = expected * jnp.exp(-intercept)  # the age, if the rate stayed at w(0)
+        growth = slope * at_first_rate
+        # t = log(1 + growth) / slope. A falling rate may never give that many failures.
         return jnp.where(growth > -1, at_first_rate * log1p_ratio(growth), jnp.inf)
 
     def guess(self, rate: Array, horizon: Array) -> Params:
         return log(rate), jnp.zeros_like(rate)
 
     def rescale(self, linked: Params, log_unit: Array, log_factor: Array) -> Params:
-        return linked[0] - log_unit + log_factor, linked[1] * jnp.exp(-log_unit)
+        intercept, slope = linked[:2]
+        return intercept - log_unit + log_factor, slope * jnp.exp(-log_unit)
 
 
 def log_linear_between(params: Params, start: Array | float, stop: Array) -> Array:
-    """The log-linear W(stop) - W(start)."""
-    # Measured from the end with the higher rate, so that a steep slope cannot overflow.
-    rising, length = params[1] > 0, stop - start
-    highest = jnp.exp(params[0] + params[1] * jnp.where(rising, stop, start))
-    return highest * length * expm1_ratio(jnp.where(rising, -params[1], params[1]) * length)
+    """The log-linear W(stop) - W(start), as highest rate x length x (1 - e^-x) / x.
+
+    Here x is |slope| x length. Starting from the higher rate keeps a steep slope from overflowing.
+    """
+    intercept, slope = params[:2]
+    rising = slope > 0
+    length = stop - start
+    highest = jnp.exp(intercept + slope * jnp.where(rising, stop, start))
+    return highest * length * expm1_ratio(jnp.where(rising, -slope, slope) * length)

@@ -59,6 +59,7 @@ class GammaFrailty(Frailty):
 
     def log_marginal(self, n: Array, expected: Array, delta: Array) -> Array:
         n, expected, delta = jnp.broadcast_arrays(n, expected, delta)
+        # The formula above, in a form that is smooth down to delta = 0.
         return log_rising(n, delta) - (1 + n * delta) * expected * log1p_ratio(delta * expected)
 
     def log_density(self, x: Array, delta: Array) -> Array:
@@ -112,6 +113,7 @@ class InverseGaussianFrailty(Frailty):
         growth = 2 * delta * expected
         root = jnp.sqrt(1 + growth)
         bessel = log_bessel_polynomial(n, delta / root)
+        # (1 - r) / delta is -2 W / (1 + r), which does not cancel at delta = 0.
         return bessel - 2 * expected / (1 + root) - n / 2 * log1p(growth)
 
     def log_density(self, x: Array, delta: Array) -> Array:

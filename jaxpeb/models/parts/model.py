@@ -29,7 +29,7 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.baseline, Baseline):
             raise InputError(f"A model needs a baseline such as PowerLaw(), not {self.baseline!r}.")
-        if isinstance(self.frailty, Repair) and self.repair is None:
+        if isinstance(self.frailty, Repair) and self.repair is None:  # Model(baseline, rule)
             vars(self).update(frailty=None, repair=self.frailty)
         if not isinstance(self.repair, Repair | None):
             raise InputError(f"Give a repair rule such as KijimaI(), not {self.repair!r}.")

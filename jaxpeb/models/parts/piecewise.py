@@ -9,12 +9,13 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_positive, check_whole
 from jaxpeb.models.parts.baselines import Baseline
+from jaxpeb.models.parts.part import computed_attribute
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 
 MOST_PIECES = 12  # The program, and the time to compile it, grow with the square of their number.
-_NO_RATE = -700.0  # the logarithm that stands for a rate of 0
+_NO_RATE = -700.0  # It stands for log 0, and is about the least whose exp is a normal float.
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,9 @@ class Piecewise(Baseline):
             if isinstance(self.knots, str) or not np.iterable(self.knots):
                 raise InputError(f"The knots are a list of ages, not {self.knots!r}.")
             knots = tuple(check_positive("A knot", knot) for knot in self.knots)
-            if (
-                not knots
-                or (np.diff(knots) <= 0).any()
-                or self.pieces not in (None, len(knots) + 1)
-            ):
+            falls = (np.diff(knots) <= 0).any()
+            disagrees = self.pieces not in (None, len(knots) + 1)
+            if not knots or falls or disagrees:
                 raise InputError(f"Give rising knots, or a number of pieces, not {list(knots)}.")
             vars(self).update(knots=knots, pieces=len(knots) + 1)
         if self.pieces is not None and check_whole("pieces", self.pieces, least=2) > MOST_PIECES:
@@ -59,12 +58,12 @@ class Piecewise(Baseline):
             raise InputError("Without data, piecewise needs its knots, as in piecewise(100,400).")
         return (0.0, *self.knots, np.inf)
 
-    @property
-    def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+    @computed_attribute
+    def parameters(self) -> tuple[str, ...]:
         return tuple(f"rate_{k}" for k in range(1, len(self.edges)))
 
     def log_rate(self, params: Params, t: Array) -> Array:
-        logs = [jnp.where(x > 0, log(jnp.where(x > 0, x, 1)), _NO_RATE) for x in params]
+        logs = [_log_of_rate(rate) for rate in params]
         return jnp.select([t <= edge for edge in self.edges[1:]], logs, logs[-1])
 
     def cumulative(self, params: Params, t: Array) -> Array:
@@ -72,7 +71,8 @@ class Piecewise(Baseline):
         return sum((rate * (jnp.clip(t, low, high) - low) for rate, low, high in pieces), 0 * t)
 
     def inverse(self, params: Params, expected: Array) -> Array:
-        age, left = 0 * expected, expected
+        age = 0 * expected
+        left = expected  # the failures that the pieces still to come must give
         for rate, (low, high) in zip(params, itertools.pairwise(self.edges), strict=True):
             age = age + jnp.where(left > 0, jnp.minimum(left / rate, high - low), 0)
             left = left - rate * (high - low)
@@ -84,3 +84,8 @@ class Piecewise(Baseline):
     def rescale(self, linked: Params, log_unit: Array, log_factor: Array) -> Params:
         """Only the factor applies, since a fit keeps the user's unit of time."""
         return tuple(rate * jnp.exp(log_factor) for rate in linked)
+
+
+def _log_of_rate(rate: Array) -> Array:
+    safe = jnp.where(rate > 0, rate, 1)  # Both branches are differentiated.
+    return jnp.where(rate > 0, log(safe), _NO_RATE)

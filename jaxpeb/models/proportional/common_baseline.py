@@ -9,6 +9,7 @@ from jaxpeb.models.interface.posterior import SystemTerms
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.proportional.evaluation import host_factor_moments, window_values
 from jaxpeb.models.proportional.likelihood import Likelihood
+from jaxpeb.models.proportional.system_terms import Target, system_terms
 from jaxpeb.models.terms.virtual_age import AtRisk
 from jaxpeb.numerics.groups import sum_by
 from jaxpeb.numerics.types import Array
@@ -48,9 +49,6 @@ class ProportionalBaseline(CommonBaseline):
         return log_marginal, mean, variance
 
     def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
-        # SciPy's special functions take a tenth of a second to import, which a bare fit spares.
-        from jaxpeb.models.proportional.posterior import Target, system_terms
-
         current_rate = Target(
             horizon=np.zeros(()),
             terms=np.full((len(arrays.covariate_sums), 1), np.nan),

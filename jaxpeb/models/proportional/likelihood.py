@@ -1,18 +1,20 @@
-"""The marginal likelihood: the events' terms, plus log E[a^n exp(-a W)] for each system."""
+"""What a proportional model computes with: its parts, its parameters and its expected failures.
+
+`surface.py` adds them up to the log-likelihood.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp, Scaling
 from jaxpeb.models.packed.effects import dot
 from jaxpeb.models.packed.packing import Needs, Pooling
-from jaxpeb.models.parameters.named import ParameterBlock
+from jaxpeb.models.parameters.named import ParameterBlock, Parameters
 from jaxpeb.models.parts.baselines import PowerLaw
 from jaxpeb.models.parts.frailties import GammaFrailty
 from jaxpeb.models.parts.frozen import FrozenBaseline, FrozenRepair
@@ -20,16 +22,12 @@ from jaxpeb.models.terms.mixing import Mixing
 from jaxpeb.models.terms.processes import Process, Trend, by_subtraction
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import (
-    Expansion,
     Params,
-    Surface,
     Vector,
-    directional,
     join,
     rowwise,
-    symmetric,
 )
-from jaxpeb.numerics.functions.elementary import barrier, broadcast, log1p, total
+from jaxpeb.numerics.functions.elementary import broadcast, log1p
 from jaxpeb.numerics.types import Array
 
 
@@ -40,6 +38,18 @@ class Parts(NamedTuple):
     repair: Params  # empty under minimal repair
     effects: Vector
     delta: Params  # empty without a frailty
+
+
+class WindowMeans(NamedTuple):
+    """Each window's expected failures for a = 1, shaped (slots, rows, lanes).
+
+    Attributes:
+        baseline: W(stop) - W(start).
+        with_effects: That, times exp(g . x).
+    """
+
+    baseline: Array
+    with_effects: Array
 
 
 @dataclass(frozen=True)
@@ -97,6 +107,11 @@ class Likelihood:
             return self.process.blocks
         return (*self.process.blocks, self.repair.block)
 
+    @property
+    def own_parameters(self) -> Parameters:
+        """The same by name."""
+        return Parameters("", self.own_blocks)
+
     def split(self, values: Vector) -> Parts:
         """The (p, ...) `values` by block; `join` undoes it."""
         first_repair = len(self.process.baseline.parameters)
@@ -146,126 +161,50 @@ class Likelihood:
             return arrays
         return self.repair.aged(arrays, self.split(theta).repair, any_order=any_order)
 
-    def window_terms(
+    def window_means(
         self, arrays: FleetArrays, *, subtract: bool = False
-    ) -> Callable[[Vector], tuple[Array, Array]]:
-        """The function theta -> each window's expected failures, without and with its effects."""
-        start, stop, _, covariates, _ = arrays.windows
+    ) -> Callable[[Vector], WindowMeans]:
+        """The function theta -> what each window expects, with the work on the times done once.
+
+        Args:
+            subtract: Whether to compute W(stop) - W(start) just so. No other form keeps its slope
+                in a start of nearly 0.
+        """
+        start = arrays.windows.start
+        stop = arrays.windows.stop
+        covariates = arrays.windows.covariates
         numbers = covariates.numbers
-        if len(stop) == 1:  # XLA's loops vectorise poorly across a change of rank.
-            start, stop, numbers = None if start is None else start[0], stop[0], numbers[:, 0]
-        between = self.process.between(start, stop)
-        if subtract:  # Only the plain W(stop) - W(start) has its slope in a start of nearly 0.
+        if len(stop) == 1:  # Drop the axis of slots: XLA vectorises poorly across a change of rank.
+            start = None if start is None else start[0]
+            stop = stop[0]
+            numbers = numbers[:, 0]
+        if subtract:
             between = by_subtraction(self.process.baseline, start, stop)
+        else:
+            between = self.process.between(start, stop)
         shape = jnp.broadcast_shapes(stop.shape, numbers.shape[1:])
 
-        def terms(theta: Vector) -> tuple[Array, Array]:
-            params, effects = self.process.natural(theta), self.split(theta).effects
+        def means(theta: Vector) -> WindowMeans:
+            params = self.process.natural(theta)
+            effects = self.split(theta).effects
             if math.prod(shape[:-1]) > 1:
                 full = jnp.broadcast_shapes(shape, theta[0].shape)
                 params = tuple(broadcast(x, full) for x in params)
                 if not covariates.many:
                     effects = tuple(broadcast(x, full) for x in effects)
-            plain = expected = between(params)
+            baseline = with_effects = between(params)
             if len(effects):
                 linear = covariates.linear(effects) if covariates.many else dot(effects, numbers)
-                expected = plain * jnp.exp(linear)
-            return jnp.array(plain, ndmin=3, copy=False), jnp.array(expected, ndmin=3, copy=False)
+                with_effects = baseline * jnp.exp(linear)
+            return WindowMeans(_with_slots(baseline), _with_slots(with_effects))
 
-        return terms
+        return means
 
     def expected(self, arrays: FleetArrays, theta: Vector) -> Array:
-        """Each system's expected failures W_j, for a = 1."""
-        seen = self.aged(arrays, theta)
-        return seen.per_system(self.window_terms(seen)(theta)[1])
+        """Each system's expected failures W_j for a = 1, shaped (systems or 1, lanes)."""
+        aged = self.aged(arrays, theta)
+        return aged.per_system(self.window_means(aged)(theta).with_effects)
 
-    def surface(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
-        """The log-likelihood of each lane."""
-        unmoved, covariates = self.window_terms(arrays), arrays.windows.covariates
-        mixture = self.mixing.fleet_term(arrays) if self.mixing else None
-        effects_hessian = self._effects_hessian(arrays) if covariates.many else None
 
-        def window_terms(theta: Vector) -> tuple[FleetArrays, Array, Array]:
-            seen = self.aged(arrays, theta, any_order=any_order)
-            terms = unmoved if seen is arrays else self.window_terms(seen, subtract=any_order)
-            return seen, *terms(theta)
-
-        def of_systems(theta: Vector, expected: Array) -> Array:
-            if mixture is None:
-                return -arrays.fleet_sum(expected)
-            return mixture(expected, self.delta(theta, arrays.scaling))
-
-        def of_events(seen: FleetArrays, theta: Vector, plain: Array) -> Array:
-            return self.process.events(seen, self.process.natural(theta), plain) + arrays.constant
-
-        def value(theta: Vector) -> Array:
-            seen, plain, expected = window_terms(theta)
-            events = of_events(seen, theta, plain) + dot(
-                self.split(theta).effects, arrays.covariate_sums
-            )
-            if mixture is None and seen.windows.owner is not None:  # No need to sum by system.
-                return events - total(total(seen.masked(expected)))
-            return events + of_systems(theta, seen.per_system(expected))
-
-        def expansion(theta: Array) -> Expansion:
-            """Autodiff in the other parameters and each window's g . x; then matrix products."""
-            assert effects_hessian is not None
-            process, repair, effects, delta = self.split(theta)
-            ratio = barrier(jnp.exp(covariates.linear(effects)))
-
-            def first_order(few: Params) -> tuple[Params, Array, Array, Array]:
-                def height(few: Params, ratio: Array) -> tuple[Array, Array]:
-                    seen, plain, _ = window_terms(few)
-                    expected = seen.masked(plain * ratio)
-                    by_system = arrays.add_windows(expected)
-                    return of_events(seen, few, plain) + of_systems(few, by_system), expected
-
-                top, pull_back, expected = jax.vjp(height, few, ratio, has_aux=True)
-                gradient, by_ratio = pull_back(jnp.ones_like(top))
-                return gradient, barrier(by_ratio * ratio), top, expected
-
-            few = (*process, *repair, *delta)
-            (gradient, residual, top, expected), columns = directional(first_order, few)
-            inner = effects_hessian(residual, expected, lambda w: of_systems(few, w))
-            cross = jnp.stack([covariates.weighted_sum(column[1]) for column in columns])
-            outer = symmetric([column[0] for column in columns])
-            at = len(process) + len(repair)
-
-            def interleaved(of_few: Array, of_effects: Array, axis: int) -> Array:
-                before, after = jnp.split(of_few, [at], axis)
-                return jnp.concatenate([before, of_effects, after], axis)
-
-            score = covariates.weighted_sum(residual) + arrays.covariate_sums
-            rows = interleaved(outer, cross, 1), interleaved(cross.swapaxes(0, 1), inner, 1)
-            return Expansion(
-                top + dot(effects, arrays.covariate_sums),
-                interleaved(jnp.stack(gradient), score, 0),
-                interleaved(*rows, 0),
-            )
-
-        return Surface(value, expansion if covariates.many else None)
-
-    def _effects_hessian(self, arrays: FleetArrays) -> Callable[..., Array]:
-        """The function (r, e, M) -> X' diag(r) X + sum_j M''(W_j) W_j^2 m_j m_j'.
-
-        r and e are each window's residual and expected failures, and M is the systems' term. m_j is
-        the mean of system j's covariates, weighted by e.
-        """
-        covariates = arrays.windows.covariates
-        gram = covariates.gram()
-
-        def hessian(residual: Array, expected: Array, term: Callable[[Array], Array]) -> Array:
-            if self.mixing is None:
-                return gram(residual)
-            totals = arrays.add_windows(expected)
-            slope = jax.grad(lambda w: term(w).sum())
-            bend = jax.jvp(slope, (totals,), (jnp.ones_like(totals),))[1]
-            weight = arrays.per_window(bend * totals) * expected
-            if arrays.windows.owner is None and len(expected) == 1:
-                return gram(barrier(residual + weight))
-            share = expected / arrays.per_window(jnp.maximum(totals, np.finfo(totals.dtype).tiny))
-            means = jax.vmap(lambda x: arrays.per_window(arrays.add_windows(share * x)))
-            averaged = replace(covariates, numbers=means(covariates.numbers))
-            return gram(residual) + averaged.gram()(weight)
-
-        return hessian
+def _with_slots(per_window: Array) -> Array:
+    return jnp.array(per_window, ndmin=3, copy=False)

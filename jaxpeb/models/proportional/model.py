@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.capabilities import Capabilities, Variants
 from jaxpeb.models.interface.fleet_model import DefaultPrior, FleetModel, Screen
-from jaxpeb.models.interface.posterior import Nodes, SystemPosteriors
+from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.models.packed.arrays import FleetArrays, Scaling
 from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.packed.packing import Needs
@@ -33,11 +34,15 @@ from jaxpeb.models.proportional.em import em_step
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.simulator import ProportionalSimulator
+from jaxpeb.models.proportional.surface import surface_of
 from jaxpeb.models.terms.mixing import mixing_of
 from jaxpeb.models.terms.piecewise import PiecewiseProcess
 from jaxpeb.models.terms.processes import Process, process_of
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector
+
+if TYPE_CHECKING:
+    from jaxpeb.models.proportional.posterior import FactorPosteriors
 
 # Beyond these working values exp overflows, or its square does.
 _EFFECT_TRAVEL = 500.0
@@ -57,7 +62,7 @@ class Proportional(FleetModel):
 
     @classmethod
     def of(cls, given: Model) -> Proportional:
-        """`given`, with any code of the user's frozen as it is now."""
+        """`given`, with any code of the user's frozen."""
         mixing = mixing_of(given.frailty) if given.frailty else None
         process = _process_of(given.baseline)
         return cls(Likelihood(process, _virtual_age(process, given.repair), mixing), given)
@@ -86,6 +91,7 @@ class Proportional(FleetModel):
             repair=core.repair,
             simulator=ProportionalSimulator(core),
             common_baseline=ProportionalBaseline(core),
+            factors=self.posteriors if mixing else None,
             variants=_Variants(self),
             mean_factor_quantile=_log_gamma_quantile if gamma_posteriors else None,
             em_step=functools.partial(em_step, core) if has_em else None,
@@ -145,7 +151,7 @@ class Proportional(FleetModel):
         return _true_across_rules(self, truth, values)
 
     def likelihood(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
-        return self.core.surface(arrays, any_order=any_order)
+        return surface_of(self.core, arrays, any_order=any_order)
 
     def start(self, arrays: FleetArrays) -> Vector:
         return starts.start(self.core, arrays)
@@ -162,7 +168,7 @@ class Proportional(FleetModel):
             "floating point holds. The systems differ too much for this frailty; try gamma."
         )
 
-    def posteriors(self, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> SystemPosteriors:
+    def posteriors(self, blocks: FleetBlocks, fleets: np.ndarray, nodes: Nodes) -> FactorPosteriors:
         # SciPy's special functions take a tenth of a second to import, which a bare fit spares.
         from jaxpeb.models.proportional.posterior import FactorPosteriors
         from jaxpeb.models.proportional.repaired import RepairedPosteriors

@@ -7,15 +7,18 @@ import numpy as np
 
 from jaxpeb.models.interface.fleet_model import DefaultPrior
 from jaxpeb.models.packed.arrays import Scaling
-from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.terms.processes import Knots, Process
 from jaxpeb.numerics.calculus.autodiff import jacobian
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 
-# On the working scale: wide enough that a rate may differ e^20-fold over the data's range.
-_LEVEL_SD, _EFFECT_SD, _SLOPE_SD, _LOG_SHAPE_SD = 10.0, 10.0, 30.0, 2.0
+# Standard deviations on the working scale. They are round choices: two of them allow a rate to
+# differ e^20-fold through its level or an effect, and beta to lie between 0.02 and 55.
+_LEVEL_SD = 10.0
+_EFFECT_SD = 10.0
+_LOG_SHAPE_SD = 2.0
+_SLOPE_SD = 30.0  # of the change in the log-rate from age 0 to the latest age
 _REPAIR = DefaultPrior(0.0, 1.0, log=False, family="uniform")
 _DELTA = DefaultPrior(-1.0, 3.0, log=True)  # 95% of it lies between 0.001 and 130.
 
@@ -24,7 +27,7 @@ def default_priors(
     likelihood: Likelihood, terms: Sequence[str], scaling: Scaling
 ) -> dict[str, DefaultPrior]:
     """Normal about a working value of 0, so that no change of units affects them."""
-    if likelihood.process.knots and Parameters("", likelihood.own_blocks).additive_rates:
+    if likelihood.process.knots and likelihood.own_parameters.additive_rates:
         priors = _of_pieces(likelihood.process, likelihood.process.knots)
     else:
         priors = _of_level_and_shapes(likelihood, bool(terms), scaling)
@@ -32,7 +35,9 @@ def default_priors(
         priors |= dict.fromkeys(likelihood.repair.block.names, _REPAIR)
     for term, spread in zip(terms, np.asarray(scaling.spread)[:, 0], strict=True):
         priors[term] = DefaultPrior(0.0, _EFFECT_SD / spread, log=False)
-    return priors | ({likelihood.mixing.name: _DELTA} if likelihood.mixing else {})
+    if likelihood.mixing:
+        priors[likelihood.mixing.name] = _DELTA
+    return priors
 
 
 def _of_pieces(process: Process, knots: Knots) -> dict[str, DefaultPrior]:
@@ -45,10 +50,11 @@ def _of_pieces(process: Process, knots: Knots) -> dict[str, DefaultPrior]:
 def _of_level_and_shapes(
     likelihood: Likelihood, has_effects: bool, scaling: Scaling
 ) -> dict[str, DefaultPrior]:
+    """The normal on each working value, stated on the linked one wherever that is the same."""
     process = likelihood.process
     centres, slopes = np.asarray(_at_origin(process, scaling.log_unit))[..., 0]
     # With other parameters, a prior on the linked level would depend on the units through them.
-    level_is_alone = len(Parameters("", likelihood.own_blocks)) == 1 and not has_effects
+    level_is_alone = len(likelihood.own_parameters) == 1 and not has_effects
     priors = {}
     for block, centre, slope in zip(process.blocks, centres, slopes, strict=True):
         (name,) = block.names
@@ -69,8 +75,7 @@ def _of_level_and_shapes(
 def _at_origin(process: Process, log_unit: Array) -> Array:
     """The linked parameters at theta = 0, and how fast each moves with its own theta."""
     zero = jnp.zeros_like(log_unit)
-    linked, slopes = jacobian(
-        lambda theta: process.baseline.rescale(theta, log_unit, zero),
-        (zero,) * len(process.baseline.parameters),
-    )
-    return jnp.stack([linked, jnp.einsum("iil->il", slopes)])
+    origin = (zero,) * len(process.baseline.parameters)
+    linked, slopes = jacobian(lambda theta: process.baseline.rescale(theta, log_unit, zero), origin)
+    diagonal = jnp.einsum("iil->il", slopes)
+    return jnp.stack([linked, diagonal])

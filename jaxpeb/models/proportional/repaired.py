@@ -1,11 +1,11 @@
 """Forecasts under imperfect repair. Each failure changes the rate, so they are simulated."""
 
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.posterior import (
+    NEW_SYSTEM,
     Future,
     FutureCounts,
     LifeCycle,
@@ -13,82 +13,62 @@ from jaxpeb.models.interface.posterior import (
     SystemTerms,
     WindowPath,
 )
-from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.proportional.future_paths import EndStates, count_failures, end_states
 from jaxpeb.models.proportional.life_table import LifeTable
-from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.models.proportional.posterior import FactorPosteriors, Target, rate_ratios
-from jaxpeb.models.terms.events import Conditions, SystemState, draw_events
+from jaxpeb.models.proportional.mixtures import of_factor_alone, take_systems
+from jaxpeb.models.proportional.posterior import FactorPosteriors
 from jaxpeb.numerics.distributions.draws import Draws
-from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.execution.elementwise import Elementwise
 from jaxpeb.numerics.sampling.lattice import lattice, log_gamma_quantile
-from jaxpeb.numerics.sampling.samplers import RandomSource
-from jaxpeb.numerics.types import Array
 
-# Paths for each system: fewer in a large fleet, and in a study, where their errors average out.
-_PATHS, _ALL_PATHS, _FEW_PATHS = (2**8, 2**13), 2**19, 2**9
+# Round choices, which trade time for Monte Carlo error. With N paths, a tail probability of 2.5%
+# has a standard error of 0.156 / sqrt(N): 1 point at the fewest, and 0.2 at the most.
+_FEWEST_PATHS = 2**8
+_MOST_PATHS = 2**13
+_PATHS_OF_A_FLEET = 2**19  # Its systems share these, within those limits.
+_PATHS_IN_A_STUDY = 2**9  # There the errors average out over the fleets.
 _NEW_SYSTEMS = 2**17  # draws, over all nodes, for the mean life of a new system
-_SYSTEMS_AT_ONCE = 256
-_STEPS = 16  # of one turn, after which the paths that have ended make room
-MOST_FUTURE_FAILURES = 20_000  # A path with more counts as infinite.
+_SYSTEMS_AT_ONCE = 256  # It bounds the memory of a large fleet's tabulated densities.
+
+_ROUNDING = 1e-9  # The nodes' weights may add up to a little less than 1.
 
 
 class RepairedPosteriors(FactorPosteriors):
-    """The same draws serve every horizon, so a longer one never gives fewer failures."""
+    """A path draws a node, then its system's factor, and then one failure after another.
+
+    The same draws serve every horizon.
+    """
 
     def counts(self, future: Future) -> FutureCounts:
-        terms, states = self._terms(future), self._by_system(_end_states, future)
-        sizes = np.ones_like(self._sizes) if future.new else self._sizes
-        each = []
-        for i, (first, size) in enumerate(zip(np.cumsum(sizes) - sizes, sizes, strict=True)):
-            paths = (
-                int(np.clip(_ALL_PATHS // size, *_PATHS)) if future.seeds is None else _FEW_PATHS
+        terms = self._terms(future)
+        states = self._by_system(end_states, future)
+        sizes = self._sizes_in(future)
+        by_fleet = []
+        for fleet, stop in enumerate(np.cumsum(sizes)):
+            own = slice(stop - sizes[fleet], stop)
+            by_fleet.append(
+                self._draw_counts(future, fleet, take_systems(terms, own), states[..., own])
             )
-            seed = 0 if future.seeds is None else int(future.seeds[i])
-            generator, u = np.random.default_rng(seed), lattice(paths, 2)
-            nodes, runs = np.searchsorted(np.cumsum(self._nodes.weight[:, i]), u[0] - 1e-9), []
-            for low in range(0, size, _SYSTEMS_AT_ONCE):
-                own = np.arange(low, min(low + _SYSTEMS_AT_ONCE, size))
-                run = SystemTerms(*(x[:, first + own] for x in terms))
-                bare = run._replace(target=np.ones_like(run.n), added=np.zeros_like(run.n))
-                factor = self._mixture(bare, 0 * own + i).sample(generator, nodes)
-                factor *= np.exp(log_gamma_quantile(run.added[nodes], ndtri(u[1, :, None])))
-                ratio, age, pace, *rest = states[..., first + own][:, nodes]
-                start = (
-                    self._likelihood,
-                    seed,
-                    own,
-                    np.arange(paths)[:, None],
-                    factor * ratio,
-                    age,
-                )
-                count = _count(*start, pace * (future.delay + future.horizon), *rest)
-                if future.delay:
-                    count -= np.nan_to_num(_count(*start, pace * future.delay, *rest), posinf=0)
-                runs.append(count)
-            each.append(np.hstack(runs))
-        totals = Draws.side_by_side([x.sum(axis=1) for x in each])
-        return FutureCounts(map(Draws, each), iter(()), np.zeros((1, len(sizes))), totals)
+        return FutureCounts(
+            mixtures=map(Draws, by_fleet),
+            independent=iter(()),
+            shared=np.zeros((1, len(sizes))),
+            totals=Draws.side_by_side([counts.sum(axis=1) for counts in by_fleet]),
+        )
 
     def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
         """Lives are simulated at a few speeds for each node, and interpolated between those."""
-        ratio, _, pace, *setting = self._by_system(_end_states, Future(1.0, self._kept))
-        generator, nodes = np.random.default_rng(0), np.arange(len(ratio))
-        drawn = np.repeat(nodes, _NEW_SYSTEMS // len(nodes))
-        new = ratio[drawn, np.resize(np.flatnonzero(life.in_service), len(drawn))]
-        if (prior := self.factors(np.array([-1]))) is not None:
-            new = new * prior.sample(generator, drawn)[:, 0]
-        new, own = new.reshape(len(nodes), -1), ratio * self._factor_values(life.generator)
+        states = EndStates.unstack(self._by_system(end_states, Future(1.0, self._own_terms)))
+        new_speeds = self._speeds_of_new_systems(states.ratio, life.in_service)
+        own_speeds = states.ratio * self._factor_values(life.generator)
         table = LifeTable.simulate(
             self._likelihood,
-            np.hstack([new, own]),
-            [x[:, 0] for x in setting],
-            life.ages * pace[0, 0],
-            life.most,
+            wanted=np.hstack([new_speeds, own_speeds]),
+            parameters=states.parameters[..., 0],  # All systems share these, and the pace.
+            ages=life.ages * states.pace[0, 0],
+            most=life.most,
         )
-        return LifeCycleFailures(
-            table.mean(new), (table.at(own[:, run]) for run in self._runs_of_lives(life))
-        )
+        systems = (table.at(own_speeds[:, run]) for run in self._runs_of_lives(life))
+        return LifeCycleFailures(table.mean(new_speeds), systems)
 
     def sample(self, path: WindowPath, generator: np.random.Generator) -> np.ndarray:
         raise InputError(
@@ -96,47 +76,46 @@ class RepairedPosteriors(FactorPosteriors):
             "horizon instead of a path, or use fit.check()."
         )
 
+    def _draw_counts(
+        self, future: Future, fleet: int, terms: SystemTerms, states: np.ndarray
+    ) -> np.ndarray:
+        """The (paths, systems) failures of one fleet, from its `terms` and stacked `states`."""
+        size = terms.n.shape[1]
+        if future.seeds is None:
+            paths = int(np.clip(_PATHS_OF_A_FLEET // size, _FEWEST_PATHS, _MOST_PATHS))
+            seed = 0
+        else:
+            paths = _PATHS_IN_A_STUDY
+            seed = int(future.seeds[fleet])
+        generator = np.random.default_rng(seed)
 
-@Kernel
-def _end_states(
-    likelihood: Likelihood, arrays: FleetArrays, linked: Array, _: Array | None, target: Target
-) -> Array:
-    """By system and lane, in scaled time: exp(g . x), the age, the usage, q and the baseline."""
-    theta = likelihood.to_working(arrays.vector(linked), arrays.scaling)
-    process = likelihood.process
-    age = jnp.where(target.new, 0, likelihood.aged(arrays, theta).ends.age)
-    pace = target.usage * jnp.exp(-arrays.scaling.log_unit)
-    q = (*likelihood.split(theta).repair, jnp.zeros(()))[0]
-    rows = rate_ratios(likelihood, arrays, theta, target), age, pace, q, *process.natural(theta)
-    return jnp.stack(jnp.broadcast_arrays(*rows, theta[0])[:-1])
+        # On one path, all the systems share a node, and a quantile of the uncertainty left there.
+        for_node, for_error = lattice(paths, 2)
+        nodes = np.searchsorted(np.cumsum(self._nodes.weight[:, fleet]), for_node - _ROUNDING)
+        scores = ndtri(for_error[:, None])
 
+        runs = []
+        for first in range(0, size, _SYSTEMS_AT_ONCE):
+            systems = np.arange(first, min(first + _SYSTEMS_AT_ONCE, size))
+            run = take_systems(terms, systems)
+            posterior = self._mixtures.of(of_factor_alone(run), np.full_like(systems, fleet))
+            factor = posterior.sample(generator, nodes)
+            factor *= np.exp(log_gamma_quantile(run.parameter_variance[nodes], scores))
 
-def _count(likelihood: Likelihood, *columns: np.ndarray | int) -> np.ndarray:
-    """The failures of each path, given its seed, system, number, speed, and `_end_states`."""
-    table = np.array(np.broadcast_arrays(*columns), float)
-    shape, table = table.shape[1:], table.reshape(len(table), -1)
-    counts, live = np.zeros(table.shape[1]), np.arange(table.shape[1])
-    for first in range(0, MOST_FUTURE_FAILURES, _STEPS):
-        age, left, failures = _some_steps(likelihood, first, *table)
-        counts[live] += failures
-        table[4], table[5], going = age, left, failures == _STEPS
-        table, live = table[:, going], live[going]
-        if not len(live):
-            break
-    counts[live] = np.inf
-    return counts.reshape(shape)
+            start = EndStates.unstack(states[..., systems][:, nodes])
+            same_paths = (self._likelihood, seed, systems, factor, start)
+            counts = count_failures(*same_paths, future.delay + future.horizon)
+            if future.delay:
+                counts -= np.nan_to_num(count_failures(*same_paths, future.delay), posinf=0)
+            runs.append(counts)
+        return np.hstack(runs)
 
-
-@Elementwise
-def _some_steps(likelihood: Likelihood, *columns: Array) -> Array:
-    first, seed, system, path, speed, age, left, q, *params = columns
-    words = jnp.stack([seed, first]).astype(jnp.uint32)
-
-    def wait(step: Array) -> Array:
-        return RandomSource(words.at[1].add(step), system, path).exponential()
-
-    assert likelihood.repair is not None
-    conditions = Conditions(tuple(params), (q,), speed, until=left)
-    start = SystemState.at_age(age)
-    end = draw_events(likelihood.process, likelihood.repair, conditions, wait, _STEPS, start)
-    return jnp.stack([end.age, left - end.time, end.failures])
+    def _speeds_of_new_systems(self, ratio: np.ndarray, in_service: np.ndarray) -> np.ndarray:
+        """(nodes, draws) values of a exp(g . x), with the x of each system in service in turn."""
+        count = len(ratio)
+        nodes = np.repeat(np.arange(count), _NEW_SYSTEMS // count)
+        speeds = ratio[nodes, np.resize(np.flatnonzero(in_service), len(nodes))]
+        if self._likelihood.mixing:
+            prior = self.factors(np.array([NEW_SYSTEM]))
+            speeds = speeds * prior.sample(np.random.default_rng(0), nodes)[:, 0]
+        return speeds.reshape(count, -1)

@@ -14,8 +14,14 @@ from jaxpeb.numerics.types import Array
 
 # Within this ratio of expected counts, `simulations/second_maxima.py` finds no maximum missed.
 _SAFE_RATIO = 12.0
+_SAFE_WEIGHT_RATIO = 2  # See `screen`.
 _LARGEST_DELTA = 30.0  # The last start of a search; a maximum beyond it is reached from there.
 _HALF_FAILURE = 0.4  # Added to counts, it leaves their logarithm nearly unbiased.
+
+# These three were tuned by simulation for the fewest Newton steps. They affect no estimate.
+_NOISE_FADING = 0.9
+_NOISE_FADES_UNTIL = 1.5
+_EVEN_BLEND = 4  # the (delta x mean count)^2 at which the two estimates of delta weigh alike
 
 
 def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
@@ -31,10 +37,10 @@ def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     effects = arrays.vector(jnp.zeros((len(arrays.covariate_sums), *zero.shape), zero.dtype))
     delta: Params = (zero,) if likelihood.mixing else ()
 
-    shape = likelihood.expected(arrays, join(linked, repair, effects, delta))
-    factor = failures / arrays.fleet_sum(shape)
+    guessed = likelihood.expected(arrays, join(linked, repair, effects, delta))
+    factor = failures / arrays.fleet_sum(guessed)
     if likelihood.mixing:
-        factor, variance = _level_and_delta(likelihood.mixing, arrays, barrier(shape), factor)
+        factor, variance = _level_and_delta(likelihood.mixing, arrays, barrier(guessed), factor)
         delta = (log1p(variance * arrays.scaling.mean_count),)
     return join(process.baseline.rescale(linked, zero, log(factor)), repair, effects, delta)
 
@@ -60,34 +66,57 @@ def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen
     zero = jnp.zeros_like(theta[0])
     if not likelihood.mixing:
         return Screen(zero > 0, zero, zero, zero)
-    expected, count = likelihood.expected(arrays, theta), arrays.scaling.mean_count
+    expected = likelihood.expected(arrays, theta)
     most = jnp.max(expected, axis=0)
     least = jnp.min(jnp.where(expected > 0, expected, jnp.inf), axis=0)
     delta = likelihood.delta(theta, arrays.scaling)
+    weights_differ = delta + 1 / least > _SAFE_WEIGHT_RATIO * (delta + 1 / most)
+    exposures_differ = most > _SAFE_RATIO * least
+
+    mean_count = arrays.scaling.mean_count
+    largest_count = jnp.maximum(jnp.max(arrays.failures, axis=0), 1)
     return Screen(
-        multimodal=(delta + 1 / least > 2 * (delta + 1 / most)) | (most > _SAFE_RATIO * least),
-        low=log1p(count / jnp.maximum(jnp.max(arrays.failures, axis=0), 1)),
-        high=log1p(count * _LARGEST_DELTA),
-        null_sd=count * jnp.sqrt(2 / arrays.fleet_sum(expected**2)),
+        multimodal=weights_differ | exposures_differ,
+        low=log1p(mean_count / largest_count),  # A smaller delta matters little to any system.
+        high=log1p(mean_count * _LARGEST_DELTA),
+        # At delta = 0, the expected information for delta is the sum of W_j^2 / 2.
+        null_sd=mean_count * jnp.sqrt(2 / arrays.fleet_sum(expected**2)),
     )
 
 
 def _level_and_delta(
-    mixing: Mixing, arrays: FleetArrays, shape: Array, factor: Array
+    mixing: Mixing, arrays: FleetArrays, guessed: Array, factor: Array
 ) -> tuple[Array, Array]:
-    """A blend of two moment estimates, close enough to save about two Newton steps."""
-    n, fleet_sum = arrays.failures, arrays.fleet_sum
-    watched = shape > 0 if len(shape) > 1 else arrays.real
-    excess = total(jnp.where(watched, (n - factor * shape) ** 2 - n, 0))
-    moment = jnp.maximum(excess / fleet_sum((factor * shape) ** 2), 0)
-    if len(shape) > 1:
-        weight = barrier(1 / (1 + moment * factor * shape))
-        factor = total(weight * n) / total(weight * shape)
-    # Where counts are large, n / W is nearly a: use its mean logarithm, less the noise.
-    noise = barrier(jnp.where(shape > 0, 1 / (factor * shape + _HALF_FAILURE), 0))
-    ratio = jnp.where(watched, (n + _HALF_FAILURE) * noise, 1)
-    variance = mixing.delta_from(total(ratio - 1 - log(ratio)) / arrays.systems)
-    # These two lines were tuned by simulation for the fewest steps; they affect no estimate.
-    logged = variance - fleet_sum(noise) / arrays.systems * (1 - 0.9 * jnp.minimum(variance, 1.5))
-    signal = (moment * arrays.scaling.mean_count) ** 2
-    return factor, moment + (jnp.maximum(logged, 0) - moment) * signal / (signal + 4)
+    """A better `factor` and a delta, which together save about two Newton steps.
+
+    delta blends two estimates. That from Var n = W + delta W^2 serves small counts, and that from
+    the logarithms of n / W serves large ones.
+
+    Args:
+        guessed: (systems or 1, lanes): each system's W at the guessed level.
+        factor: (lanes,): what scales those to the fleet's failures.
+    """
+    n = arrays.failures
+    unequal = len(guessed) > 1
+    observed = guessed > 0 if unequal else arrays.real
+    excess = total(jnp.where(observed, (n - factor * guessed) ** 2 - n, 0))
+    from_variance = jnp.maximum(excess / arrays.fleet_sum((factor * guessed) ** 2), 0)
+    if unequal:  # One step of the negative binomial's equation for the level.
+        weight = barrier(1 / (1 + from_variance * factor * guessed))
+        factor = total(weight * n) / total(weight * guessed)
+
+    from_logs = _delta_from_logs(mixing, arrays, guessed, factor, observed)
+    signal = (from_variance * arrays.scaling.mean_count) ** 2
+    return factor, from_variance + (from_logs - from_variance) * signal / (signal + _EVEN_BLEND)
+
+
+def _delta_from_logs(
+    mixing: Mixing, arrays: FleetArrays, guessed: Array, factor: Array, observed: Array
+) -> Array:
+    """Where counts are large, n / W is nearly a. Use its mean logarithm, less the Poisson noise."""
+    noise = barrier(jnp.where(guessed > 0, 1 / (factor * guessed + _HALF_FAILURE), 0))
+    ratio = jnp.where(observed, (arrays.failures + _HALF_FAILURE) * noise, 1)
+    with_noise = mixing.delta_from(total(ratio - 1 - log(ratio)) / arrays.systems)
+    mean_noise = arrays.fleet_sum(noise) / arrays.systems
+    share = 1 - _NOISE_FADING * jnp.minimum(with_noise, _NOISE_FADES_UNTIL)
+    return jnp.maximum(with_noise - mean_noise * share, 0)

@@ -77,7 +77,8 @@ def draw_events(
     A system at the virtual age v fails next after the gap x that solves
     speed (W(v + x) - W(v)) = E, with E a standard exponential. It starts new, or from `start`.
     """
-    return gather_events(process, repair, conditions, waits, steps, lambda *_: None, None, start)[0]
+    end, _ = gather_events(process, repair, conditions, waits, steps, lambda *_: None, None, start)
+    return end
 
 
 def gather_events(

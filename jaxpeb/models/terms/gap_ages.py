@@ -1,5 +1,6 @@
 """The virtual age at the start of each gap between events, which follows from the gap before."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxpeb.models.parts.part import computed_attribute
 from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal, Repair
 from jaxpeb.numerics.calculus.autodiff import Params, directional
 from jaxpeb.numerics.execution.engines import for_numpy
@@ -23,73 +25,96 @@ class Kijima(Repair):
 
     _kernel_values = ("kind",)
 
-    @property
-    def name(self) -> str:  # type: ignore[override]
+    @computed_attribute
+    def name(self) -> str:
         return f"kijima-{self.kind}"
 
     def after(self, q: Array, age: Array, gap: Array) -> Array:
-        first, second = KijimaI().after(q, age, gap), KijimaII().after(q, age, gap)
+        first = KijimaI().after(q, age, gap)
+        second = KijimaII().after(q, age, gap)
         return jnp.where(self.kind == 1, first, second)
 
 
 class Gaps(NamedTuple):
-    """Each system's gaps in order, and the systems one after another, shaped (gaps, lanes)."""
+    """Each system's gaps in order, and the systems one after another, shaped (gaps, lanes).
+
+    Attributes:
+        first: Whether the gap starts at age 0.
+        failed, acted: Whether it ends in a failure, or in a preventive action.
+    """
 
     length: Array
-    first: Array  # whether it starts at age 0
-    failed: Array  # whether it ends in a failure
-    acted: Array  # or in a preventive action
+    first: Array
+    failed: Array
+    acted: Array
+
+
+#: (the (terms, ...) coefficients of the age at the start of a gap, that gap) -> those after it.
+Step = Callable[[Array, Gaps], Array]
+#: How many rows each x has gathered, the factor that links it to the rest, and x.
+_Doubling = tuple[Array, Array, Array]
 
 
 def age_after(rule: Repair, q: Params, age: Array, gap: Gaps) -> jax.Array:
-    """The virtual age after one gap, and the repair that ends it."""
-    share = jnp.where(gap.acted, q[-1], q[0]) if q else jnp.zeros_like(age)
-    return jnp.where(gap.failed | gap.acted, rule.after(share, age, gap.length), age + gap.length)
+    """The virtual age after one gap, and the repair that ends it. `q` is (), (q,) or (q, q_pm)."""
+    own_q = jnp.where(gap.acted, q[-1], q[0]) if q else jnp.zeros_like(age)
+    repaired = gap.failed | gap.acted
+    return jnp.where(repaired, rule.after(own_q, age, gap.length), age + gap.length)
 
 
 def exact_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
     """The (gaps, lanes) virtual age at the start of each gap."""
 
-    def step(ages: Array, gap: Gaps) -> Array:
-        return age_after(rule, q, ages[0], gap)[None]
+    def step(terms: Array, gap: Gaps) -> Array:  # The age is the only term.
+        return age_after(rule, q, terms[0], gap)[None]
 
     return _one_by_one(step, 1, gaps, q)[0]
 
 
 def expanded_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
-    """The same as a Taylor polynomial in q, which is right to the second order.
+    """The same as a Taylor polynomial in q, whose derivatives are right to the second order.
 
-    One pass carries the coefficients. Differentiating the loop would take a pass for each.
+    The polynomial is about q itself, with its gradient stopped, so the value is exact. One pass
+    over the gaps carries all the coefficients. Differentiating the loop would take a pass for each.
     """
-    at, gaps = lax.stop_gradient((q, gaps))
-    pairs = list(itertools.combinations_with_replacement(range(len(q)), 2))
+    centre, gaps = lax.stop_gradient((q, gaps))
+    pairs = _pairs(len(q))
     orders = [0] + [1] * len(q) + [2] * len(pairs)
 
-    def polynomial(terms: Array, moved: Params) -> Array:
-        powers = [*moved, *(moved[i] * moved[j] / (1 + (i == j)) for i, j in pairs)]
-        return sum((term * power for term, power in zip(terms[1:], powers, strict=True)), terms[0])
-
     def step(terms: Array, gap: Gaps) -> Array:
-        def after(moved: Params) -> Array:
-            there = tuple(x + change for x, change in zip(at, moved, strict=True))
-            return age_after(rule, there, polynomial(terms, moved), gap)
+        def after(change: Params) -> Array:
+            moved = tuple(x + dx for x, dx in zip(centre, change, strict=True))
+            return age_after(rule, moved, _taylor(terms, change), gap)
 
         if not q:
             return after(())[None]
-        still = (jnp.zeros_like(terms[0]),) * len(q)
-        (age, slopes), bends = directional(lambda x: directional(after, x), still)
-        return jnp.stack([age, *slopes, *(bends[i][1][j] for i, j in pairs)])
+        no_change = (jnp.zeros_like(terms[0]),) * len(q)
+        (age, slopes), columns = directional(functools.partial(directional, after), no_change)
+        hessian = [row for _, row in columns]
+        return jnp.stack([age, *slopes, *(hessian[i][j] for i, j in pairs)])
 
     if for_numpy.value and isinstance(rule, Kijima | Renewal):
-        slope = age_after(rule, at, jnp.ones_like(gaps.length), gaps._replace(length=jnp.zeros(())))
+        # The slope of a linear rule in the age is what it leaves of the age 1 after no time.
+        no_time = gaps._replace(length=jnp.zeros(()))
+        slope = age_after(rule, centre, jnp.ones_like(gaps.length), no_time)
         terms = _all_at_once(step, slope, orders, gaps)
     else:
-        terms = _one_by_one(step, len(orders), gaps, at)
-    return polynomial(terms, tuple(x - y for x, y in zip(q, at, strict=True)))
+        terms = _one_by_one(step, len(orders), gaps, centre)
+    return _taylor(terms, tuple(x - x0 for x, x0 in zip(q, centre, strict=True)))
 
 
-#: The (terms, ...) coefficients of the age after a gap, from those at its start.
-Step = Callable[[Array, Gaps], Array]
+def _pairs(size: int) -> list[tuple[int, ...]]:
+    """The indices (i, j) of a Hessian's upper triangle."""
+    return list(itertools.combinations_with_replacement(range(size), 2))
+
+
+def _taylor(terms: Array, change: Params) -> Array:
+    """The polynomial whose `terms` are a value, its gradient, and its Hessian's upper triangle."""
+    powers = list(change)
+    for i, j in _pairs(len(change)):
+        divisor = 2 if i == j else 1
+        powers.append(change[i] * change[j] / divisor)
+    return sum((term * power for term, power in zip(terms[1:], powers, strict=True)), terms[0])
 
 
 def _one_by_one(step: Step, count: int, gaps: Gaps, q: Params) -> Array:
@@ -101,14 +126,15 @@ def _one_by_one(step: Step, count: int, gaps: Gaps, q: Params) -> Array:
 
     lanes = jnp.broadcast_shapes(gaps.length.shape[1:], *(x.shape for x in q))
     first: Array = jnp.zeros((count, *lanes), gaps.length.dtype)
-    return lax.scan(advance, first, gaps)[1].swapaxes(0, 1)
+    _, by_gap = lax.scan(advance, first, gaps)
+    return by_gap.swapaxes(0, 1)
 
 
 def _all_at_once(step: Step, slope: Array, orders: list[int], gaps: Gaps) -> Array:
     """The same for a rule that is linear in the age, since NumPy is slow in a loop over gaps.
 
     Each term then obeys x[i] = slope[i - 1] x[i - 1] + b[i], where b holds only lower orders. So
-    one order is solved after another, each with b from `step`.
+    one order is solved after another, and `step` gives its b while its own terms are still 0.
     """
 
     def from_the_gap_before(values: Array) -> Array:
@@ -118,9 +144,10 @@ def _all_at_once(step: Step, slope: Array, orders: list[int], gaps: Gaps) -> Arr
     terms = jnp.zeros((len(orders), *slope.shape), slope.dtype)
     solved: list[Array] = []
     for order in sorted(set(orders)):
-        first, stop = len(solved), len(solved) + orders.count(order)
-        solved.extend(_linear_recurrence(slope, from_the_gap_before(step(terms, gaps)[first:stop])))
-        terms = jnp.stack([*solved, *terms[stop:]])
+        of_order = slice(len(solved), len(solved) + orders.count(order))
+        constant = from_the_gap_before(step(terms, gaps)[of_order])
+        solved.extend(_linear_recurrence(slope, constant))
+        terms = jnp.stack([*solved, *terms[len(solved) :]])
     return terms
 
 
@@ -131,15 +158,17 @@ def _linear_recurrence(slope: Array, constant: Array) -> Array:
     are log2 of the most gaps of one system.
     """
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        reach, factor, x = state
-        earlier = jnp.arange(len(slope)) - reach
+    def double(state: _Doubling) -> _Doubling:
+        gathered, factor, x = state
+        earlier = jnp.arange(len(slope)) - gathered
         x = x + factor * jnp.take(x, earlier, axis=-2, mode="clip")
         factor = factor * jnp.take(factor, earlier, axis=-2, mode="clip")
-        return 2 * reach, factor, x
+        return 2 * gathered, factor, x
 
-    def unfinished(state: tuple[Array, Array, Array]) -> Array:
-        return (state[0] < len(slope)) & jnp.any(state[1] != 0)
+    def unfinished(state: _Doubling) -> Array:
+        gathered, factor, _ = state
+        return (gathered < len(slope)) & jnp.any(factor != 0)
 
-    start: tuple[Array, Array, Array] = jnp.int32(1), slope, constant
-    return lax.while_loop(unfinished, double, start)[2]
+    start: _Doubling = (jnp.int32(1), slope, constant)
+    _, _, x = lax.while_loop(unfinished, double, start)
+    return x

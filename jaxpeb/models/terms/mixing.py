@@ -4,6 +4,7 @@
 formulas of one built-in frailty.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
@@ -29,7 +30,12 @@ from jaxpeb.numerics.functions.elementary import barrier, log, log1p, log1p_rati
 from jaxpeb.numerics.functions.special import first_factors, log_rising_jet
 from jaxpeb.numerics.types import Array, namespace
 
-_TAIL = 4.0  # the variance from which the default prior falls off; chosen by measured coverage
+# The variance from which the default prior falls off. It was chosen by the intervals' coverage in
+# simulated fleets, which docs/inference.md reports.
+_TAIL = 4.0
+
+#: (each system's (systems or 1, lanes) W, the (lanes,) delta) -> a (lanes,) log-likelihood.
+FleetTerm = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True)
@@ -40,7 +46,7 @@ class Mixing(Dispersion):
 
     Attributes:
         memory: The working memory of one system, against the gamma's.
-        prior_links: What else is reported of the prior of a constant rate.
+        prior_links: The name and link of what else is reported of the prior of a constant rate.
         conjugate: Whether a's posterior is a gamma.
         normal_log: Whether log a is normal.
     """
@@ -50,7 +56,7 @@ class Mixing(Dispersion):
     name = "delta"
     span = (0.0, 250.0)  # The upper end keeps the square of delta within floating point.
     bounded = True
-    system_nodes = 24
+    system_nodes = 24  # A round choice: the work for each system grows in proportion.
     memory: ClassVar[int] = 1
     prior_links: ClassVar[dict[str, Link]] = {}
     conjugate: ClassVar[bool] = False
@@ -71,7 +77,10 @@ class Mixing(Dispersion):
         """Uniform on the square root of the shrinkage factor 1 / (1 + mean count x variance).
 
         Uniform shrinkage itself (Christiansen and Morris 1997) pulls delta down enough to cost half
-        a point of coverage.
+        a point of coverage: in the worst design tried it covered 93.3% of rates, and this 93.9%.
+
+        In the variance v the density is (1 + mean count x v)^(-3/2). The other two terms are the
+        Jacobian, from v to delta and from delta to the working value.
         """
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
         xp = namespace(working)
@@ -80,39 +89,37 @@ class Mixing(Dispersion):
     def reference_log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """Uniform on the logarithm of the shrinkage factor, with a tail that makes it proper.
 
-        That is close to Jeffreys's prior, which gives a few systems the width of Student's t.
+        That is close to Jeffreys's prior, which gives a few systems the width of Student's t. In
+        the variance v the density is 1 / ((1 + mean count x v) (1 + v / 4)).
         """
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
-        return (
-            working + np.log(slope) - np.log1p(mean_count * variance) - np.log1p(variance / _TAIL)
-        )
+        log_jacobian = working + np.log(slope)
+        return log_jacobian - np.log1p(mean_count * variance) - np.log1p(variance / _TAIL)
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""
         return delta, namespace(delta).ones_like(delta)
 
-    def fleet_term(self, arrays: FleetArrays) -> Callable[[Array, Array], Array]:
-        """The function (expected, delta) -> `Frailty.log_marginal` summed over systems."""
+    def fleet_term(self, arrays: FleetArrays) -> FleetTerm:
+        """The sum over the systems of log M(n, W) = log E[a^n exp(-a W)]."""
 
         def jet(expected: Array, delta: Array, n: Array) -> Jet:
-            watched = (n > 0) | (expected != 0)
-            each = forward_jet(
-                lambda w, d: self.frailty.log_marginal(n, w, d),
-                jnp.where(watched, expected, 1),
-                delta,
-            )
-            f, x, y, xx, xy, yy = (jnp.where(watched, part, 0) for part in each)
-            return Jet(total(f), x, total(y), xx, xy, total(yy))
+            observed = (n > 0) | (expected != 0)
+            computed = marginal_jet(self.frailty, n, jnp.where(observed, expected, 1), delta)
+            each = Jet(*(jnp.where(observed, part, 0) for part in computed))
+            # The derivatives in W stay apart, since each system has its own W.
+            return each._replace(f=total(each.f), y=total(each.y), yy=total(each.yy))
 
         def term(expected: Array, delta: Array) -> Array:
-            each = expected if len(expected) > 1 else jnp.where(arrays.real, expected, 0)
-            return from_jet(jet)(each, delta, arrays.failures)
+            if len(expected) == 1:  # One row stands for every system, but not for the padding.
+                expected = jnp.where(arrays.real, expected, 0)
+            return from_jet(jet)(expected, delta, arrays.failures)
 
         return term
 
-    def delta_from(self, gap: Array) -> Array:
-        """A starting delta from -E[log a]: Minka's (2002) approximation for the gamma."""
-        return 12 * gap / (3 - gap + jnp.sqrt((gap - 3) ** 2 + 24 * gap))
+    def delta_from(self, log_gap: Array) -> Array:
+        """A starting delta from `log_gap` = -E[log a], by Minka's (2002) formula for the gamma."""
+        return 12 * log_gap / (3 - log_gap + jnp.sqrt((log_gap - 3) ** 2 + 24 * log_gap))
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:
         """What else is reported that depends on delta alone."""
@@ -123,56 +130,89 @@ class Mixing(Dispersion):
         return ()
 
 
+def marginal_jet(frailty: Frailty, n: Array, expected: Array, delta: Array) -> Jet:
+    """log M(n, W) and two orders of its derivatives, elementwise, in x = W and y = delta.
+
+    -x is the posterior mean of a, and xx its posterior variance.
+    """
+    return forward_jet(functools.partial(frailty.log_marginal, n), expected, delta)
+
+
 class GammaMixing(Mixing):
-    """The negative binomial's."""
+    """Gamma frailty, under which counts are negative binomial.
+
+    A constant rate is then gamma with the shape alpha = 1 / delta and the rate theta =
+    alpha / lambda.
+    """
 
     prior_links: ClassVar = {"theta": "log"}
     conjugate = True
 
-    def fleet_term(self, arrays: FleetArrays) -> Callable[[Array, Array], Array]:
+    def fleet_term(self, arrays: FleetArrays) -> FleetTerm:
         n = arrays.failures
         factors = first_factors(n, lambda x: barrier(jnp.sum(x, axis=0)))
         return lambda expected, delta: _gamma_term(expected, delta, n, factors, arrays.systems)
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:
-        shape = Transform(self.name, lambda delta: (1 / delta, 1 / delta**2))
-        return {"alpha": shape} if constant_rate else {}
+        return {"alpha": Transform(self.name, _reciprocal)} if constant_rate else {}
 
     def of_prior(self, log_rate: Array, delta: Array) -> Params:
         return (-log(delta) - log_rate,)
 
 
+def _reciprocal(delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return 1 / delta, 1 / delta**2
+
+
 @from_jet
-def _gamma_term(expected: Array, delta: Array, n: Array, factors: Array, count: Array) -> Jet:
-    """`GammaFrailty.log_marginal` summed over systems, with its derivatives written out."""
-    rising = log_rising_jet(n, delta, factors, total)
-    systems: Array | int = 1
-    if len(expected) == 1:  # Equal exposures: the rest is linear in the counts.
-        systems, n = count[None], total(n)[None] / count
-    ratio, ratio1, ratio2, q = log1p_ratio_jet(delta * expected)
-    weight, wq = systems * (1 + n * delta), expected * q
+def _gamma_term(expected: Array, delta: Array, n: Array, factors: Array, systems: Array) -> Jet:
+    """`GammaFrailty.log_marginal` summed over systems, with its derivatives written out.
+
+    With L(x) = log(1 + x) / x, a system's term is
+
+        sum over i < n of log(1 + i delta) - (1 + n delta) W L(delta W),
+
+    which stays smooth at delta = 0. The jet's x is W, and its y is delta.
+
+    Args:
+        expected: (systems or 1, lanes): W.
+        n: (systems, lanes).
+        factors: `first_factors` of n, summed over the systems.
+        systems: (lanes,): how many are real.
+    """
+    rising, rising_slope, rising_curvature = log_rising_jet(n, delta, factors, total)
+    copies: Array | int = 1
+    if len(expected) == 1:  # With equal W the rest is linear in n, so the mean system serves.
+        copies = systems[None]
+        n = total(n)[None] / systems
+    ratio, ratio_slope, ratio_curvature, shrinkage = log1p_ratio_jet(delta * expected)
+    weight = copies * (1 + n * delta)
+    shrunk = expected * shrinkage  # W / (1 + delta W)
     return Jet(
-        f=rising[0] - total(weight * expected * ratio),
-        x=barrier(-weight * q),
-        y=rising[1] - total(systems * (n * wq + expected**2 * ratio1)),
-        xx=barrier(weight * delta * q * q),
-        xy=systems * (expected - n) * q * q,
-        yy=rising[2] - total(systems * (expected**3 * ratio2 - n * wq * wq)),
+        f=rising - total(weight * expected * ratio),
+        x=barrier(-weight * shrinkage),
+        y=rising_slope - total(copies * (n * shrunk + expected**2 * ratio_slope)),
+        xx=barrier(weight * delta * shrinkage * shrinkage),
+        xy=copies * (expected - n) * shrinkage * shrinkage,
+        yy=rising_curvature - total(copies * (expected**3 * ratio_curvature - n * shrunk * shrunk)),
     )
 
 
 class LognormalMixing(Mixing):
-    """Basu and Rigdon's."""
+    """Basu and Rigdon's log-normal frailty, where log a has the variance sigma2 = log(1 + delta).
 
-    memory = NODES // 4
+    The logarithm of a constant rate then has the mean mu = log lambda - sigma2 / 2.
+    """
+
+    memory = NODES // 4  # It grows with the quadrature's nodes; the quarter is a round choice.
     prior_links: ClassVar = {"mu": "identity"}
     normal_log = True
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return namespace(delta).log1p(delta), 1 / (1 + delta)
 
-    def delta_from(self, gap: Array) -> Array:
-        return jnp.expm1(2 * gap)
+    def delta_from(self, log_gap: Array) -> Array:
+        return _lognormal_delta(log_gap)
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:
         return {"sigma2": Transform(self.name, self.shrinking_variance)}
@@ -182,12 +222,17 @@ class LognormalMixing(Mixing):
 
 
 class InverseGaussianMixing(Mixing):
-    """Sichel's."""
+    """Inverse Gaussian frailty, under which counts have Sichel's distribution."""
 
-    memory = 2
+    memory = 2  # A round choice, for the Bessel polynomial.
 
-    def delta_from(self, gap: Array) -> Array:
-        return jnp.expm1(2 * gap)
+    def delta_from(self, log_gap: Array) -> Array:
+        return _lognormal_delta(log_gap)  # It is near enough for a start.
+
+
+def _lognormal_delta(log_gap: Array) -> Array:
+    """For the log-normal, -E[log a] = sigma2 / 2."""
+    return jnp.expm1(2 * log_gap)
 
 
 _MIXINGS: dict[type[Frailty], type[Mixing]] = {
@@ -198,9 +243,10 @@ _MIXINGS: dict[type[Frailty], type[Mixing]] = {
 
 
 def mixing_of(frailty: Frailty) -> Mixing:
-    """The mixing distribution of `frailty` as it is now."""
+    """The mixing distribution of `frailty`, with any code of the user's frozen."""
     if type(frailty) in _MIXINGS:
         return _MIXINGS[type(frailty)](frailty)
-    formulas = ("log_marginal", "log_density")
-    alike = (kind for parent, kind in _MIXINGS.items() if inherits(frailty, parent, *formulas))
-    return next(alike, Mixing)(FrozenFrailty(frailty))
+    for parent, mixing in _MIXINGS.items():
+        if inherits(frailty, parent, "log_marginal", "log_density"):
+            return mixing(FrozenFrailty(frailty))
+    return Mixing(FrozenFrailty(frailty))

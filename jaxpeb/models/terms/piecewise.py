@@ -71,7 +71,7 @@ def _at_quantiles(fleets: list[Fleet], pieces: int | None) -> list[float]:
         raise InputError("There are no failures at whose quantiles to place knots. Give them.")
     if pieces is None:
         well_filled = len(ages) // (_FAILURES_IN_A_PIECE * len(fleets))
-        pieces = int(np.clip(well_filled, 2, _USUAL_PIECES))
+        pieces = int(np.clip(well_filled, 2, _USUAL_PIECES))  # One piece would be `constant`.
     shares = np.arange(1, pieces) / pieces
     if fleets[0].times is None:  # A knot within an interval would split its count.
         knots = np.quantile(ages, shares, method="inverted_cdf")

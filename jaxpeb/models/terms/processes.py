@@ -309,7 +309,7 @@ _PROCESSES: dict[type[Baseline], type[Process]] = {
 
 
 def process_of(baseline: Baseline) -> Process:
-    """The process of `baseline`, with any code of the user's frozen as it is now."""
+    """The process of `baseline`, with any code of the user's frozen."""
     if type(baseline) in _PROCESSES:
         return _PROCESSES[type(baseline)](baseline)
     for parent, process in _PROCESSES.items():

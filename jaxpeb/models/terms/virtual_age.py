@@ -67,7 +67,7 @@ class VirtualAge:
 
     @classmethod
     def of(cls, rule: Repair) -> "VirtualAge":
-        """Under this rule, with any code of the user's frozen as it is now."""
+        """Under this rule, with any code of the user's frozen."""
         if type(rule) is KijimaI:
             return cls(Kijima(1))
         if type(rule) is KijimaII:
@@ -147,15 +147,17 @@ class VirtualAge:
                 f"unknown, and {name} cannot be fitted. Fit the model without a repair rule."
             )
         process.check(fleet)
-
         power_law = process.trend is not None and process.trend.exponent is not None
-        if self.rule.has_q or not power_law:
-            return
+        if power_law and not self.rule.has_q:
+            self._check_no_ties(fleet, fleet.times)
+
+    def _check_no_ties(self, fleet: Fleet, times: np.ndarray) -> None:
+        """After a renewal, a second failure at the same time comes at the age 0."""
         system = fleet.owner[failure_windows(fleet)]
-        tied = np.flatnonzero((np.diff(system) == 0) & (np.diff(fleet.times) == 0))
+        tied = np.flatnonzero((np.diff(system) == 0) & (np.diff(times) == 0))
         if len(tied):
             raise InputError(
                 f"System {fleet.names[system[tied[0]]]} has two failures at "
-                f"{fleet.times[tied[0]]:g}, and a gap of 0 has a rate of 0 or infinity under "
-                f"{name}. Count them as one, or fit kijima-1."
+                f"{times[tied[0]]:g}, and a gap of 0 has a rate of 0 or infinity under "
+                f"{self.rule.name}. Count them as one, or fit kijima-1."
             )
