@@ -5,12 +5,12 @@ import numpy as np
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, posteriors
+from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, nodes_of, posteriors
 from jaxpeb.inference.intervals.outer_profile import OuterProfile, held_at
 from jaxpeb.inference.intervals.profile import profile_limits, profile_points
 from jaxpeb.inference.quantities import quantities
 from jaxpeb.models.interface.fleet_model import common_baseline_of
-from jaxpeb.models.interface.posterior import WindowPath
+from jaxpeb.models.interface.posterior import NEW_SYSTEM, Factors, WindowPath
 from jaxpeb.models.parameters.named import unlink
 from jaxpeb.models.parameters.outer import Dispersion
 from jaxpeb.numerics.distributions.mixture import Mixture
@@ -25,8 +25,6 @@ _UNBOUNDED_STANDARD_ERRORS = 4
 _UNBOUNDED_WORKING_DISPERSION = 30
 _DENSITY_TAIL = 0.001  # A density is drawn between the quantiles that leave this much,
 _DENSITY_LOG_SPAN = 10  # but over no more of log a than this, as a gamma's left tail is long.
-
-_PRIOR = -1  # the index of a new system, whose factor has the prior
 
 
 def fitted_cumulative(fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
@@ -78,21 +76,10 @@ def rate_densities(fitted: Fitted, systems: list[int]) -> tuple[np.ndarray, np.n
         The (points,) factors a, the (1 + systems, points) densities with the prior first, and the
         systems.
     """
-    at_estimates = posteriors(fitted, PLUG_IN)
-    prior = at_estimates.factors(np.array([_PRIOR]))
-    if prior is None or not prior.relative_variance.any():
-        raise InputError(
-            "The prior is a single point unless the model has a frailty with delta above 0."
-        )
-
-    def factors(indices: np.ndarray) -> Mixture:
-        mixture = at_estimates.factors(indices)
-        assert mixture is not None  # A model that has the prior has the posteriors.
-        return mixture
-
+    factors = _factors_at_estimates(fitted).factors
     if not systems:
         systems = _worst_median_and_best(factors(np.arange(len(fitted.records))))
-    shown = factors(np.array([_PRIOR, *systems]))
+    shown = factors(np.array([NEW_SYSTEM, *systems]))
 
     top = np.log(shown.quantile(1 - _DENSITY_TAIL).max())
     lowest = shown.quantile(_DENSITY_TAIL).min() + 1e-300  # It may underflow to 0.
@@ -101,6 +88,18 @@ def rate_densities(fitted: Fitted, systems: list[int]) -> tuple[np.ndarray, np.n
     below = np.array([shown.cdf(np.full(len(every), edge), every) for edge in edges])
     middles = (edges[1:] + edges[:-1]) / 2
     return np.exp(middles), np.diff(below.T) / np.diff(edges), systems
+
+
+def _factors_at_estimates(fitted: Fitted) -> Factors:
+    """The distributions of a, or an `InputError` if every system's is 1."""
+    if offered := fitted.model.offers.factors:
+        found = offered(fitted.problem.blocks, ONE, nodes_of(fitted, PLUG_IN))
+        prior = found.factors(np.array([NEW_SYSTEM]))
+        if prior.relative_variance.any():
+            return found
+    raise InputError(
+        "The prior is a single point unless the model has a frailty with delta above 0."
+    )
 
 
 def _worst_median_and_best(factors: Mixture) -> list[int]:

@@ -85,8 +85,9 @@ def nodes_of(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> 
     estimates = Nodes(np.ones((1, len(fleets))), solution.linked[:, None], no_uncertainty)
     if method != "kass-steffey":
         return estimates
-    if not fitted.spec.fixed:
-        covariance = fitted.model.posteriors(blocks, fleets, estimates).usual_covariance(covariance)
+    factors = fitted.model.offers.factors
+    if factors and not fitted.spec.fixed:
+        covariance = factors(blocks, fleets, estimates).usual_covariance(covariance)
     return estimates._replace(covariance=covariance[:, :, None])
 
 

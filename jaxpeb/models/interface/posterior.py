@@ -185,14 +185,6 @@ class SystemPosteriors(abc.ABC):
     def fitted_means(self, path: WindowPath, edges: np.ndarray) -> np.ndarray:
         """At one node: the mean failures between `edges`, over the windows of `path` there."""
 
-    def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
-        """`Factors.usual_covariance` where the model offers that, and otherwise `observed`."""
-        return observed
-
-    def factors(self, systems: np.ndarray) -> Mixture | None:
-        """`Factors.factors` where the model offers that."""
-        return None
-
 
 class Factors(abc.ABC):
     """Offered where the systems differ by a random factor a. It is asked at one node."""

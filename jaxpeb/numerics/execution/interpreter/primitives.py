@@ -88,6 +88,7 @@ _COSTLY_FUNCTIONS = {
     **{name: f"np.{name}({{0}})" for name in ("exp", "exp2", "expm1", "log", "log1p", "sqrt")},
     **{name: f"np.{name}({{0}})" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{name: f"special('{name}')({{0}})" for name in ("digamma", "erf", "erfc")},
+    "asinh": "np.arcsinh({0})",
     "atan": "np.arctan({0})",
     "lgamma": "special('gammaln')({0})",
     "logistic": "1 / (1 + np.exp(-{0}))",
