@@ -9,9 +9,8 @@ from jaxpeb.data.text import printable
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.inference.forecasts.systems import system_table
 from jaxpeb.inference.typical import extrapolates, typical_values
-from jaxpeb.reporting.covariates import traits
-from jaxpeb.reporting.evidence import run_tests
-from jaxpeb.reporting.findings import current_mtbf, verdicts
+from jaxpeb.reporting.findings import current_mtbf, run_tests, verdicts
+from jaxpeb.reporting.traits import traits
 from jaxpeb.results import groups
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.summary import notes, shown_systems, summary_table, summary_text, typical_table

@@ -40,7 +40,10 @@ def note(text: str) -> str:
 
 def answers(findings: Iterable[tuple[str, str]]) -> str:
     """A box of headlines, each with its evidence."""
-    items = (f"<li><strong>{escape(a)}</strong> {escape(b)}</li>" for a, b in findings)
+    items = (
+        f"<li><strong>{escape(headline)}</strong> {escape(support)}</li>"
+        for headline, support in findings
+    )
     return f'<ul class="findings">{"".join(items)}</ul>'
 
 

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_positive
 from jaxpeb.inference.forecasts.systems import SystemMethod, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
@@ -13,10 +14,9 @@ from jaxpeb.inference.hypotheses.goodness import frequencies
 from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
 from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.reporting import plots
-from jaxpeb.reporting.covariates import traits
-from jaxpeb.reporting.evidence import run_checks_for, run_tests
-from jaxpeb.reporting.findings import current_mtbf, findings, verdicts
+from jaxpeb.reporting.findings import current_mtbf, findings, run_checks_for, run_tests, verdicts
 from jaxpeb.reporting.markup import answers, figure, heading, note, table, write_page
+from jaxpeb.reporting.traits import traits
 from jaxpeb.results import forecast, groups
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
@@ -24,8 +24,16 @@ from jaxpeb.results.summary import headline, notes, shown_systems, summary_table
 from jaxpeb.results.tables import Table, from_rows
 from jaxpeb.results.units import per
 
-_FIRST_ROWS = 12
-_MOST_ROWS = 2000
+# Round choices, which keep the page short and its file small.
+_FIRST_ROWS = 12  # of a table of systems, before it folds
+_MOST_ROWS = 2000  # of that table, unfolded
+_ROWS_OF_A_PART = 3  # of the forecast of a group or mode
+_MOST_IN_FOREST = 25
+_MOST_HISTORIES = 30
+_MOST_COUNTS = 8  # The table of frequencies pools this many failures and more.
+# That table says little unless many systems share each count. Round choices too.
+_FREQUENCIES_FROM_SYSTEMS = 10
+_FREQUENCIES_BELOW_MEAN = 10
 _PROFILED = {"delta": "0 means identical systems", "q": "0 is as good as new, and 1 as bad as old"}
 _METHODS = {
     "posterior": "allow for the uncertainty of all the fleet's parameters",
@@ -63,62 +71,71 @@ def write_report(
     """
     if not isinstance(fit, Fit | Fits):
         raise InputError(f"A report is made from the result of fit, not a {type(fit).__name__}.")
-    usual = float(f"{np.median(fit.fleet.exposure[fit.fleet.exposure > 0]) / 4:.1g}")
-    ahead = usual if horizon is None else check_positive("horizon", horizon)
+    horizon = _usual_horizon(fit.fleet) if horizon is None else check_positive("horizon", horizon)
     if isinstance(fit, Fits):
-        write_page(path, title, _parts(fit, level, (intervals, system_intervals), ahead))
-        return
-    fitted, tests, checks = fitted_of(fit), run_tests(fit, "report"), run_checks_for(fit)
-    summary, systems = (
-        summary_table(fitted, level, intervals),
-        system_table(fitted, level, system_intervals),
-    )
-    now = current_mtbf(fit, fit.current(level), level)
-    body = [
-        note(f"{headline(fitted)}."),
-        answers([*findings(fit, tests, checks, systems, summary, level), now]),
-        *_systems(fit, systems, level),
-        heading("Forecast and spares"),
-        *_forecast(fit, ahead, level, _FIRST_ROWS),
-        *_model(fit, summary, level),
-        *_checks(fit, tests, checks),
-        *_data(fit, level),
-    ]
+        body = _page_of_parts(fit, level, intervals, system_intervals, horizon)
+    else:
+        body = _page_of_one(fit, level, intervals, system_intervals, horizon)
     write_page(path, title, body)
 
 
-def _parts(
-    fits: Fits, level: float, methods: tuple[str | None, str | None], horizon: float
+def _usual_horizon(fleet: Fleet) -> float:
+    """A quarter of the median exposure, to one significant digit."""
+    typical = np.median(fleet.exposure[fleet.exposure > 0])
+    return float(f"{typical / 4:.1g}")
+
+
+def _page_of_one(
+    fit: Fit,
+    level: float,
+    intervals: IntervalMethod | None,
+    system_intervals: SystemMethod | None,
+    horizon: float,
+) -> Iterator[str]:
+    fitted = fitted_of(fit)
+    tests = run_tests(fit, "report")
+    checks = run_checks_for(fit)
+    summary = summary_table(fitted, level, intervals)
+    systems = system_table(fitted, level, system_intervals)
+    mtbf = current_mtbf(fit, fit.current(level), level)
+    yield note(f"{headline(fitted)}.")
+    yield answers([*findings(fit, tests, checks, systems, summary, level), mtbf])
+    yield from _systems(fit, systems, level)
+    yield heading("Forecast and spares")
+    yield from _forecast(fit, horizon, level, _FIRST_ROWS)
+    yield from _model(fit, summary, level)
+    yield from _checks(fit, tests, checks)
+    yield from _data(fit, level)
+
+
+def _page_of_parts(
+    fits: Fits,
+    level: float,
+    intervals: IntervalMethod | None,
+    system_intervals: SystemMethod | None,
+    horizon: float,
 ) -> Iterator[str]:
     """The page of groups or modes."""
     verdict, *rest = groups.parts_of(fits, level)
     yield answers([(str(verdict), "")])
-    yield from _mixed(rest)
+    yield from _notes_and_tables(rest)
     if fits.by_mode:
         yield figure(partial(plots.pareto, fits), 3.6, "The failures of each mode.")
     if fits.fleet.layout != "counts":
-        yield figure(
-            partial(plots.cumulative, fits, level=level),
-            3.6,
-            "The steeper a curve, the higher the rate.",
-        )
+        draw = partial(plots.cumulative, fits, level=level)
+        yield figure(draw, 3.6, "The steeper a curve, the higher the rate.")
     for name, fit in fits.items():
-        summary, systems = (
-            summary_table(fitted_of(fit), level, methods[0]),
-            system_table(fitted_of(fit), level, methods[1]),
-        )
+        summary = summary_table(fitted_of(fit), level, intervals)
+        systems = system_table(fitted_of(fit), level, system_intervals)
+        found = verdicts(fit, systems, summary, level)
+        found.append(current_mtbf(fit, fit.current(level), level))
         yield heading(f"{fits.column} {name}")
-        yield answers(
-            [
-                *verdicts(fit, systems, summary, level),
-                current_mtbf(fit, fit.current(level), level),
-            ]
-        )
+        yield answers(found)
         yield from _estimates(fit, summary, level)
-        yield from _forecast(fit, horizon, level, 3)
+        yield from _forecast(fit, horizon, level, _ROWS_OF_A_PART)
 
 
-def _mixed(parts: list[str | Table]) -> Iterator[str]:
+def _notes_and_tables(parts: list[str | Table]) -> Iterator[str]:
     return (note(x) if isinstance(x, str) else table(x) for x in parts)
 
 
@@ -128,6 +145,7 @@ def _method(columns: Table, level: float) -> str:
 
 
 def _height(fit: Fit, rows: int) -> float:
+    """In inches: room for the axis, and a line for each system."""
     return 1.3 + 0.19 * min(len(fit.fleet), rows)
 
 
@@ -137,35 +155,40 @@ def _systems(fit: Fit, systems: Table, level: float) -> Iterator[str]:
     def rows(chosen: np.ndarray) -> str:
         return table(shown_systems(fit.fleet, systems, chosen, traits(fit)))
 
-    yield heading("Systems, highest rate first")
-    yield note(
+    meaning = (
         "The estimate is each system's failure rate at the end of its observation, in failures "
         f"{per(fit.fleet.time_unit)}, borrowing strength from the fleet. The MTBF is one over it. "
         f"{_method(systems, level)}"
-        + " Classical is the system by itself; shrinkage is the weight given to the fleet."
-        * ("classical" in systems)
     )
+    if "classical" in systems:
+        meaning += " Classical is the system by itself; shrinkage is the weight given to the fleet."
+    yield heading("Systems, highest rate first")
+    yield note(meaning)
     yield rows(order[:_FIRST_ROWS])
-    if len(rest := order[_FIRST_ROWS:_MOST_ROWS]):
+    rest = order[_FIRST_ROWS:_MOST_ROWS]
+    if len(rest):
         more = f"{len(rest):,} more of the {len(order):,} systems"
         yield f"<details><summary>{more}</summary>{rows(rest)}</details>"
-    draw = partial(plots.forest, fit, level=level, method=systems["method"][0], most=25)
-    yield figure(draw, _height(fit, 25) + 1.2, "Each system's rate by itself and with the fleet.")
+    method = systems["method"][0]
+    draw = partial(plots.forest, fit, level=level, method=method, most=_MOST_IN_FOREST)
+    height = _height(fit, _MOST_IN_FOREST) + 1.2  # for the second axis and the legend
+    yield figure(draw, height, "Each system's rate by itself and with the fleet.")
 
 
 def _forecast(fit: Fit, horizon: float, level: float, most: int) -> Iterator[str]:
     try:
-        return _mixed(forecast.parts_of(fit.predict(horizon, level=level), most))
+        return _notes_and_tables(forecast.parts_of(fit.predict(horizon, level=level), most))
     except InputError as error:
-        return _mixed([f"There is no forecast. {error}"])
+        return _notes_and_tables([f"There is no forecast. {error}"])
 
 
 def _estimates(fit: Fit, summary: Table, level: float) -> Iterator[str]:
     yield table({name: x for name, x in summary.items() if name != "method"})
-    delta = ["delta is the variance of the systems' rates over their squared mean."] * (
-        "delta" in fit.params
-    )
-    yield note(" ".join([_method(summary, level), *delta, *notes(fitted_of(fit), summary, level)]))
+    remarks = [_method(summary, level)]
+    if "delta" in fit.params:
+        remarks.append("delta is the variance of the systems' rates over their squared mean.")
+    remarks += notes(fitted_of(fit), summary, level)
+    yield note(" ".join(remarks))
 
 
 def _model(fit: Fit, summary: Table, level: float) -> Iterator[str]:
@@ -176,8 +199,9 @@ def _model(fit: Fit, summary: Table, level: float) -> Iterator[str]:
         yield figure(partial(plots.cumulative, fit, level=level), 3.6, caption)
     for name, meaning in _PROFILED.items():
         if name in fitted_of(fit).parameters.free:
-            ends = [summary[side][summary["parameter"].index(name)] for side in ("lower", "upper")]
-            draw = partial(plots.profile, fit, name, level=level, interval=ends)
+            row = summary["parameter"].index(name)
+            interval = [summary["lower"][row], summary["upper"][row]]
+            draw = partial(plots.profile, fit, name, level=level, interval=interval)
             yield figure(draw, 3, f"The band is {name}'s interval in the table; {meaning}.")
     if fit.params.get("delta"):
         caption = (
@@ -187,29 +211,32 @@ def _model(fit: Fit, summary: Table, level: float) -> Iterator[str]:
 
 
 def _checks(fit: Fit, tests: dict[str, Hypothesis], checks: Checks) -> Iterator[str]:
-    fleet, model = fit.fleet, fitted_of(fit).model
-    listed = [
+    rows = [
         {
             "test": name,
-            "statistic": t.statistic,
-            "p-value": t.p_value,
-            "bootstrap fleets": t.replicates or None,
+            "statistic": test.statistic,
+            "p-value": test.p_value,
+            "bootstrap fleets": test.replicates or None,
         }
-        for name, t in tests.items()
+        for name, test in tests.items()
     ]
     yield heading("Checks")
-    yield table(from_rows(listed))
+    yield table(from_rows(rows))
     yield from (note(check.answer) for check in checks.values() if check.failed is False)
     yield note("A test is left out where these data do not allow it, or where it would take long.")
-    if (
-        model.offers.common_baseline
-        and model.offers.repair is None
-        and len(fleet) >= 10
-        and fleet.failures.mean() < 10
-    ):
-        top = min(int(fleet.failures.max()) + 1, 8)
-        counts = {**frequencies(fitted_of(fit), top), "failures": [*range(top), f"{top} or more"]}
-        yield from _mixed(["Systems with each number of failures:", counts])
+    yield from _frequencies(fit)
+
+
+def _frequencies(fit: Fit) -> Iterator[str]:
+    fleet = fit.fleet
+    offers = fitted_of(fit).model.offers
+    if not offers.common_baseline or offers.repair is not None:
+        return
+    if len(fleet) < _FREQUENCIES_FROM_SYSTEMS or fleet.failures.mean() >= _FREQUENCIES_BELOW_MEAN:
+        return
+    top = min(int(fleet.failures.max()) + 1, _MOST_COUNTS)
+    yield note("Systems with each number of failures:")
+    yield table({**frequencies(fitted_of(fit), top), "failures": [*range(top), f"{top} or more"]})
 
 
 def _data(fit: Fit, level: float) -> Iterator[str]:
@@ -217,10 +244,13 @@ def _data(fit: Fit, level: float) -> Iterator[str]:
     yield heading("Data")
     yield note(f"{fleet.describe()}.")
     caption = "When each system was watched, and its failures."
-    yield figure(partial(plots.events, fleet, most=30), _height(fit, 30), caption)
-    for name in [name for name in fleet.failure_columns if "cost" in name.casefold()][:1]:
-        try:
-            draw = partial(plots.cumulative, fleet, level=level, cost=name)
-            yield figure(draw, 3.6, "The mean cost of a system's failures up to each age.")
-        except InputError as error:
-            yield note(f"There is no plot of costs. {error}")
+    draw = partial(plots.events, fleet, most=_MOST_HISTORIES)
+    yield figure(draw, _height(fit, _MOST_HISTORIES), caption)
+    costs = [name for name in fleet.failure_columns if "cost" in name.casefold()]
+    if not costs:
+        return
+    try:
+        draw = partial(plots.cumulative, fleet, level=level, cost=costs[0])
+        yield figure(draw, 3.6, "The mean cost of a system's failures up to each age.")
+    except InputError as error:
+        yield note(f"There is no plot of costs. {error}")

@@ -1,0 +1,301 @@
+"""The numbers behind the findings, gathered from a fit. Nothing here is compared with a cut."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from jaxpeb.errors import JaxpebError
+from jaxpeb.inference.cautions import rejects_too_often
+from jaxpeb.inference.forecasts.systems import counted_systems, system_table
+from jaxpeb.inference.hypotheses.checks import Checks, best_repair
+from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, refit, with_dispersion
+from jaxpeb.models.interface.fleet_model import common_baseline_of
+from jaxpeb.reporting.findings.hypotheses import with_common_shape
+from jaxpeb.results.fit import Fit, fit_specification, fitted_of, specification_of
+from jaxpeb.results.summary import summary_table
+from jaxpeb.results.tables import Table, as_rows
+
+# A baseline can be 0 or infinite at the virtual age 0, so that age counts as this share of the
+# greatest. Any share would do that is far below real ages and far above underflow.
+_YOUNGEST = 1e-12
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """An estimate, with the limits of its interval."""
+
+    value: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The baseline's shape parameter, and the value at which the rate would be `steady`."""
+
+    name: str
+    value: float
+    steady: float
+
+
+@dataclass(frozen=True)
+class TrendTests:
+    """Does the rate change with age, under minimal repair? None is a test that could not run.
+
+    Attributes:
+        modelled: Whether the fitted baseline can have a trend.
+        shape: Where one parameter gives the trend's direction.
+        ratio_rejects_too_often: Whether the failures are too few for the likelihood ratio.
+    """
+
+    modelled: bool
+    shape: Shape | None = None
+    likelihood_ratio: Hypothesis | None = None
+    laplace: Hypothesis | None = None
+    ratio_rejects_too_often: bool = False
+
+
+@dataclass(frozen=True)
+class RepairEstimates:
+    """Under imperfect repair, the shape is that of the rate between repairs.
+
+    Attributes:
+        estimates: Of every parameter, with profile limits.
+        steady: For each shape parameter, its value under a steady rate.
+        free: The parameters of shape and repair that were estimated, and not held.
+    """
+
+    estimates: Mapping[str, Estimate]
+    steady: Mapping[str, float]
+    free: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A column's effects, as logarithms of rate ratios.
+
+    A factor has one for each level but its `reference`. A number has no reference, and one effect.
+    """
+
+    name: str
+    reference: str | None
+    effects: Mapping[str, Estimate]
+
+
+@dataclass(frozen=True)
+class Spread:
+    """What the fitted model makes of differences between systems.
+
+    Attributes:
+        delta: Where it is "estimated" or "held".
+        stand_in: The name of the model that was tested in its place.
+    """
+
+    kind: Literal["estimated", "held", "stand-in", "ignored"]
+    delta: float = np.nan
+    stand_in: str = ""
+
+
+@dataclass(frozen=True)
+class Heterogeneity:
+    """The test that the systems have one rate, given any covariates."""
+
+    p_value: float
+    spread: Spread
+    has_covariates: bool = False
+
+
+@dataclass(frozen=True)
+class Rates:
+    """The rates of the systems in service, over the baseline's at their ends: age ranks none.
+
+    Attributes:
+        systems: (n,) positions in the fleet. One whose baseline is 0 or infinite is left out.
+        estimate, lower: (n,) rates, and their lower limits.
+        age_matters: Whether the baseline differs between these systems' ends.
+    """
+
+    systems: np.ndarray
+    estimate: np.ndarray
+    lower: np.ndarray
+    age_matters: bool = False
+
+
+@dataclass(frozen=True)
+class ModelEvidence:
+    """What one fitted model says of the trend, of differences, and of the worst systems.
+
+    A fleet of one system has no `heterogeneity`, and its `rates` are that system's `Estimate`.
+    """
+
+    model: str
+    trend: TrendTests | RepairEstimates
+    heterogeneity: Heterogeneity | None
+    rates: Rates | Estimate
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """All that the findings rest on.
+
+    Attributes:
+        fitted: From the user's model.
+        failed_checks: The names of those of `Fit.check` that fail.
+        under_best_repair: Where the model assumes minimal repair and that check fails: from the
+            repair rule that fits best, if it has an estimate.
+    """
+
+    fitted: ModelEvidence
+    covariates: tuple[Covariate, ...] = ()
+    failed_checks: tuple[str, ...] = ()
+    goodness_of_fit: Hypothesis | None = None
+    under_best_repair: ModelEvidence | None = None
+
+
+def gather(
+    result: Fit,
+    tests: Mapping[str, Hypothesis],
+    checks: Checks,
+    systems: Table,
+    summary: Table,
+    level: float,
+) -> Evidence:
+    """The evidence in a fit's tests, checks and tables. The arguments are those of `findings`."""
+    failed = tuple(name for name, check in checks.items() if check.failed)
+    fitted = _of_model(result, tests, systems, level)
+    under_best_repair = None
+    if "repair" in failed and not fitted_of(result).model.offers.repair:
+        under_best_repair = _under_best_repair(result, level)
+    covariates = _covariates(result, summary)
+    return Evidence(fitted, covariates, failed, tests.get("fit"), under_best_repair)
+
+
+def _of_model(
+    result: Fit, tests: Mapping[str, Hypothesis], systems: Table, level: float
+) -> ModelEvidence:
+    trend: TrendTests | RepairEstimates
+    if fitted_of(result).model.offers.repair:
+        trend = _repair_estimates(result, level)
+    else:
+        trend = _trend_tests(result, tests)
+
+    heterogeneity = None
+    if test := tests.get("heterogeneity"):
+        has_covariates = bool(specification_of(result).coding.terms)
+        heterogeneity = Heterogeneity(test.p_value, _spread(result), has_covariates)
+    return ModelEvidence(result.model.name, trend, heterogeneity, _rates(result, systems))
+
+
+def _under_best_repair(result: Fit, level: float) -> ModelEvidence | None:
+    fitted = fitted_of(result)
+    several = len(result.fleet) > 1
+    try:
+        mixed = refit(fitted, with_dispersion(fitted.spec)) if several else fitted
+        spec, *_ = best_repair(mixed)
+        other = fitted.keep("under the best repair", lambda: fit_specification(result.fleet, spec))
+        tests = {"heterogeneity": other.test_heterogeneity(replicates=0)} if several else {}
+        return _of_model(other, tests, system_table(fitted_of(other), level, None), level)
+    except JaxpebError:
+        return None
+
+
+def _estimates(summary: Table) -> dict[str, Estimate]:
+    return {
+        row["parameter"]: Estimate(row["estimate"], row["lower"], row["upper"])
+        for row in as_rows(summary)
+    }
+
+
+def _trend_tests(result: Fit, tests: Mapping[str, Hypothesis]) -> TrendTests:
+    fitted = fitted_of(result)
+    ratio = tests.get("trend: likelihood-ratio")
+    return TrendTests(
+        modelled=fitted.model.offers.trend is not None,
+        shape=_shape(result),
+        likelihood_ratio=ratio,
+        laplace=tests.get("trend: laplace"),
+        ratio_rejects_too_often=bool(ratio and rejects_too_often(fitted, ratio.p_value)),
+    )
+
+
+def _shape(result: Fit) -> Shape | None:
+    parameters = fitted_of(result).parameters
+    shapes = [name for name in parameters.nulls if name in parameters.named("shape")]
+    if not shapes or shapes[0] not in result.params:
+        return None
+    name = shapes[0]
+    return Shape(name, result.params[name], parameters.nulls[name])
+
+
+def _repair_estimates(result: Fit, level: float) -> RepairEstimates:
+    fitted = fitted_of(result)
+    parameters = fitted.parameters
+    nulls = parameters.nulls
+    return RepairEstimates(
+        estimates=_estimates(summary_table(fitted, level, "profile")),
+        steady={name: nulls[name] for name in parameters.named("shape") if name in nulls},
+        free=tuple(name for name in parameters.named("shape", "repair") if name in parameters.free),
+    )
+
+
+def _covariates(result: Fit, summary: Table) -> tuple[Covariate, ...]:
+    """The columns that have an effect which was estimated, and not held."""
+    coding = specification_of(result).coding
+    estimates = _estimates(summary)
+    found = []
+    for name in coding.columns:
+        effects = {}
+        for term in coding.terms_of(name):
+            if term not in result.fixed:
+                level = term.removeprefix(name)[1:-1]  # B in "site[B]"; a number has none.
+                effects[level] = estimates[term]
+        if effects:
+            found.append(Covariate(name, coding.reference.get(name), effects))
+    return tuple(found)
+
+
+def _spread(result: Fit) -> Spread:
+    if "delta" in result.fixed:
+        return Spread("held", result.fixed["delta"])
+    if "delta" in result.params:
+        return Spread("estimated", result.params["delta"])
+    if stand_in := fitted_of(result).model.offers.stand_in:
+        return Spread("stand-in", stand_in=stand_in.name)
+    return Spread("ignored")
+
+
+def _rates(result: Fit, systems: Table) -> Rates | Estimate:
+    fleet = result.fleet
+    estimate = np.asarray(systems["estimate"])
+    lower = np.asarray(systems["lower"])
+    if len(fleet) == 1:
+        return Estimate(estimate[0], lower[0], np.asarray(systems["upper"])[0])
+
+    baseline = _baseline_at_ends(with_common_shape(result))
+    kept = np.flatnonzero(np.isfinite(baseline) & (baseline > 0) & counted_systems(fleet))
+    offers = fitted_of(result).model.offers
+    ages_differ = np.ptp(fleet.end) > 0 or offers.repair
+    return Rates(
+        systems=kept,
+        estimate=estimate[kept] / baseline[kept],
+        lower=lower[kept] / baseline[kept],
+        age_matters=bool(offers.trend and ages_differ),
+    )
+
+
+def _baseline_at_ends(result: Fit) -> np.ndarray:
+    """(systems,): the rate of one and the same system, at each system's last virtual age."""
+    fleet = result.fleet
+    fitted = fitted_of(result)
+    baseline = common_baseline_of(fitted.model)
+    age = fleet.end
+    if fitted.model.offers.repair:
+        spells = baseline.at_risk(fleet, fitted.linked)
+        is_last = np.append(np.diff(fleet.owner[spells.window]) > 0, True)
+        age = np.maximum(spells.stop[is_last], _YOUNGEST * age.max())
+    # All get the covariates of the fleet's first window, so the effects stay in the ranking.
+    covariates = fitted.spec.coding.matrix(fleet).take(np.zeros(len(age), int))
+    _, rate = baseline.expected(fitted.linked, np.zeros_like(age), age, covariates)
+    return rate
