@@ -40,12 +40,7 @@ class Covariates:
         reference: Reference | None = None,
     ) -> "Covariates":
         """The coding of `columns` that serves those of `fleets` that have them."""
-        if not isinstance(columns, Iterable | None):
-            raise InputError(f"covariates takes a list of column names, not {columns!r}.")
-        asked = [columns] if isinstance(columns, str) else [] if columns is None else list(columns)
-        names = tuple(spelling(fleets[0], name) for name in asked)
-        if len(set(names)) < len(names):
-            raise InputError(f"A covariate is named twice in {', '.join(names)}; name each once.")
+        names = _column_names(fleets[0], columns)
         wanted = _references(fleets[0], names, reference)
         having = [f for f in fleets if all(name in f.columns for name in names)] or fleets[:1]
         levels = {}
@@ -55,8 +50,11 @@ class Covariates:
                 levels[name] = _levels(name, values, wanted.get(name))
         chosen = cls(names, levels, {name: levels[name][0] for name in wanted})
         if len(chosen.terms) > MOST_TERMS:
+            named = ", ".join(names[:10])
+            if len(names) > 10:
+                named += ", ..."
             raise InputError(
-                f"The covariates {', '.join(names[:10])}{', ...' * (len(names) > 10)} make "
+                f"The covariates {named} make "
                 f"{len(chosen.terms):,} effects, and the limit is {MOST_TERMS:,}. A factor has one "
                 "effect for each level but its reference."
             )
@@ -78,7 +76,9 @@ class Covariates:
 
     def subset(self, names: Sequence[str] | str | None) -> "Covariates":
         """The coding of those of its columns, or single terms, that `names` lists."""
-        columns = tuple(dict.fromkeys([names] if isinstance(names, str) else names or ()))
+        if isinstance(names, str):
+            names = [names]
+        columns = tuple(dict.fromkeys(names or ()))
         for name in columns:
             if name not in self.columns and name not in self.terms:
                 raise unknown("covariate", name, self.columns)
@@ -97,11 +97,16 @@ class Covariates:
 
     def encode(self, values: Mapping[str, np.ndarray], windows: int) -> DesignMatrix:
         """The terms for one array of `values` in each column."""
-        dense, codes, factors, first = {}, [], [], 0
+        dense = {}
+        codes = []
+        factors = []
+        first = 0
         for name in self.columns:
             terms = range(first, first + len(self.terms_of(name)))
             if name in self.levels:
-                codes.append(np.array([len(self.terms), *terms])[self.level_of(name, values[name])])
+                # The reference has no term, so it takes the position after the last.
+                term_of_level = np.array([len(self.terms), *terms])
+                codes.append(term_of_level[self.level_of(name, values[name])])
                 factors.append(terms)
             else:
                 dense[first] = values[name]
@@ -116,7 +121,8 @@ class Covariates:
 
     def level_of(self, name: str, column: np.ndarray) -> np.ndarray:
         """The position of each value among the levels of this factor."""
-        cells, places = column.tolist(), {level: i for i, level in enumerate(self.levels[name])}
+        cells = column.tolist()
+        places = {level: i for i, level in enumerate(self.levels[name])}
         found = {value: places[_match(name, value, places)] for value in set(cells)}
         return np.fromiter(map(found.__getitem__, cells), np.intp, len(cells))
 
@@ -154,40 +160,59 @@ def groups_of(fleet: Fleet, column: str) -> dict[str, np.ndarray]:
         raise unknown("column", name, fleet.columns)
     cells = _column(fleet, name, as_factor=True)
     own = cells[last_windows(fleet)]
-    for window in np.flatnonzero(cells != own[fleet.owner])[:1]:
+    changed = np.flatnonzero(cells != own[fleet.owner])
+    if len(changed):
         raise InputError(
-            f"System {fleet.names[fleet.owner[window]]} has more than one {name}, so it is in no "
-            "one group. Use the column as a covariate instead."
+            f"System {fleet.names[fleet.owner[changed[0]]]} has more than one {name}, so it is in "
+            "no one group. Use the column as a covariate instead."
         )
     return positions_by_value(own)
 
 
 def positions_by_value(cells: np.ndarray) -> dict[str, np.ndarray]:
     """Where each value stands, in the order of the values. A missing one is "(blank)"."""
-    values, codes = np.unique(
-        cells.astype(str) if cells.dtype == object else cells, return_inverse=True
-    )
-    places = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+    if cells.dtype == object:
+        cells = cells.astype(str)
+    values, codes = np.unique(cells, return_inverse=True)
+    ends = np.cumsum(np.bincount(codes))
+    places = np.split(np.argsort(codes, kind="stable"), ends[:-1])
     labels = (_label(x) if x == x and x != "" else "(blank)" for x in values.tolist())
     return dict(zip(labels, places, strict=False))
+
+
+def _column_names(fleet: Fleet, columns: Sequence[str] | str | None) -> tuple[str, ...]:
+    if columns is None:
+        return ()
+    if not isinstance(columns, Iterable):
+        raise InputError(f"covariates takes a list of column names, not {columns!r}.")
+    if isinstance(columns, str):
+        columns = [columns]
+    names = tuple(spelling(fleet, name) for name in columns)
+    if len(set(names)) < len(names):
+        raise InputError(f"A covariate is named twice in {', '.join(names)}; name each once.")
+    return names
 
 
 def _references(fleet: Fleet, names: Sequence[str], given: Reference | None) -> Reference:
     if not isinstance(given, Mapping | None):
         raise InputError(f'reference takes a dict such as {{"site": "B"}}, not {given!r}.')
     wanted = {spelling(fleet, name): level for name, level in (given or {}).items()}
-    for name in (name for name in wanted if name not in names):
-        raise InputError(
-            f"reference names {name!r}, which is not among the covariates "
-            f"({', '.join(names) or 'there are none'}). Add it to them."
-        )
+    for name in wanted:
+        if name not in names:
+            raise InputError(
+                f"reference names {name!r}, which is not among the covariates "
+                f"({', '.join(names) or 'there are none'}). Add it to them."
+            )
     return wanted
 
 
 def _levels(name: str, columns: Sequence[np.ndarray], reference: object) -> tuple[str, ...]:
-    distinct = {value for column in columns for value in column.tolist()}
+    distinct = set()
+    for column in columns:
+        distinct.update(column.tolist())
     numeric = all(column.dtype != object for column in columns)
-    levels = list(dict.fromkeys(map(_label, sorted(distinct, key=None if numeric else _label))))
+    in_order = sorted(distinct, key=None if numeric else _label)
+    levels = list(dict.fromkeys(map(_label, in_order)))
     if len(levels) == 1:
         raise InputError(
             f"The covariate {name!r} is {levels[0]!r} everywhere, so its effect cannot be "
@@ -198,7 +223,9 @@ def _levels(name: str, columns: Sequence[np.ndarray], reference: object) -> tupl
 
 
 def _label(value: object) -> str:
-    return f"{float(value) + 0.0:.15g}" if isinstance(value, numbers.Real) else str(value)
+    if isinstance(value, numbers.Real):
+        return f"{float(value) + 0.0:.15g}"  # Adding 0 makes -0 into 0.
+    return str(value)
 
 
 def _match(name: str, value: object, levels: Iterable[str]) -> str:

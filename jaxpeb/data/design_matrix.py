@@ -34,14 +34,19 @@ class DesignMatrix:
         rows = dict(zip(self.dense, self.numbers, strict=True))
         for i in np.flatnonzero(flags):
             rows |= {term: self.codes[i] == term for term in self.factors[i]}
-        dense, factors = tuple(sorted(rows)), tuple(self.factors[i] for i in np.flatnonzero(~flags))
+        dense = tuple(sorted(rows))
+        factors = tuple(self.factors[i] for i in np.flatnonzero(~flags))
         numbers = np.array([rows[term] for term in dense], float)
         return DesignMatrix(numbers, dense, self.codes[~flags], factors, self.size)
 
     def linear(self, effects: np.ndarray) -> np.ndarray:
         """g . x as (..., windows), for the (terms, ...) `effects` g."""
-        g = np.moveaxis(np.concatenate([effects, np.zeros((1, *effects.shape[1:]))]), 0, -1)
-        return sum((g[..., codes] for codes in self.codes), g[..., list(self.dense)] @ self.numbers)
+        of_reference = np.zeros((1, *effects.shape[1:]))
+        g = np.moveaxis(np.concatenate([effects, of_reference]), 0, -1)
+        total = g[..., list(self.dense)] @ self.numbers
+        for codes in self.codes:
+            total = total + g[..., codes]
+        return total
 
     def weighted_sum(self, weights: np.ndarray) -> np.ndarray:
         """X' w: each term summed over windows."""
@@ -53,7 +58,8 @@ class DesignMatrix:
 
     def ranges(self) -> np.ndarray:
         """The (terms, 2) least and greatest values; both are 0 without any window."""
-        ranges, windows = np.zeros((self.size, 2)), self.codes.shape[1]
+        ranges = np.zeros((self.size, 2))
+        windows = self.codes.shape[1]
         if windows:
             ones = np.bincount(self.codes.ravel(), minlength=self.size + 1)[:-1]
             ranges[:] = np.transpose([ones == windows, ones > 0])
@@ -63,13 +69,16 @@ class DesignMatrix:
     def scatter(self) -> np.ndarray:
         """The (terms, terms) sums of squares and products about the means."""
         centred = self.numbers - self.numbers.mean(axis=1, keepdims=True)
-        width, dense = self.size + 1, list(self.dense)
+        width = self.size + 1  # The last row and column are those of the reference levels.
+        dense = list(self.dense)
         products = np.zeros((width, width))
+        # Factors with factors: the windows that have both levels, less n_i n_j / windows.
         for codes in self.codes:
             pairs = (codes * width + self.codes).ravel()
             products += np.bincount(pairs, minlength=width**2).reshape(width, width)
         ones = np.diag(products).copy()
         products -= np.outer(ones, ones) / self.codes.shape[1]
+        # Factors with numbers, which are centred already.
         for codes in self.codes:
             for term, row in zip(dense, centred, strict=True):
                 products[term] += np.bincount(codes, row, width)

@@ -17,6 +17,7 @@ from jaxpeb.files import write_atomically
 if TYPE_CHECKING:
     import pandas as pd
 
+#: The ending of a header whose column is to play no role when its file is read back.
 SPARE = " spare"
 
 
@@ -34,7 +35,7 @@ class Actions(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fleet:
-    """Systems, the windows in which they were watched, and the failures in each window.
+    """Systems, the windows in which they were observed, and the failures in each window.
 
     Make one with `read_fleet`, `datasets.load` or `simulate`. Windows are sorted by system and
     then by time; a row of the Counts layout is the window (0, exposure].
@@ -93,7 +94,7 @@ class Fleet:
 
     @cached_property
     def exposure(self) -> np.ndarray:
-        """The time for which each system was watched."""
+        """The time for which each system was observed."""
         return np.bincount(self.owner, self.stop - self.start, len(self))
 
     @cached_property
@@ -112,18 +113,20 @@ class Fleet:
 
     def describe(self) -> str:
         """One line that says what was read."""
-        by_failure = int(self.failure_truncated.sum())
-        truncation = {0: "time-truncated", len(self): "failure-truncated"}.get(
-            by_failure, f"{by_failure:,} failure-truncated and the rest time-truncated"
-        )
-        return (
-            f"{self.layout} layout{f' ({self.origin})' if self.origin else ''}: "
-            f"{counted(len(self), 'system')}, {counted(self.failures.sum(), 'failure')}, "
-            f"{counted((self.failures == 0).sum(), 'system')} without failures, "
-            f"exposure {self.exposure.sum():,.8g}{f' {self.time_unit}'.rstrip()}, {truncation}"
-            + f", {self.retired.sum():,} retired"
-            * bool(self.retired.any())
-        )
+        layout = f"{self.layout} layout"
+        if self.origin:
+            layout += f" ({self.origin})"
+        exposure = f"{self.exposure.sum():,.8g} {self.time_unit}".rstrip()
+        facts = [
+            counted(len(self), "system"),
+            counted(self.failures.sum(), "failure"),
+            f"{counted((self.failures == 0).sum(), 'system')} without failures",
+            f"exposure {exposure}",
+            _truncation(self),
+        ]
+        if self.retired.any():
+            facts.append(f"{self.retired.sum():,} retired")
+        return f"{layout}: {', '.join(facts)}"
 
     def to_frame(self) -> pd.DataFrame:
         """The records as a table in the fleet's own layout, which `read_fleet` reads back."""
@@ -140,16 +143,25 @@ class Fleet:
             values = {"time": stop, "event": failed}
             if self.layout == "start-stop":
                 values = {"start": start, "stop": stop, "status": failed}
-        # A spare column may have the name of one of the layout's own.
-        others = {
-            name + SPARE * (name in ("system", *values)): column[window]
-            for name, column in self.columns.items()
-        }
+
+        others = {}
+        for name, column in self.columns.items():
+            clashes = name == "system" or name in values
+            others[name + SPARE if clashes else name] = column[window]
         return pd.DataFrame({"system": self.names[self.owner[window]], **values, **others})
 
     def to_csv(self, path: str | os.PathLike[str]) -> None:
         """Write `to_frame` to a file, atomically, with no cell that a spreadsheet would run."""
         write_atomically(path, frame_to_csv(self.to_frame()))
+
+
+def _truncation(fleet: Fleet) -> str:
+    by_failure = int(fleet.failure_truncated.sum())
+    if by_failure == len(fleet):
+        return "failure-truncated"
+    if by_failure == 0:
+        return "time-truncated"
+    return f"{by_failure:,} failure-truncated and the rest time-truncated"
 
 
 def last_windows(fleet: Fleet) -> np.ndarray:
@@ -164,6 +176,7 @@ def failure_windows(fleet: Fleet) -> np.ndarray:
 
 def windows_at(fleet: Fleet, system: np.ndarray, time: np.ndarray) -> np.ndarray:
     """The position of each system's first window that lasts until this time."""
+    # Complex numbers sort by their real part first: by system, and then by time.
     return np.searchsorted(fleet.owner + 1j * fleet.stop, system + 1j * time)
 
 
@@ -174,28 +187,33 @@ def failure_column(fleet: Fleet, name: str) -> np.ndarray:
             f"These data are counts, so no failure has its own {name}. That needs one row per "
             "failure."
         )
-    columns = {
-        k: x[failure_windows(fleet)] for k, x in fleet.columns.items()
-    } | fleet.failure_columns
-    found = columns.get(name, {k.casefold(): x for k, x in columns.items()}.get(name.casefold()))
-    if found is None:
+    windows = failure_windows(fleet)
+    columns = {header: column[windows] for header, column in fleet.columns.items()}
+    columns |= fleet.failure_columns
+    if name in columns:
+        return columns[name]
+    folded = {header.casefold(): column for header, column in columns.items()}
+    if name.casefold() not in folded:
         raise unknown("column", name, columns)
-    return found
+    return folded[name.casefold()]
 
 
 def failure_costs(fleet: Fleet, name: str) -> np.ndarray:
     """The same for a column that must hold an amount at every failure."""
     cells = failure_column(fleet, name)
+    assert fleet.times is not None
 
-    def amount(cell: object) -> float:
+    def amount(cell: str | float) -> float:
         try:
-            return float(cell)  # type: ignore[arg-type]
+            return float(cell)
         except ValueError:
             return np.nan
 
     costs = np.fromiter(map(amount, cells), float) if cells.dtype == object else cells * 1.0
-    if len(bad := np.flatnonzero(~((costs >= 0) & (costs < np.inf)))):
-        system, time = fleet.names[fleet.owner[failure_windows(fleet)[bad[0]]]], fleet.times[bad[0]]  # type: ignore[index]
+    bad = np.flatnonzero(~((costs >= 0) & (costs < np.inf)))
+    if len(bad):
+        system = fleet.names[fleet.owner[failure_windows(fleet)[bad[0]]]]
+        time = fleet.times[bad[0]]
         raise InputError(
             f"{name} must be a number of 0 or more for every failure, and is not for {len(bad):,} "
             f"of {len(costs):,}. The first is {str(cells[bad[0]])!r}, for system {system} at "
@@ -220,12 +238,17 @@ def select_systems(fleet: Fleet, chosen: np.ndarray) -> Fleet:
 
     def entries(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions in a sorted `owner` that are of those systems, and their new owners."""
-        first, last = (np.searchsorted(owner, chosen, side) for side in ("left", "right"))  # type: ignore[call-overload]
-        new = np.repeat(np.arange(len(chosen)), last - first)
-        return np.arange(len(new)) - np.searchsorted(new, new) + first[new], new
+        first = np.searchsorted(owner, chosen, side="left")
+        last = np.searchsorted(owner, chosen, side="right")
+        new_owner = np.repeat(np.arange(len(chosen)), last - first)
+        within_system = np.arange(len(new_owner)) - np.searchsorted(new_owner, new_owner)
+        return first[new_owner] + within_system, new_owner
 
-    (windows, owner), (acted, actor) = entries(fleet.owner), entries(fleet.actions.system)
-    failures = entries(np.repeat(fleet.owner, fleet.counts * (fleet.times is not None)))[0]
+    windows, owner = entries(fleet.owner)
+    acted, actor = entries(fleet.actions.system)
+    failures = np.zeros(0, np.int64)
+    if fleet.times is not None:
+        failures, _ = entries(np.repeat(fleet.owner, fleet.counts))
     return replace(
         fleet,
         names=fleet.names[chosen],
@@ -280,7 +303,8 @@ def actions_as_failures(fleet: Fleet) -> tuple[Fleet, np.ndarray]:
     assert fleet.times is not None
     window = np.append(failure_windows(fleet), windows_at(fleet, *fleet.actions))
     times = np.append(fleet.times, fleet.actions.time)
-    order, counts = np.lexsort((times, window)), np.bincount(window, minlength=len(fleet.owner))
+    order = np.lexsort((times, window))
+    counts = np.bincount(window, minlength=len(fleet.owner))
     return replace(fleet, times=times[order], counts=counts), order >= len(fleet.times)
 
 
@@ -293,7 +317,7 @@ def cut_at_events(fleet: Fleet) -> tuple[np.ndarray, ...]:
     window, start, stop, ended = spells(replace(merged, layout="events"))
     acted = np.zeros(len(window), bool)
     acted[ended == 1] = is_action
-    return window, start, stop, ended * ~acted, acted
+    return window, start, stop, np.where(acted, 0, ended), acted
 
 
 def check_fleet(fleet: object) -> Fleet:

@@ -7,8 +7,11 @@ import numpy as np
 from jaxpeb.data.fleet import Actions, Fleet
 from jaxpeb.errors import InputError, check_choice
 
+#: A JSON object. `json` gives its values no type, so `fleet_from_json` converts and checks each.
+Stored = dict[str, Any]
 
-def fleet_to_json(fleet: Fleet) -> dict[str, Any]:
+
+def fleet_to_json(fleet: Fleet) -> Stored:
     """The fields of `fleet` that decide a likelihood, and so identify the design of a study."""
     arrays = ("names", "owner", "start", "stop", "counts")
     return {
@@ -21,7 +24,7 @@ def fleet_to_json(fleet: Fleet) -> dict[str, Any]:
     }
 
 
-def facts_to_json(fleet: Fleet) -> dict[str, Any]:
+def facts_to_json(fleet: Fleet) -> Stored:
     """Its other fields. A missing number is null."""
     return {
         "time_unit": fleet.time_unit,
@@ -34,7 +37,7 @@ def facts_to_json(fleet: Fleet) -> dict[str, Any]:
     }
 
 
-def fleet_from_json(stored: dict[str, Any]) -> Fleet:
+def fleet_from_json(stored: Stored) -> Fleet:
     """The fleet that `fleet_to_json` stored, with what `facts_to_json` did if that is there."""
     actions = stored.get("actions", {"system": [], "time": []})
     fleet = Fleet(
@@ -55,23 +58,29 @@ def fleet_from_json(stored: dict[str, Any]) -> Fleet:
         failure_columns=_columns(stored.get("failure_columns", {})),
         actions=Actions(np.array(actions["system"], np.int64), np.array(actions["time"], float)),
     )
-    by_window = (fleet.start, fleet.stop, fleet.counts, *fleet.columns.values())
-    consistent = (
-        all(x.shape == fleet.owner.shape for x in by_window)
-        and np.array_equal(np.unique(fleet.owner), np.arange(len(fleet)))
-        and (np.diff(fleet.owner) >= 0).all()
-        and ((fleet.start >= 0) & (fleet.stop >= fleet.start) & (fleet.counts >= 0)).all()
-        and (fleet.times is None or len(fleet.times) == fleet.counts.sum())
-        and all(len(x) == fleet.counts.sum() for x in fleet.failure_columns.values())
-        and fleet.actions.system.shape == fleet.actions.time.shape
-        and np.isin(fleet.actions.system, fleet.owner).all()
-    )
-    if not consistent:
+    if not _is_consistent(fleet):
         raise InputError("Its records are damaged: their arrays do not agree.")
     return fleet
 
 
-def _columns(stored: dict[str, list]) -> dict[str, np.ndarray]:
-    return {
-        k: np.array(x, object if x and isinstance(x[0], str) else float) for k, x in stored.items()
-    }
+def _is_consistent(fleet: Fleet) -> bool:
+    by_window = (fleet.start, fleet.stop, fleet.counts, *fleet.columns.values())
+    failures = fleet.counts.sum()
+    return bool(
+        all(x.shape == fleet.owner.shape for x in by_window)
+        and np.array_equal(np.unique(fleet.owner), np.arange(len(fleet)))
+        and (np.diff(fleet.owner) >= 0).all()
+        and ((fleet.start >= 0) & (fleet.stop >= fleet.start) & (fleet.counts >= 0)).all()
+        and (fleet.times is None or len(fleet.times) == failures)
+        and all(len(x) == failures for x in fleet.failure_columns.values())
+        and fleet.actions.system.shape == fleet.actions.time.shape
+        and np.isin(fleet.actions.system, fleet.owner).all()
+    )
+
+
+def _columns(stored: dict[str, list[str | float | None]]) -> dict[str, np.ndarray]:
+    columns = {}
+    for name, cells in stored.items():
+        is_text = bool(cells) and isinstance(cells[0], str)
+        columns[name] = np.array(cells, object if is_text else float)
+    return columns

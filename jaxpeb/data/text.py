@@ -1,22 +1,33 @@
 """Text from the data stays text: never a formula in a CSV, never a control code in a terminal."""
 
 import csv
+import datetime as dt
 import io
+import math
 import re
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+
+#: What a cell of a file, a workbook or a DataFrame holds.
+Cell: TypeAlias = str | float | dt.date | dt.time | dt.timedelta
 
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
-def shown(cell: Any) -> str:
+def shown(cell: Cell) -> str:
     """A cell as its user typed it: a spreadsheet's 7.0 is 7."""
-    if isinstance(cell, float):
-        return "" if cell != cell else f"{cell:.0f}" if cell.is_integer() else repr(float(cell))
-    return str(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if math.isnan(cell):
+        return ""
+    return f"{cell:.0f}" if cell.is_integer() else repr(float(cell))
 
 
-def counted(number: Any, noun: str) -> str:
+def counted(number: "int | np.integer", noun: str) -> str:
     """Such as "1 system" and "2,000 systems"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
@@ -31,10 +42,10 @@ def restore(text: str) -> str:
     return text[1:] if text[:1] == "'" and _FORMULA.match(text) else text
 
 
-def frame_to_csv(frame: Any) -> str:
+def frame_to_csv(frame: "pd.DataFrame") -> str:
     """CSV in which an apostrophe guards any text that a spreadsheet would run as a formula."""
 
-    def guarded(cell: Any) -> str:
+    def guarded(cell: Cell) -> str:
         return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else shown(cell)
 
     out = io.StringIO()

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxpeb.data.text import counted
 
-_MOST_LISTED = 12
+_MOST_LISTED = 12  # A round choice, which keeps a message to a few lines.
 
 
 class ColumnUse(NamedTuple):
@@ -41,14 +41,14 @@ class Account:
 
     def line(self) -> str:
         """All but the doubts, in one line."""
-        named = [
-            x._replace(column=x.column + " of the register" * (x.table != "log"))
-            for x in self.columns
-        ]
-        used = [
-            x.column + f" as {x.role}" * (x.column != x.role) for x in named if x.role != "unused"
-        ]
-        unused = [x.column for x in named if x.role == "unused"]
+        used = []
+        unused = []
+        for column, role, table in self.columns:
+            name = column if table == "log" else f"{column} of the register"
+            if role == "unused":
+                unused.append(name)
+            else:
+                used.append(name if name == role else f"{name} as {role}")
         codes = [f"{x.code} = {x.became} in {counted(x.rows, 'row')}" for x in self.codes]
         parts = {"columns": used, "unused": unused, "codes": codes}
         return "; ".join([f"{name} {listed(x)}" for name, x in parts.items() if x] + self.notes)
@@ -56,7 +56,10 @@ class Account:
 
 def listed(names: list[str], most: int = _MOST_LISTED) -> str:
     """The first names, and how many more there are."""
-    return ", ".join(names[:most]) + f" and {len(names) - most:,} more" * (len(names) > most)
+    text = ", ".join(names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
 
 
 def choose(role: str, header: str) -> str:

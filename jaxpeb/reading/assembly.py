@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,26 +30,22 @@ class _Typed(NamedTuple):
     bad: np.ndarray
 
 
+@dataclass
+class _OtherColumns:
+    """The fleet's `columns`, `faults` and `failure_columns`, as they are gathered."""
+
+    of_windows: dict[str, np.ndarray] = field(default_factory=dict)
+    faults: dict[str, str] = field(default_factory=dict)
+    of_failures: dict[str, np.ndarray] = field(default_factory=dict)
+
+
 def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
     """The fleet, whose `origin` is the account."""
-    columns, faults, of_failures = dict[str, np.ndarray](), dict[str, str](), {}
-    for source in (records, records.register):
-        for i in [] if source is None else source.roles.unused():
-            assert source is not None
-            if name := restore(source.table.headers[i]):
-                for earlier in (columns, faults):  # The register's comes last, and wins.
-                    earlier.pop(name, None)
-                column, fault, typed = _covariate(source, i, windows, source is not records)
-                columns |= {} if column is None else {name: column}
-                faults |= {name: fault} if fault else {}
-                if source is records and windows.times is not None and typed is not None:
-                    of_failures[name] = _by_failure(records, i, typed, windows)
-    for role in ("event", "kind") if windows.times is not None else ():
-        for i in records.roles.used.get(role, []):  # Codes or costs may tell failures apart.
-            if len(np.unique(records.table.distinct(i)[1][windows.failure_row])) > 1:
-                of_failures[records.table.headers[i]] = _by_failure(
-                    records, i, _typed(records, i, False), windows
-                )
+    others = _OtherColumns()
+    for source in records.with_register():
+        _add_unused(others, source, windows, of_systems=source is not records)
+    if windows.times is not None:
+        others.of_failures |= _codes_of_failures(records, windows)
     _account_for_columns(records, windows)
     fleet = Fleet(
         names=records.names,
@@ -59,12 +55,12 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
         stop=windows.stop,
         counts=windows.counts,
         times=windows.times,
-        columns=columns,
-        faults=faults,
+        columns=others.of_windows,
+        faults=others.faults,
         origin=records.account.line(),
         time_unit=unit,
         retired=windows.retired | _flagged_as_retired(records, windows),
-        failure_columns=of_failures,
+        failure_columns=others.of_failures,
         actions=windows.actions,
     )
     return fleet if windows.copies is None else _multiplied(fleet, windows.copies)
@@ -79,23 +75,55 @@ def differing_in_case(names: np.ndarray) -> str:
     return ""
 
 
+def _add_unused(
+    others: _OtherColumns, source: Records, windows: Windows, *, of_systems: bool
+) -> None:
+    """Add the columns that played no role. Each replaces an earlier one of its name."""
+    for i in source.roles.unused():
+        name = restore(source.table.headers[i])
+        if not name:
+            continue
+        others.of_windows.pop(name, None)
+        others.faults.pop(name, None)
+        column, fault, typed = _covariate(source, i, windows, of_systems)
+        if column is not None:
+            others.of_windows[name] = column
+        if fault:
+            others.faults[name] = fault
+        if not of_systems and windows.times is not None and typed is not None:
+            others.of_failures[name] = _by_failure(source, i, typed, windows)
+
+
+def _codes_of_failures(records: Records, windows: Windows) -> dict[str, np.ndarray]:
+    """The columns of codes or costs that tell some failures apart."""
+    used = records.roles.used
+    found = {}
+    for i in (*used.get("event", []), *used.get("kind", [])):
+        _, codes = records.table.distinct(i)
+        if len(np.unique(codes[windows.failure_row])) > 1:
+            typed = _typed(records, i, categorical=False)
+            found[records.table.headers[i]] = _by_failure(records, i, typed, windows)
+    return found
+
+
 def _account_for_columns(records: Records, windows: Windows) -> None:
-    for source, table in ((records, "log"), (records.register, "register")):
-        if source is not None:
-            role_at = {i: role for role, found in source.roles.used.items() for i in found}
-            role_at = dict.fromkeys(_retirements(source, windows), "retired") | role_at
-            records.account.columns += [
-                ColumnUse(header or f"(column {i + 1})", role_at.get(i, "unused"), table)
-                for i, header in enumerate(source.table.headers)
-                if header or any(source.table.distinct(i)[0] != "")
-            ]
+    for source in records.with_register():
+        table = "log" if source is records else "register"
+        role_at = dict.fromkeys(_retirements(source, windows), "retired")
+        for role, columns in source.roles.used.items():
+            role_at |= dict.fromkeys(columns, role)
+        for i, header in enumerate(source.table.headers):
+            if header or any(source.table.labels(i) != ""):
+                use = ColumnUse(header or f"(column {i + 1})", role_at.get(i, "unused"), table)
+                records.account.columns.append(use)
 
 
 def _covariate(
     records: Records, i: int, windows: Windows, of_systems: bool
 ) -> tuple[np.ndarray | None, str, _Typed | None]:
     """Column i by window if that can be had, why it is no covariate as it stands, and its cells."""
-    table, typed = records.table, None
+    table = records.table
+    typed = None
     name = restore(table.headers[i])
     try:
         if table.headers.count(table.headers[i]) > 1:
@@ -105,7 +133,7 @@ def _covariate(
     except InputError as error:
         fault = f"The column {name!r} cannot be a covariate. {error}"
     if table.headers.count(table.headers[i]) == 1 and (typed is None or typed.bad.any()):
-        typed = _typed(records, i, True)
+        typed = _typed(records, i, categorical=True)
         with contextlib.suppress(InputError):  # Numbers among words can still be levels.
             column = _by_window(records, i, typed, windows, of_systems)
             advice = f"--reference {name}=LEVEL (reference={{{name!r}: LEVEL}})"
@@ -120,7 +148,8 @@ def _typed(records: Records, i: int, categorical: bool) -> _Typed:
         values = to_numbers(labels, mark)
         missing = np.isnan(values)
         missing[missing] = is_missing(labels[missing])
-        bad, rows = np.isnan(values) & ~missing, np.bincount(codes)
+        bad = np.isnan(values) & ~missing
+        rows = np.bincount(codes)
         bands = bad.any() and all(_BAND.fullmatch(str(word)) for word in labels[bad])
         if rows[bad].sum() <= rows[~np.isnan(values)].sum() and not bands:
             return _Typed(values, missing, bad)
@@ -134,16 +163,19 @@ def _typed(records: Records, i: int, categorical: bool) -> _Typed:
 def _by_window(
     records: Records, i: int, typed: _Typed, windows: Windows, of_systems: bool
 ) -> np.ndarray:
-    codes, cells = records.table.distinct(i)[1], records.table.columns[i]
+    _, codes = records.table.distinct(i)
+    cells = records.table.columns[i]
     records.spared = np.zeros(len(records), bool)
     records.complain(typed.bad[codes], "'{}' is not a number, as its other values are", cells)
     records.complain(typed.missing[codes], "the value is missing")
     records.finish()
-    values, row = typed.values[codes], windows.row
+    values = typed.values[codes]
+    row = windows.row
     if of_systems or row is None:
         first = np.full(len(records.names), -1)
         first[records.system[::-1]] = np.arange(len(records))[::-1]
-        usual, row = values[first[records.system]], first[windows.owner]
+        usual = values[first[records.system]]
+        row = first[windows.owner]
         problem = "it changes from {} to {}; give changing covariates with start, stop and status"
         records.complain(values != usual, problem, usual, values)
         records.finish()
@@ -158,12 +190,13 @@ def _by_window(
 def _by_failure(records: Records, i: int, typed: _Typed, windows: Windows) -> np.ndarray:
     blank = "" if typed.values.dtype == object else np.nan
     values = np.where(typed.missing, blank, typed.values).astype(typed.values.dtype)
-    return values[records.table.distinct(i)[1][windows.failure_row]]
+    _, codes = records.table.distinct(i)
+    return values[codes[windows.failure_row]]
 
 
 def _flagged_as_retired(records: Records, windows: Windows) -> np.ndarray:
     retired = np.zeros(len(records.names), bool)
-    for source in (x for x in (records, records.register) if x is not None):
+    for source in records.with_register():
         for rows in _retirements(source, windows).values():
             retired[source.system[rows]] = True
     return retired

@@ -35,7 +35,8 @@ def clean_frame(fleet: Fleet) -> pd.DataFrame:
             role_of(name) not in _HARMLESS or is_own_name(name) or NUMBERED.fullmatch(plain(name))
         )
         if plain(name) != "retired":
-            frame[name + SPARE * bool(unsafe or name in own)] = extra[name]
+            header = name + SPARE if unsafe or name in own else name
+            frame[header] = extra[name]
     if fleet.retired.any() or "retired" in map(plain, extra):
         retired = dict(zip(fleet.names, fleet.retired.astype(int), strict=True))
         frame["retired"] = frame["system"].map(retired)
@@ -45,7 +46,8 @@ def clean_frame(fleet: Fleet) -> pd.DataFrame:
 def _with_actions(fleet: Fleet) -> tuple[pd.DataFrame, np.ndarray]:
     """The rows, and which of them are failures."""
     if fleet.times is None:
-        return (frame := fleet.to_frame()), np.zeros(len(frame), bool)
+        frame = fleet.to_frame()
+        return frame, np.zeros(len(frame), bool)
     merged, is_action = actions_as_failures(fleet)
     frame = merged.to_frame()
     flag = "event" if fleet.layout == "events" else "status"
@@ -53,6 +55,7 @@ def _with_actions(fleet: Fleet) -> tuple[pd.DataFrame, np.ndarray]:
     if len(fleet.actions.time):
         acted = np.flatnonzero(is_failure)[is_action]
         words = np.where(is_failure, "failure", "end").astype(object)
-        words[acted], is_failure[acted] = "preventive action", False
+        words[acted] = "preventive action"
+        is_failure[acted] = False
         frame[flag] = words
     return frame, is_failure

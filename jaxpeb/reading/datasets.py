@@ -64,10 +64,9 @@ def catalogue() -> pd.DataFrame:
     """
     import pandas as pd
 
-    rows = {
-        name: (fleet.layout, len(fleet), fleet.failures.sum(), *text)
-        for name, text in DESCRIPTIONS.items()
-        for fleet in [load(name)]
-    }
+    rows = {}
+    for name, (description, citation) in DESCRIPTIONS.items():
+        fleet = load(name)
+        rows[name] = fleet.layout, len(fleet), fleet.failures.sum(), description, citation
     columns = ["layout", "systems", "failures", "description", "citation"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("name")

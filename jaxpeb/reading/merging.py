@@ -32,19 +32,8 @@ def merge(old: Fleet, new: Fleet, same_systems: bool | None) -> Fleet:
             "--new-systems)."
         )
     if shared and not same_systems:
-        taken, suffix = {*old.names, *new.names}, " (new)"
-        while any(name + suffix in taken for name in shared):
-            suffix += "'"
-        new = replace(new, names=np.array([x + suffix * (x in shared) for x in new.names], object))
-    layouts = {old.layout, new.layout}
-    layout = "start-stop" if layouts == {"events", "start-stop"} else old.layout
-    if layout == "events" and shared and same_systems:
-        layout = "start-stop"
-    if len(layouts) > 1 and layouts != {"events", "start-stop"}:
-        raise InputError(
-            f"The old records are {old.layout} and the new are {new.layout}, and their likelihoods "
-            "differ in kind. Give the new ones in the old layout."
-        )
+        new = _renamed(new, shared, taken={*old.names, *new.names})
+    layout = _common_layout(old, new, continued=bool(shared and same_systems))
     if len({old.time_unit, new.time_unit} - {""}) > 1:
         raise InputError(
             f"The old records are in {old.time_unit} and the new in {new.time_unit}. Read the new "
@@ -58,14 +47,8 @@ def merge(old: Fleet, new: Fleet, same_systems: bool | None) -> Fleet:
     with warnings.catch_warnings():  # Each part has had its own.
         warnings.simplefilter("ignore", JaxpebWarning)
         merged = read_fleet(whole, layout=layout, columns=chosen)
-    columns, of_failures = (
-        {
-            name.removesuffix(SPARE): column
-            for name, column in part.items()
-            if name != "retired" or name in old.columns
-        }
-        for part in (merged.columns, merged.failure_columns)
-    )
+    columns = _under_own_names(merged.columns, old)
+    of_failures = _under_own_names(merged.failure_columns, old)
     for name, column in columns.items():
         # A factor stays one, even if its levels look like numbers.
         if name in old.columns and old.columns[name].dtype == object:
@@ -78,3 +61,34 @@ def merge(old: Fleet, new: Fleet, same_systems: bool | None) -> Fleet:
         time_unit=unit,
         origin="old and new records",
     )
+
+
+def _renamed(new: Fleet, shared: list[str], taken: set[str]) -> Fleet:
+    """`new`, with an ending on each `shared` id that makes it none of those `taken`."""
+    suffix = " (new)"
+    while any(name + suffix in taken for name in shared):
+        suffix += "'"
+    names = [name + suffix if name in shared else name for name in new.names]
+    return replace(new, names=np.array(names, object))
+
+
+def _common_layout(old: Fleet, new: Fleet, *, continued: bool) -> str:
+    """A system that is `continued` has two windows, which the events layout cannot hold."""
+    layouts = {old.layout, new.layout}
+    if layouts == {"events", "start-stop"} or (layouts == {"events"} and continued):
+        return "start-stop"
+    if len(layouts) > 1:
+        raise InputError(
+            f"The old records are {old.layout} and the new are {new.layout}, and their likelihoods "
+            "differ in kind. Give the new ones in the old layout."
+        )
+    return old.layout
+
+
+def _under_own_names(columns: dict[str, np.ndarray], old: Fleet) -> dict[str, np.ndarray]:
+    """Without the endings, and the column `retired`, that `clean_frame` added."""
+    return {
+        name.removesuffix(SPARE): column
+        for name, column in columns.items()
+        if name != "retired" or name in old.columns
+    }

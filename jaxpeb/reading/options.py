@@ -1,9 +1,10 @@
-"""The arguments of `read_fleet` that settle what the data leave open, checked."""
+"""The arguments of `read_fleet` that decide what the data leave open, checked."""
 
+import contextlib
 import datetime as dt
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import SupportsFloat, TypedDict
 
 import numpy as np
 
@@ -17,6 +18,21 @@ Codes = Code | Iterable[Code]
 Date = str | dt.date | np.datetime64
 
 
+class Given(TypedDict, total=False):
+    """The arguments of `read_fleet` that `Options.of` takes."""
+
+    layout: str | None
+    columns: ColumnChoices | None
+    end: float | Date | None
+    records_from: Date | None
+    end_code: Codes | None
+    failure_codes: Codes | None
+    maintenance_codes: Codes | None
+    time_unit: str | None
+    dates: str | None
+    decimal: str | None
+
+
 @dataclass(frozen=True)
 class Options:
     """`end` is an age, "last-failure" or "last-row"; a date given for it is `as_of`."""
@@ -24,8 +40,8 @@ class Options:
     layout: str | None
     columns: dict[str, list[str]]
     end: float | str | None
-    as_of: object
-    records_from: object
+    as_of: str | dt.date | None
+    records_from: str | dt.date | None
     end_codes: tuple[str, ...]
     failure_codes: tuple[str, ...]
     maintenance_codes: tuple[str, ...]
@@ -58,21 +74,34 @@ class Options:
         ):
             if value is not None:
                 check_choice(kind, value, valid)
-        as_of, since = _date(end), _date(records_from)
+        as_of = _date(end)
+        since = _date(records_from)
         if records_from is not None and since is None:
             raise InputError(
                 f"--records-from takes a date such as 2019-01-01, not {records_from!r}."
             )
-        codes = _codes(end_code, ""), _codes(failure_codes, ","), _codes(maintenance_codes, ",")
-        if failure_codes is not None and not codes[1]:
+        ends = _codes(end_code, separator="")
+        failures = _codes(failure_codes, separator=",")
+        actions = _codes(maintenance_codes, separator=",")
+        if failure_codes is not None and not failures:
             raise InputError("--failure-codes needs at least one code.")
-        every = [code.casefold() for listed in codes for code in listed]
-        for code in (code for code in every if every.count(code) > 1):
-            raise InputError(f"The code {code!r} is given twice; each code has one meaning.")
-        age = None if as_of else _end(end)
-        chosen = parse_columns(columns)
+        every = [code.casefold() for code in (*ends, *failures, *actions)]
+        for code in every:
+            if every.count(code) > 1:
+                raise InputError(f"The code {code!r} is given twice; each code has one meaning.")
         return cls(
-            layout, chosen, age, as_of, since, *codes, time_unit, dates, decimal, has_register
+            layout=layout,
+            end=None if as_of else _end(end),
+            columns=parse_columns(columns),
+            as_of=as_of,
+            records_from=since,
+            end_codes=ends,
+            failure_codes=failures,
+            maintenance_codes=actions,
+            time_unit=time_unit,
+            dates=dates,
+            decimal=decimal,
+            has_register=has_register,
         )
 
     @property
@@ -81,25 +110,26 @@ class Options:
         return self.end is not None or self.as_of is not None
 
 
-def _date(value: Any) -> object:
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[s]").item()
-    return value if isinstance(value, str | dt.date) and is_date(value) else None
+def _date(value: float | Date | None) -> str | dt.date | None:
+    moment = value.astype("datetime64[s]").item() if isinstance(value, np.datetime64) else value
+    return moment if isinstance(moment, str | dt.date) and is_date(moment) else None
 
 
-def _end(end: Any) -> float | str | None:
-    if end is None or end in ("last-failure", "last-row"):
+def _end(end: float | Date | None) -> float | str | None:
+    if end is None or (isinstance(end, str) and end in ("last-failure", "last-row")):
         return end
-    try:
-        return check_positive("--end", float(end))
-    except (ValueError, TypeError):
-        raise InputError(
-            f"--end takes an age above 0, a date, last-failure or last-row, not {end!r}."
-        ) from None
+    if isinstance(end, str | bytes | SupportsFloat):
+        with contextlib.suppress(ValueError, TypeError):
+            return check_positive("--end", float(end))
+    raise InputError(f"--end takes an age above 0, a date, last-failure or last-row, not {end!r}.")
 
 
 def _codes(given: Codes | None, separator: str) -> tuple[str, ...]:
+    if given is None:
+        return ()
     if isinstance(given, str):
         given = given.split(separator) if separator else [given]
-    listed = given if isinstance(given, Iterable) else [] if given is None else [given]
-    return tuple(dict.fromkeys(text for code in listed if (text := shown(code).strip())))
+    if not isinstance(given, Iterable):
+        given = [given]
+    texts = (shown(code).strip() for code in given)
+    return tuple(dict.fromkeys(text for text in texts if text))

@@ -2,22 +2,22 @@
 
 import logging
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple, Unpack
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.reading.account import Account
 from jaxpeb.reading.assembly import assemble, differing_in_case
-from jaxpeb.reading.cells.sources import open_table
+from jaxpeb.reading.cells.sources import Source, open_table
 from jaxpeb.reading.checks import columns as column_checks
 from jaxpeb.reading.checks import rivals, times
-from jaxpeb.reading.events.layouts import READERS, choose_layout, settle_limits
+from jaxpeb.reading.events.layouts import READERS, assign_limits, choose_layout
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.register import divide_choices, join, open_register
 from jaxpeb.reading.events.sums import doubt_unlabelled_sums, skip_totals
 from jaxpeb.reading.events.windows import with_every_system, within_dates
-from jaxpeb.reading.options import Codes, Date, Options
-from jaxpeb.reading.roles.content import add_row_numbers, one_column_per_system, settle_by_content
+from jaxpeb.reading.options import Codes, Date, Given, Options
+from jaxpeb.reading.roles.content import add_row_numbers, assign_by_content, one_column_per_system
 from jaxpeb.reading.roles.headers import ColumnChoices, header_score
 from jaxpeb.reading.roles.roles import Roles
 
@@ -30,7 +30,7 @@ class Reading(NamedTuple):
 
 
 def read_fleet(
-    source: Any,
+    source: Source,
     *,
     layout: str | None = None,
     columns: ColumnChoices | None = None,
@@ -44,7 +44,7 @@ def read_fleet(
     failure_codes: Codes | None = None,
     maintenance_codes: Codes | None = None,
     records_from: Date | None = None,
-    register: Any = None,
+    register: Source | None = None,
     register_sheet: str | None = None,
 ) -> Fleet:
     """Read failure records from a file, a table in memory, or "-" (standard input).
@@ -84,16 +84,17 @@ def read_fleet(
 
 
 def read(
-    source: Any,
+    source: Source,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
-    register: Any = None,
+    register: Source | None = None,
     register_sheet: str | None = None,
-    **given: Any,
+    **given: Unpack[Given],
 ) -> Reading:
     """`read_fleet`, with the account."""
-    options, account = Options.of(**given, has_register=register is not None), Account()
+    options = Options.of(**given, has_register=register is not None)
+    account = Account()
     if register is None and (register_sheet is not None or "register_system" in options.columns):
         raise InputError("--register-sheet and register_system need a --register.")
 
@@ -102,8 +103,10 @@ def read(
     table = open_table(source, lambda cells: header_score(cells, chosen), sheet, encoding)
     if not len(table.rows):
         raise InputError("The input has a header and no rows of data.")
-    turned = one_column_per_system(table, options.layout)
-    table, layout = (turned, "events") if turned else (table, options.layout)
+    layout = options.layout
+    if by_row := one_column_per_system(table, layout):
+        table = by_row
+        layout = "events"
     account.notes += table.notes
     if register is not None:
         systems = open_register(register, options, register_sheet, encoding)
@@ -113,14 +116,14 @@ def read(
     add_row_numbers(table, options)
     roles = Roles(table.headers, options.columns)
     try:
-        settle_by_content(table, roles, options)
+        assign_by_content(table, roles, options)
         skip_totals(table, roles, account)
 
         # Events.
         records = Records(table, roles, options, account)
         if register is not None:
             join(records, systems, of_register)
-        settle_limits(records)
+        assign_limits(records)
         layout = layout or choose_layout(records)
         rivals.check_reading(records, layout)
         windows = within_dates(records, with_every_system(records, READERS[layout](records)))
@@ -138,8 +141,10 @@ def read(
         )
 
     # The fleet.
-    account.notes += [f"from {layout}"] * (layout in ("gaps", "wide"))
-    account.notes += [f"dates as ages in {unit}"] * windows.clock.dated
+    if layout in ("gaps", "wide"):
+        account.notes.append(f"from {layout}")
+    if windows.clock.dated:
+        account.notes.append(f"dates as ages in {unit}")
     fleet = assemble(records, windows, unit)
     for doubt in account.doubts:
         warnings.warn(doubt, JaxpebWarning, stacklevel=3)

@@ -5,10 +5,10 @@ import datetime as dt
 import functools
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxpeb.data.text import Cell
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.table import factorise, first_filled
 
@@ -39,7 +39,7 @@ def looks_like_dates(column: np.ndarray) -> bool:
     return 2 * sum(map(is_date, cells)) > len(cells)
 
 
-def is_date(cell: Any) -> bool:
+def is_date(cell: Cell) -> bool:
     """Whether a cell is a date in some order, and no plain number."""
     plain = re.fullmatch(r"\d+([.,]\d*)?", str(cell))
     return not plain and not np.isnan([_days(cell, order) for order in DATE_ORDERS]).all()
@@ -82,33 +82,33 @@ def to_days(
     readings = {name: np.array([_days(cell, name) for cell in cells]) for name in DATE_ORDERS}
 
     def read(name: str) -> list[np.ndarray]:
-        return np.split(
-            (readings[name][day] + clock)[codes], np.cumsum([len(x) for x in columns])[:-1]
-        )
+        days = (readings[name][day] + clock)[codes]
+        ends = np.cumsum([len(column) for column in columns])
+        return np.split(days, ends[:-1])
 
     if order is not None:
         return read(order)
     dated = ~np.isnan(list(readings.values())).all(axis=0)
     possible = [name for name, days in readings.items() if not np.isnan(days[dated]).any()]
     if not possible:
-        first, second = (
-            cells[np.flatnonzero(dated & np.isnan(readings[k]))[0]] for k in DATE_ORDERS[:2]
-        )
+        first = cells[np.argmax(dated & np.isnan(readings["day-first"]))]
+        second = cells[np.argmax(dated & np.isnan(readings["month-first"]))]
         raise InputError(
             f"The dates mix orders, as {first!r} and {second!r} do. Write them all alike."
         )
     if len(possible) > 1 and not sensible(read("year-first")):
         possible = [name for name in possible if name != "year-first"]
     for other in possible[1:]:
-        for i in np.flatnonzero(abs(readings[other] - readings[possible[0]]) > 0)[:1]:
+        differs = abs(readings[other] - readings[possible[0]]) > 0
+        if differs.any():
             raise InputError(
-                f"The date {cells[i]!r} is ambiguous: no date shows the order of day, month and "
-                f"year. Settle it with --dates {possible[0]} or --dates {other}."
+                f"The date {cells[np.argmax(differs)]!r} is ambiguous: no date shows the order of "
+                f"day, month and year. Settle it with --dates {possible[0]} or --dates {other}."
             )
     return read(possible[0])
 
 
-def _split(cell: Any) -> tuple[Any, float]:
+def _split(cell: Cell) -> tuple[Cell, float]:
     """A timestamp's date, and the fraction of its day; any other cell as it is."""
     if isinstance(cell, str) and (cut := max(cell.rfind(" "), cell.rfind("T"))) > 5:
         fraction = _fraction(cell[cut + 1 :])
@@ -117,13 +117,16 @@ def _split(cell: Any) -> tuple[Any, float]:
     return cell, 0.0
 
 
-@functools.lru_cache(2**17)
+@functools.lru_cache(2**17)  # The first power of 2 above the 86,400 seconds of a day.
 def _fraction(clock: str) -> float | None:
     found = re.fullmatch(r"([01]?\d|2[0-3]):([0-5]\d)(?::([0-5]\d))?", clock)
-    return found and (int(found[1]) * 3600 + int(found[2]) * 60 + int(found[3] or 0)) / 86400  # type: ignore[return-value]
+    if found is None:
+        return None
+    hours, minutes, seconds = map(int, found.groups("0"))
+    return (hours * 3600 + minutes * 60 + seconds) / 86400
 
 
-def _days(cell: Any, order: str) -> float:
+def _days(cell: Cell, order: str) -> float:
     with contextlib.suppress(ValueError, OverflowError):
         moment = cell if isinstance(cell, dt.date) else _parse(cell, order)
         if not isinstance(moment, dt.datetime):
@@ -134,32 +137,58 @@ def _days(cell: Any, order: str) -> float:
     return np.nan
 
 
-def _parse(cell: Any, order: str) -> dt.datetime:
+def _parse(cell: Cell, order: str) -> dt.datetime:
+    """The moment that a cell names. It raises a `ValueError` if there is none."""
     text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
     if re.fullmatch(r"[1-7]\d{4}([.,]\d+)?", text):  # A spreadsheet's serial day.
         return _EPOCH + dt.timedelta(days=float(text.replace(",", ".")))
     with contextlib.suppress(ValueError):
         return dt.datetime.fromisoformat(text.upper().removesuffix(" UTC"))
-    clock = dt.timedelta()
     if found := _CLOCK.search(text):
-        hour = int(found[1]) % 12 + 12 * (found[4].lower() == "pm") if found[4] else int(found[1])
-        clock = dt.timedelta(hours=hour, minutes=int(found[2]), seconds=float(found[3] or 0))
-        text = text[: found.start()]
+        return _parse_day(text[: found.start()], order) + _time_of_day(found)
+    return _parse_day(text, order)
+
+
+def _time_of_day(found: re.Match[str]) -> dt.timedelta:
+    hours, minutes, seconds, half = found.groups("")
+    hour = int(hours)
+    if half:
+        hour %= 12
+    if half.lower() == "pm":
+        hour += 12
+    return dt.timedelta(hours=hour, minutes=int(minutes), seconds=float(seconds or 0))
+
+
+def _parse_day(text: str, order: str) -> dt.datetime:
+    """Such as "Mon, 3rd May 21" or "03/05/2021". `order` decides what the text leaves open."""
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text.lower())
-    parts = _PARTS.fullmatch(re.sub(r"(?<=\d)(?=[a-z]{3})|(?<=[a-z]{3})(?=\d)", " ", text))
+    spaced = re.sub(r"(?<=\d)(?=[a-z]{3})|(?<=[a-z]{3})(?=\d)", " ", text)  # as 03may2021 is not
+    parts = _PARTS.fullmatch(spaced)
     if not parts or len(re.findall(r"\d+|[a-z]{3,}", text)) != 3:
         raise ValueError(text)
     first, second, third = parts.groups()
     if first.isdigit() and (len(first) == 4 or (order == "year-first" and len(third) < 3)):
-        year, month, day = first, second, third
+        year, month, day = parts.groups()
     elif first.isalpha() or (order == "month-first" and second.isdigit()):
-        month, day, year = first, second, third
+        month, day, year = parts.groups()
     else:
-        day, month, year = first, second, third
-    if len(year) not in (2, 4):
+        day, month, year = parts.groups()
+    return dt.datetime(_year(year), _month(month), int(day))
+
+
+def _year(text: str) -> int:
+    if len(text) == 4:
+        return int(text)
+    if len(text) != 2:
         raise ValueError(text)
-    names = [
-        i for i, name in enumerate(_MONTHS.split(), 1) if len(month) > 2 and name.startswith(month)
-    ]
-    century = 0 if len(year) == 4 else 2000 if int(year) <= _LAST_SHORT_YEAR else 1900
-    return dt.datetime(century + int(year), names[0] if names else int(month), int(day)) + clock
+    century = 2000 if int(text) <= _LAST_SHORT_YEAR else 1900
+    return century + int(text)
+
+
+def _month(text: str) -> int:
+    """From its number, or from at least three letters of its name."""
+    if len(text) > 2:
+        for number, name in enumerate(_MONTHS.split(), 1):
+            if name.startswith(text):
+                return number
+    return int(text)

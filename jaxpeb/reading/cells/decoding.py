@@ -14,13 +14,18 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp932", "gb18030", "cp949", "big5", "mac_roman"]
+_DETECTED_FROM = 100_000  # bytes that the detector reads: a round choice, which bounds its time
+# A few accents fit many code pages equally well, so the commonest wins within this of the best.
+# It is a round choice on the detector's scale of chaos, which runs from 0 to 1.
+_NEAR_TIE = 0.1
 _STRAY = re.compile("[\udc80-\udcff]")
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\x1a")) | {0xA0: " "}
 
 
 def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
     """The text, and a note where its code page had to be inferred. That affects only names."""
-    chosen, notes = encoding or _declared(content), []
+    chosen = encoding or _declared(content)
+    notes = []
     try:
         try:
             text = content.decode(chosen or "utf-8")
@@ -33,9 +38,9 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, list[str]]:
         raise InputError(f"Cannot read the text as {chosen}: {error}. Set --encoding.") from error
     if "\0" in text:
         raise InputError("The input is not text, a workbook or Parquet. Save it as CSV.")
-    return (
-        text.rstrip("\x1a") if text.isascii() else normalize("NFC", text.translate(_INVISIBLE))
-    ), notes
+    if text.isascii():
+        return text.rstrip("\x1a"), notes
+    return normalize("NFC", text.translate(_INVISIBLE)), notes
 
 
 def _declared(content: bytes) -> str | None:
@@ -44,6 +49,7 @@ def _declared(content: bytes) -> str | None:
             return name
     head = content[:400]
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
+        # In UTF-16 the high byte of every ASCII character is 0, and most characters are ASCII.
         if high_bytes.count(0) > 0.6 * len(high_bytes):
             return name
     return None
@@ -69,14 +75,12 @@ def _undeclared(content: bytes) -> tuple[str, str]:
 def _code_page(content: bytes) -> str:
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join(line for line in content.splitlines() if not line.isascii())[:100_000]
-    chaos = {
-        name: match.chaos
-        for match in from_bytes(sample, cp_isolation=_CODE_PAGES)
-        for name in match.could_be_from_charset
-    }
-    # A few accents fit many code pages equally well, so the commonest wins a near tie.
-    likely = [
-        name for name in _CODE_PAGES if chaos.get(name, 9) <= min(chaos.values(), default=0) + 0.1
-    ]
-    return likely[0] if likely else "latin-1"
+    lines = (line for line in content.splitlines() if not line.isascii())
+    sample = b"\n".join(lines)[:_DETECTED_FROM]
+    chaos: dict[str, float] = {}
+    for match in from_bytes(sample, cp_isolation=_CODE_PAGES):
+        chaos |= dict.fromkeys(match.could_be_from_charset, match.chaos)
+    for name in _CODE_PAGES:
+        if name in chaos and chaos[name] <= min(chaos.values()) + _NEAR_TIE:
+            return name
+    return "latin-1"

@@ -5,15 +5,18 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from jaxpeb.data.text import Cell, counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.table import Table, check_rows
 
+# Round choices. Rows are turned into columns in chunks, so that they are never all held twice.
 _ROWS_AT_ONCE = 2048
+# The header is sought in so many filled rows, and the separator in so many characters.
 _HEADER_WITHIN = 60
+_SEPARATOR_WITHIN = 200_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _UNIT = re.compile(
     r"|-|[(\[]\D*[)\]]|(h|hr|hour|d|day|week|month|year|cycle|mile|km)s?", re.IGNORECASE
@@ -21,50 +24,58 @@ _UNIT = re.compile(
 
 #: How many known headers a row holds.
 Score = Callable[[Sequence[str]], int]
-Row = tuple[int, Sequence[Any]]
+#: A row's number in its source, and its cells.
+Row = tuple[int, Sequence[Cell]]
 
 
 def from_text(text: str, score: Score) -> Table:
     """The table in CSV and its relatives."""
     check_rows(max(text.count("\n"), text.count("\r")))
-
-    def rows(part: str, separator: str, *, strict: bool) -> Iterator[Row]:
-        lines: Iterable[str] = io.TextIOWrapper(
-            io.BytesIO(part.encode()), "utf-8"
-        )  # A quarter of StringIO's size.
-        if separator == " ":
-            lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-        # A space after a closing quote is harmless, but the strict parser would refuse it.
-        lines = (
-            re.sub(r'"[ ]+(?=[,;\t|]|$)', '"', line) if '" ' in line else line for line in lines
-        )
-        reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
-        try:
-            for cells in reader:
-                yield reader.line_num, cells
-        except csv.Error as error:
-            if strict:
-                raise InputError(
-                    f"Row {reader.line_num}: a quote is not closed ({error})."
-                ) from error
-
-    def header_score(separator: str) -> int:
-        head = itertools.islice(
-            _filled(rows(text[:200_000], separator, strict=False)), _HEADER_WITHIN
-        )
-        top = [cells for _, cells in head]
-        if separator == " ":  # Any sentence splits at spaces, so the next row must match it.
-            top = [a for a, b in itertools.pairwise(top) if len(b) - len(a) in (0, 1)]
-        return max((score(cells) for cells in top if not _is_data(cells)), default=0)
-
-    scores = [header_score(separator) for separator in _SEPARATORS]
-    scores[-1] *= max(scores[:-1]) < 2
-    separator = _SEPARATORS[int(np.argmax(scores))]
-    if not max(scores):
-        separator = max(_SEPARATORS[:-1], key=text[:2000].count)
-    table = from_rows(rows(text, separator, strict=True), score, row_names=separator in " \t")
+    separator = _separator(text, score)
+    table = from_rows(_rows(text, separator, strict=True), score, row_names=separator in " \t")
     table.separator = separator
     return table
+
+
+def _rows(text: str, separator: str, *, strict: bool) -> Iterator[Row]:
+    # This takes a quarter of the memory of a StringIO.
+    lines: Iterable[str] = io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8")
+    if separator == " ":
+        lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+
+    # A space after a closing quote is harmless, but the strict parser would refuse it.
+    lines = (re.sub(r'"[ ]+(?=[,;\t|]|$)', '"', line) if '" ' in line else line for line in lines)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+    try:
+        for cells in reader:
+            yield reader.line_num, cells
+    except csv.Error as error:
+        if strict:
+            raise InputError(f"Row {reader.line_num}: a quote is not closed ({error}).") from error
+
+
+def _separator(text: str, score: Score) -> str:
+    """The one that shows the most known headers, or if none does the commonest."""
+    head = text[:_SEPARATOR_WITHIN]
+    scores = {separator: _header_score(head, separator, score) for separator in _SEPARATORS}
+    marks = [separator for separator in _SEPARATORS if separator != " "]
+    if any(scores[mark] >= 2 for mark in marks):  # Then spaces only part the words of headers.
+        scores[" "] = 0
+    if not any(scores.values()):
+        return max(marks, key=head[:2000].count)
+    return max(scores, key=scores.__getitem__)
+
+
+def _header_score(text: str, separator: str, score: Score) -> int:
+    filled = _filled(_rows(text, separator, strict=False))
+    top = [cells for _, cells in itertools.islice(filled, _HEADER_WITHIN)]
+    if separator == " ":  # Any sentence splits at spaces, so the next row must match it.
+        top = [row for row, below in itertools.pairwise(top) if len(below) - len(row) in (0, 1)]
+    return max((_row_score(cells, score) for cells in top), default=0)
+
+
+def _row_score(cells: Sequence[Cell], score: Score) -> int:
+    return 0 if _is_data(cells) else score([str(cell) for cell in cells])
 
 
 def _filled(rows: Iterable[Row]) -> Iterator[Row]:
@@ -77,46 +88,70 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     top = list(itertools.islice(filled, _HEADER_WITHIN))
     if not top:
         raise InputError("The input is empty. It needs a header row and at least one row of data.")
-    scores = [0 if _is_data(cells) else score([str(cell) for cell in cells]) for _, cells in top]
-    widths = [sum(cell != "" for cell in cells) for _, cells in top]
-    at = int(np.argmax(scores if any(scores) else np.array(widths) >= min(max(widths), 2)))
-    header = [" ".join(str(cell).split()).lstrip("#").strip() for cell in top[at][1]]
+    at = _header_position(top, score)
+    header_number, header_cells = top[at]
+    header = [" ".join(str(cell).split()).lstrip("#").strip() for cell in header_cells]
     named = sum(map(bool, header))
     for number, cells in top[:at]:
         if sum(cell != "" for cell in cells) >= named and any(map(_looks_numeric, cells[1:])):
             raise InputError(
-                f"Row {number} looks like data, but the header is in row {top[at][0]}."
+                f"Row {number} looks like data, but the header is in row {header_number}."
             )
-    notes = [f"{at} title row{'s' * (at > 1)} skipped"] if at else []
-    body, units = top[at + 1 :], {}
+    notes = [f"{counted(at, 'title row')} skipped"] if at else []
+    body = top[at + 1 :]
+    units = {}
     if len(body) > 1 and all(_UNIT.fullmatch(str(cell).strip()) for cell in body[0][1]):
-        units = {i: str(cell) for i, cell in enumerate(body[0][1]) if cell}
-        notes.append(f"the units in row {body.pop(0)[0]} skipped")
+        number, cells = body.pop(0)
+        units = {i: str(cell) for i, cell in enumerate(cells) if cell}
+        notes.append(f"the units in row {number} skipped")
     if row_names and body and all(len(cells) == len(header) + 1 and cells[-1] for _, cells in body):
         header = ["", *header]  # R's write.table names its rows and gives them no header.
-    numbers, width, skipped = list[int](), len(header), 0
-    columns: list[list[Any]] = [[] for _ in header]
-    texts: list[dict[str, str]] = [{} for _ in header]
-    remaining = itertools.chain(body, filled)
-    while chunk := list(itertools.islice(remaining, _ROWS_AT_ONCE)):
+
+    def is_skipped(cells: Sequence[Cell]) -> bool:
+        return cells == header_cells or (str(cells[0])[:1] in "#`" and _is_comment(cells, named))
+
+    columns, numbers, skipped = _columns(itertools.chain(body, filled), len(header), is_skipped)
+    if skipped:
+        notes.append(f"{skipped} comment or repeated header rows skipped")
+    return Table(header, columns, numbers, notes=notes, units=units)
+
+
+def _header_position(top: list[Row], score: Score) -> int:
+    """Of the row with the most known headers, or else of the first that fills two cells."""
+    scores = [_row_score(cells, score) for _, cells in top]
+    if any(scores):
+        return int(np.argmax(scores))
+    widths = np.array([sum(cell != "" for cell in cells) for _, cells in top])
+    return int(np.argmax(widths >= min(widths.max(), 2)))
+
+
+def _columns(
+    rows: Iterator[Row], width: int, is_skipped: Callable[[Sequence[Cell]], bool]
+) -> tuple[list[np.ndarray], np.ndarray, int]:
+    """The cells by column, the numbers of their rows, and how many rows were skipped."""
+    numbers = []
+    skipped = 0
+    columns: list[list[Cell]] = [[] for _ in range(width)]
+    texts: list[dict[str, str]] = [{} for _ in range(width)]
+    while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         kept = []
         for number, cells in chunk:
-            if cells == top[at][1] or (str(cells[0])[:1] in "#`" and _is_comment(cells, named)):
+            if is_skipped(cells):
                 skipped += 1
                 continue
             numbers.append(number)
-            kept.append(cells if len(cells) == width else _fitted(number, cells, width))
+            kept.append(cells if len(cells) == width else _to_width(number, cells, width))
         for column, known, cells in zip(columns, texts, zip(*kept, strict=True), strict=False):
             # Equal texts share one object, which takes a fraction of the memory.
             column += [
-                known.setdefault(x := c.strip(), x) if isinstance(c, str) else c for c in cells
+                known.setdefault(text := cell.strip(), text) if isinstance(cell, str) else cell
+                for cell in cells
             ]
-    notes += [f"{skipped} comment or repeated header rows skipped"] * bool(skipped)
     arrays = [np.fromiter(column, object, len(column)) for column in columns]
-    return Table(header, arrays, np.array(numbers), notes=notes, units=units)
+    return arrays, np.array(numbers), skipped
 
 
-def _fitted(number: int, cells: Sequence[Any], width: int) -> list[Any]:
+def _to_width(number: int, cells: Sequence[Cell], width: int) -> list[Cell]:
     if any(str(cell).strip() for cell in cells[width:]):
         raise InputError(
             f"Row {number} has {len(cells)} cells and the header has {width}: {list(cells)}. "
@@ -125,17 +160,17 @@ def _fitted(number: int, cells: Sequence[Any], width: int) -> list[Any]:
     return [*cells[:width], *[""] * (width - len(cells))]
 
 
-def _is_data(cells: Sequence[Any]) -> bool:
+def _is_data(cells: Sequence[Cell]) -> bool:
     """Whether a row is a label and then numbers alone, which no header is."""
     values = [cell for cell in cells[1:] if cell != ""]
     return bool(values) and all(map(_looks_numeric, values))
 
 
-def _looks_numeric(cell: Any) -> bool:
+def _looks_numeric(cell: Cell) -> bool:
     return re.fullmatch(r"\s*[-+]?[\d.,]+\s*", str(cell)) is not None
 
 
-def _is_comment(cells: Sequence[Any], width: int) -> bool:
+def _is_comment(cells: Sequence[Cell], width: int) -> bool:
     """A short row that starts with "# " or a code fence, and holds no number; "#7" is a system."""
     short = sum(cell != "" for cell in cells) < max(width, 2)
     marked = re.match("#[ #]|#$|```", str(cells[0])) is not None

@@ -1,5 +1,6 @@
 """Numbers as people write them, with either decimal mark."""
 
+import itertools
 import numbers
 import re
 from collections.abc import Iterable, Sequence
@@ -51,7 +52,7 @@ def decimal_mark(columns: Sequence[np.ndarray], separator: str) -> str | None:
     if separator == ",":
         return "."
     marked = [text for text in texts if any(mark in cell for cell in text)]
-    grouped = all(not re.fullmatch(r"\d{4,}", cell) for text in marked for cell in text)
+    grouped = not any(re.fullmatch(r"\d{4,}", cell) for cell in itertools.chain(*marked))
     if not grouped:
         return mark
     raise InputError(
@@ -61,7 +62,8 @@ def decimal_mark(columns: Sequence[np.ndarray], separator: str) -> str | None:
 
 
 def _marked(texts: list[list[str]]) -> Iterable[str]:
-    return (cell for text in texts for cell in text if "," in cell or "." in cell)
+    for text in texts:
+        yield from (cell for cell in text if "," in cell or "." in cell)
 
 
 def to_numbers(column: np.ndarray, mark: str | None) -> np.ndarray:
@@ -69,7 +71,8 @@ def to_numbers(column: np.ndarray, mark: str | None) -> np.ndarray:
     if column.dtype != object:
         return np.where(np.isfinite(column), column, np.nan)
     mark = mark or "."
-    number, grouping = _NUMBER[mark].fullmatch, _NOT_DIGITS[mark].sub
+    is_number = _NUMBER[mark].fullmatch
+    ungrouped = _NOT_DIGITS[mark].sub
 
     def convert(cell: object) -> float:
         if not isinstance(cell, str):
@@ -77,8 +80,8 @@ def to_numbers(column: np.ndarray, mark: str | None) -> np.ndarray:
         cell = cell if cell.isascii() else cell.translate(_FULL_WIDTH)
         if cell.replace(mark, "", 1).isdecimal():
             return float(cell.replace(",", "."))
-        if number(cell):
-            return float(grouping("", cell).replace(",", ".").replace("−", "-"))
+        if is_number(cell):
+            return float(ungrouped("", cell).replace(",", ".").replace("−", "-"))
         return np.nan
 
     values = np.fromiter(map(convert, column), float, len(column))

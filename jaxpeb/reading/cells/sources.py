@@ -9,20 +9,23 @@ import sys
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import IO, TypeAlias
 
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.reading.cells.delimited import Score, from_rows, from_text
-from jaxpeb.reading.cells.frames import as_frame, from_frame
+from jaxpeb.reading.cells.frames import InMemory, as_frame, from_frame
 from jaxpeb.reading.cells.table import MOST_BYTES, Table, check_bytes, check_rows
+
+#: A path, "-" for standard input, an open file, or a table in memory.
+Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | InMemory
 
 _ZIP = b"PK\x03\x04"
 _WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml", "xl/workbook.xml"}
 
 
 def open_table(
-    source: Any, score: Score, sheet: str | None, encoding: str | None, flag: str = "--sheet"
+    source: Source, score: Score, sheet: str | None, encoding: str | None, flag: str = "--sheet"
 ) -> Table:
     """The table in `source`. `score` finds the header, and `flag` is the option of the sheet."""
     if (frame := as_frame(source)) is not None:
@@ -41,7 +44,7 @@ def open_table(
     return table
 
 
-def _read_bytes(source: Any) -> bytes:
+def _read_bytes(source: Source) -> bytes:
     stream = sys.stdin.buffer if isinstance(source, str) and source == "-" else source
     try:
         if hasattr(stream, "read"):
@@ -63,23 +66,11 @@ def _read_bytes(source: Any) -> bytes:
 
 def _unpacked(content: bytes) -> bytes:
     """The content of a gzip, bzip2, xz, Zstandard or zip file; any other as it is."""
-    packed: Any = io.BytesIO(content)
     try:
-        if content.startswith(b"\x1f\x8b"):
-            packed = gzip.GzipFile(fileobj=packed)
-        elif content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
-            packed = bz2.BZ2File(packed)
-        elif content.startswith(b"\xfd7zXZ"):
-            packed = lzma.LZMAFile(packed)  # noqa: SIM115 (it is in memory)
-        elif content.startswith(b"\x28\xb5\x2f\xfd"):
-            import pyarrow as pa
-
-            packed = io.BufferedReader(pa.CompressedInputStream(pa.BufferReader(content), "zstd"))
-        elif content.startswith(_ZIP) and zipfile.is_zipfile(packed):
-            packed = _only_member(zipfile.ZipFile(packed))
-        else:
+        packed = _decompressing(content)
+        if packed is None:
             return content
-        content = packed.read(MOST_BYTES + 1) if packed else content
+        content = packed.read(MOST_BYTES + 1)
     except (
         OSError,
         EOFError,
@@ -94,7 +85,25 @@ def _unpacked(content: bytes) -> bytes:
     return content
 
 
-def _only_member(archive: zipfile.ZipFile) -> Any:
+def _decompressing(content: bytes) -> io.BufferedIOBase | IO[bytes] | None:
+    """A stream of what is packed in `content`, by its first bytes; or None if nothing is."""
+    stream = io.BytesIO(content)
+    if content.startswith(b"\x1f\x8b"):
+        return gzip.GzipFile(fileobj=stream)
+    if content.startswith(b"BZh") and content[4:10] == b"1AY&SY":
+        return bz2.BZ2File(stream)
+    if content.startswith(b"\xfd7zXZ"):
+        return lzma.LZMAFile(stream)
+    if content.startswith(b"\x28\xb5\x2f\xfd"):
+        import pyarrow as pa
+
+        return io.BufferedReader(pa.CompressedInputStream(pa.BufferReader(content), "zstd"))
+    if content.startswith(_ZIP) and zipfile.is_zipfile(stream):
+        return _only_member(zipfile.ZipFile(stream))
+    return None
+
+
+def _only_member(archive: zipfile.ZipFile) -> IO[bytes] | None:
     """The one file in `archive`, or None for a workbook, which is a zip file too."""
     names = [x for x in archive.namelist() if not x.endswith("/") and "__MACOSX" not in x]
     if _WORKBOOK_PARTS & set(names):
@@ -117,7 +126,7 @@ def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -
         grids = {}
         for name in book.sheet_names if sheet is None else [sheet]:
             page = book.get_sheet_by_name(name)
-            check_rows(page.height * page.width // 10)
+            check_rows(page.height * page.width // 10)  # Its cells, as rows of ten columns.
             grids[name] = page.to_python(skip_empty_area=False)
     except InputError:
         raise
@@ -138,7 +147,8 @@ def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -
         raise InputError("The workbook has no sheets.")
     chosen = max(grids, key=scores.__getitem__)
     table = from_rows(enumerate(grids[chosen], 1), score)
-    table.notes += [f"sheet {chosen}"] * (len(grids) > 1)
+    if len(grids) > 1:
+        table.notes.append(f"sheet {chosen}")
     return table
 
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from jaxpeb.data.text import Cell
 from jaxpeb.errors import InputError
 
+# Round choices. The whole table is held in memory, so a larger one is refused before it is read.
 MOST_BYTES = 500_000_000
 MOST_ROWS = 10_000_000
 MISSING = {"", "na", "n/a", "nan", "null", "none", "-", ".", "*", "?", "#n/a"}
@@ -30,7 +32,8 @@ class Table:
 
     def keep(self, chosen: np.ndarray) -> None:
         """Drop every row but the `chosen` ones."""
-        self.columns, self.rows = [column[chosen] for column in self.columns], self.rows[chosen]
+        self.columns = [column[chosen] for column in self.columns]
+        self.rows = self.rows[chosen]
         self._distinct.clear()
 
     def distinct(self, i: int) -> Distinct:
@@ -38,6 +41,11 @@ class Table:
         if i not in self._distinct:
             self._distinct[i] = factorise(self.columns[i])
         return self._distinct[i]
+
+    def labels(self, i: int) -> np.ndarray:
+        """The distinct cells of column i, in order of appearance."""
+        labels, _ = self.distinct(i)
+        return labels
 
 
 def factorise(cells: np.ndarray) -> Distinct:
@@ -61,7 +69,7 @@ def is_missing(cells: np.ndarray) -> np.ndarray:
     return np.array([str(label).casefold() in MISSING for label in labels], bool)[codes]
 
 
-def first_filled(column: np.ndarray, count: int = 20) -> list[object]:
+def first_filled(column: np.ndarray, count: int = 20) -> list[Cell]:
     """The first cells that are not missing."""
     filled = (cell for cell in column[~is_blank(column)] if str(cell).casefold() not in MISSING)
     return list(itertools.islice(filled, count))

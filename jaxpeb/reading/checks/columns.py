@@ -30,12 +30,18 @@ _ORDER_NUMBER = _words(
 )
 _NOT_AN_END = _words("clos|complet|finish|warrant|next|last|modif|creat|updat|due|built|manufactur")
 _CANCELLED = _words(r"^(can|cancell?ed|void|rejected|duplicate)$")
-_MOST_KINDS, _MOST_NUMBERED_KINDS, _MOST_SEARCHED = 30, 6, 2000
+
+# Round choices, which trade a missed doubt against a needless one.
+_MOST_KINDS = 30  # distinct words in a column that can be the kind of work, or the place
+_MOST_NUMBERED_KINDS = 6  # the same for numbers, which are more often amounts
+_MOST_SEARCHED = 2000  # distinct cells that are searched for planned work
+_REPEATED_IDS = 0.7  # Ids of systems repeat, so they are fewer than this share of the rows.
+_CLOSED_WITHIN = 60  # days. The day on which the work was closed follows its failure so soon.
 
 
 def doubt_unused_columns(records: Records, windows: Windows, layout: str) -> None:
     """Note each doubt in the account, with the options that settle it either way."""
-    for source in (x for x in (records, records.register) if x is not None):
+    for source in records.with_register():
         checks = (_system, _kind, _repeated_orders, _end) if source is records else (_end, _status)
         for i in source.spare():
             doubts = (check(source, i, windows, layout) for check in checks)
@@ -48,15 +54,18 @@ def doubt_unused_columns(records: Records, windows: Windows, layout: str) -> Non
 
 def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
     """Rows that no end row or window tells apart may be of several systems."""
-    roles, table, header = records.roles, records.table, records.table.headers[i]
+    roles = records.roles
+    header = records.table.headers[i]
     if (
         not roles.has("system")
         or layout not in ("counts", "events", "gaps")
         or records.register is not None
     ):
         return ""
-    (labels, codes), own = table.distinct(i), roles.header("system")
-    changes, text = records.changes(i), not is_numeric(labels) and not looks_like_dates(labels)
+    labels, codes = records.table.distinct(i)
+    own = roles.header("system")
+    changes = records.changes(i)
+    text = not is_numeric(labels) and not looks_like_dates(labels)
     if not changes.any() or _PERIOD.search(header) or _PERIOD.search(str(labels[0])):
         return ""
     both = f"{header}+{own}" if is_place(header) else f"{own}+{header}"
@@ -72,7 +81,7 @@ def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
         r"(\b|_)(id|no|nr|tag)$", header, re.IGNORECASE
     )
     nested = len(np.unique(codes * np.int64(len(records.names)) + records.system)) == len(labels)
-    repeated = len(labels) < 0.7 * len(records)
+    repeated = len(labels) < _REPEATED_IDS * len(records)
     if layout == "counts":
         likely = (text or thing) and (nested or not roles.is_own("system"))
     else:
@@ -89,36 +98,58 @@ def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
 
 def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
     """Rows that count as failures may be planned work, or cancelled."""
-    roles, header, (labels, codes) = (
-        records.roles,
-        records.table.headers[i],
-        records.table.distinct(i),
-    )
-    rows = windows.failure_row if windows.times is not None else windows.row[(windows.counts > 0)]  # type: ignore[index]
+    header = records.table.headers[i]
+    labels, codes = records.table.distinct(i)
+    rows = _failure_rows(windows)
     texts = [shown(label) for label in labels[np.unique(codes[rows])[:_MOST_SEARCHED]]]
-    flagged = bool({"event", "censored"} & set(roles.used))
-    if cancelled := list(filter(_CANCELLED.search, texts)) if "stat" in plain(header) else []:
+    cancelled = list(filter(_CANCELLED.search, texts)) if "stat" in plain(header) else []
+    if cancelled:
         return (
             f"Orders whose {header!r} is {cancelled[0]} count as failures. If none took place, "
             "remove those rows."
         )
     if records.options.failure_codes or not len(rows) or layout == "wide":
         return _other_ends(records, i) if layout == "events" else ""
-    changes = records.changes(i).any()
-    planned = [] if "am" in map(str.casefold, texts) else list(filter(PLANNED.search, texts))
-    if planned and (changes or not records.has_repeats or _KIND.search(header)):
-        remedy = (
-            "list the codes of failures with --failure-codes"
-            if windows.times is not None
-            else "remove them"
-        )
-        sure = changes or _KIND.search(header) or not flagged
-        if sure and not (_DESCRIPTIVE.search(header) and flagged):
-            return (
-                f"Rows whose {header!r} is {planned[0]!r} count as failures. If they are none, "
-                f"{remedy}."
-            )
-    if flagged or windows.times is None or roles.declared & {"event", "censored"} or len(texts) < 2:
+    if doubt := _planned_work(records, i, windows, texts):
+        return doubt
+    if windows.times is None:
+        return ""
+    return _kinds_of_work(records, i, texts, len(rows))
+
+
+def _failure_rows(windows: Windows) -> np.ndarray:
+    if windows.times is not None:
+        return windows.failure_row
+    assert windows.row is not None
+    return windows.row[windows.counts > 0]
+
+
+def _planned_work(records: Records, i: int, windows: Windows, texts: list[str]) -> str:
+    """`texts` are the column's distinct cells at the failures."""
+    if "am" in map(str.casefold, texts):  # Then PM is the afternoon.
+        return ""
+    planned = list(filter(PLANNED.search, texts))
+    if not planned:
+        return ""
+    header = records.table.headers[i]
+    flagged = bool({"event", "censored"} & set(records.roles.used))
+    selects_rows = records.changes(i).any() or _KIND.search(header)
+    if not selects_rows and (flagged or records.has_repeats):
+        return ""
+    if flagged and _DESCRIPTIVE.search(header):
+        return ""
+    remedy = "remove them"
+    if windows.times is not None:
+        remedy = "list the codes of failures with --failure-codes"
+    return f"Rows whose {header!r} is {planned[0]!r} count as failures. If they are none, {remedy}."
+
+
+def _kinds_of_work(records: Records, i: int, texts: list[str], failure_rows: int) -> str:
+    """Without a column of events, one with a few distinct `texts` may be it."""
+    roles = records.roles
+    header = records.table.headers[i]
+    labels = records.table.labels(i)
+    if {"event", "censored"} & {*roles.used, *roles.declared} or len(texts) < 2:
         return ""
     if (
         _DESCRIPTIVE.search(header)
@@ -127,12 +158,12 @@ def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
         or _ORDER_NUMBER.search(plain(header))
     ):
         return ""
-    few = len(texts) <= _MOST_KINDS
     if is_numeric(labels):
-        few = len(texts) <= min(_MOST_NUMBERED_KINDS, len(rows) - 1) and all(
-            map(str.isdigit, texts)
-        )
-    if few and (changes or _KIND.search(header) or not records.has_repeats):
+        most = min(_MOST_NUMBERED_KINDS, failure_rows - 1)
+        few = len(texts) <= most and all(map(str.isdigit, texts))
+    else:
+        few = len(texts) <= _MOST_KINDS
+    if few and (records.changes(i).any() or _KIND.search(header) or not records.has_repeats):
         return (
             f"Every row counts as a failure, whatever its {header!r} ({listed(texts, 6)}). If "
             f"that is the kind of work, give {choose('event', header)} and the --failure-codes."
@@ -141,7 +172,8 @@ def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
 
 
 def _other_ends(records: Records, i: int) -> str:
-    labels, header = records.table.distinct(i)[0], records.table.headers[i]
+    labels = records.table.labels(i)
+    header = records.table.headers[i]
     ends = [x for x in labels[:_MOST_KINDS] if len(word_of(x)) > 2 and WORDS.get(word_of(x)) == END]
     if not ends or role_of(header) != "event" or records.register is not None:
         return ""
@@ -153,7 +185,8 @@ def _other_ends(records: Records, i: int) -> str:
 
 def _repeated_orders(records: Records, i: int, windows: Windows, layout: str) -> str:
     """An export may have a row for each part or hour of one work order."""
-    header, (labels, codes) = records.table.headers[i], records.table.distinct(i)
+    header = records.table.headers[i]
+    labels, codes = records.table.distinct(i)
     if windows.times is None or not _ORDER_NUMBER.search(plain(header)):
         return ""
     rows = np.unique(windows.failure_row)
@@ -172,48 +205,67 @@ def _repeated_orders(records: Records, i: int, windows: Windows, layout: str) ->
 
 def _end(records: Records, i: int, windows: Windows, layout: str) -> str:
     """Where --end supplied the ends, a value after each system's last failure may be its end."""
-    options, header, cells = records.options, records.table.headers[i], records.table.columns[i]
-    if not options.supplies_ends or _NOT_AN_END.search(header) or records.changes(i).any():
+    header = records.table.headers[i]
+    cells = records.table.columns[i]
+    if not records.options.supplies_ends or _NOT_AN_END.search(header) or records.changes(i).any():
         return ""
-    size, clock = len(records.names), windows.clock
-    last, stop, value = np.zeros(size), np.zeros(size), np.full(size, np.nan)
+    last_failure = np.zeros(len(records.names))
     if windows.times is not None:
-        np.maximum.at(last, windows.failure_system, windows.times)
+        np.maximum.at(last_failure, windows.failure_system, windows.times)
+    stop = np.zeros(len(records.names))
     np.maximum.at(stop, windows.owner, windows.stop)
+
+    clock = windows.clock
     if clock.dated and looks_like_dates(cells):
-        last, stop = (clock.day(np.arange(size), age) for age in (last, stop))
-        for order in [options.dates] if options.dates else DATE_ORDERS[:2]:
-            value[:] = np.nan
-            np.fmax.at(value, records.system, to_days([cells], order)[0])
-            # The day on which the work was closed follows its failure within weeks.
-            apart = np.isnan(value).any() or np.median(value - last) > 60
-            if apart and not (value < np.floor(last)).any() and (value < stop - 1).any():
-                return (
-                    f"The dates of {header!r} follow their systems' failures. If they are "
-                    f"retirements, give {choose('retired', header)}."
-                )
-    elif not clock.dated and is_numeric(cells) and not _DESCRIPTIVE.search(header):
-        np.fmax.at(value, records.system, to_numbers(cells, records.mark))
-        named = unit_of(header) or re.search(
-            "time|end|age|life|until|observ", header, re.IGNORECASE
-        )
-        within = size > 3 and isinstance(options.end, float) and not (value > options.end).any()
-        if (
-            (named or within)
-            and last.any()
-            and not (value < last).any()
-            and (abs(value - stop) > 0).any()
-        ):
+        systems = np.arange(len(stop))
+        return _end_date(records, i, clock.day(systems, last_failure), clock.day(systems, stop))
+    if not clock.dated and is_numeric(cells) and not _DESCRIPTIVE.search(header):
+        return _end_age(records, i, last_failure, stop)
+    return ""
+
+
+def _end_date(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarray) -> str:
+    """Each system's `last_failure` and `stop` are days since the epoch."""
+    header = records.table.headers[i]
+    orders = [records.options.dates] if records.options.dates else DATE_ORDERS[:2]
+    for order in orders:
+        (days,) = to_days([records.table.columns[i]], order)
+        day = _of_each_system(records, days)
+        apart = np.isnan(day).any() or np.median(day - last_failure) > _CLOSED_WITHIN
+        if apart and not (day < np.floor(last_failure)).any() and (day < stop - 1).any():
             return (
-                f"No {header!r} is below its system's last failure. If it is the end, give "
-                f"{choose('stop', header)}."
+                f"The dates of {header!r} follow their systems' failures. If they are "
+                f"retirements, give {choose('retired', header)}."
             )
     return ""
 
 
+def _end_age(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarray) -> str:
+    header = records.table.headers[i]
+    end = records.options.end
+    age = _of_each_system(records, to_numbers(records.table.columns[i], records.mark))
+    named = unit_of(header) or re.search("time|end|age|life|until|observ", header, re.IGNORECASE)
+    within_end = len(age) > 3 and isinstance(end, float) and not (age > end).any()
+    after_failures = last_failure.any() and not (age < last_failure).any()
+    if (named or within_end) and after_failures and (abs(age - stop) > 0).any():
+        return (
+            f"No {header!r} is below its system's last failure. If it is the end, give "
+            f"{choose('stop', header)}."
+        )
+    return ""
+
+
+def _of_each_system(records: Records, values: np.ndarray) -> np.ndarray:
+    """The greatest of each system's `values`, or NaN."""
+    greatest = np.full(len(records.names), np.nan)
+    np.fmax.at(greatest, records.system, values)
+    return greatest
+
+
 def _status(register: Records, i: int, windows: Windows, layout: str) -> str:
     """The register may call a system retired without saying when."""
-    (labels, codes), header = register.table.distinct(i), register.table.headers[i]
+    labels, codes = register.table.distinct(i)
+    header = register.table.headers[i]
     gone = np.array([len(labels) <= _MOST_KINDS and word_of(x) in RETIREMENTS for x in labels])
     undated = gone[codes] & ~np.asarray(windows.retired)
     if not undated.any() or not register.options.supplies_ends:

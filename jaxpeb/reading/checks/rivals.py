@@ -26,12 +26,10 @@ def check_reading(records: Records, layout: str) -> None:
 
 def check_nothing_ignored(records: Records, layout: str) -> None:
     """Raise an `InputError` for an option or a limit of observation that the layout passed over."""
-    roles, options = records.roles, records.options
-    if (options.failure_codes or options.maintenance_codes) and layout in (
-        "counts",
-        "intervals",
-        "wide",
-    ):
+    roles = records.roles
+    options = records.options
+    has_codes = options.failure_codes or options.maintenance_codes
+    if has_codes and layout in ("counts", "intervals", "wide"):
         raise InputError(f"Codes are for one row per event, and this is the {layout} layout.")
     if layout == "counts" and roles.has("start") and "exposure" not in roles.used:
         raise InputError(
@@ -62,7 +60,7 @@ def _check_one_system(records: Records, layout: str) -> None:
     )
     self_checking &= not records.options.supplies_ends
     for i, header, cells in _unknown_columns(records):
-        varies = len(records.table.distinct(i)[0]) > 1
+        varies = len(records.table.labels(i)) > 1
         leads = header == records.table.headers[0] and not is_numeric(cells)
         if (
             varies
@@ -98,9 +96,10 @@ def _check_one_clock(records: Records, layout: str) -> None:
         numeric = (name for _, name, cells in _unknown_columns(records) if is_numeric(cells))
         rivals += [name for name in numeric if lone_x or _TIME_WORDS.search(name.casefold())]
     if rivals:
+        or_dates = ", or date=HEADER for dates" if roles.has("date") else ""
         raise InputError(
             f"The columns {header!r} and {rivals[0]!r} could each measure the time. Choose with "
-            f"--columns {wanted[0]}=HEADER" + ", or date=HEADER for dates" * roles.has("date") + "."
+            f"--columns {wanted[0]}=HEADER{or_dates}."
         )
 
 
@@ -109,7 +108,7 @@ def _check_no_flag(records: Records) -> None:
     if records.roles.declared & {"event", "censored"}:
         return
     for i, header, _ in _unknown_columns(records):
-        if holds_flags(records.table.distinct(i)[0]):
+        if holds_flags(records.table.labels(i)):
             by_system = records.has_repeats and not records.changes(i).any()
             if _FLAG_WORDS.search(header.casefold()) or not by_system:
                 raise InputError(

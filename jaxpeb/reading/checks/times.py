@@ -16,6 +16,7 @@ from jaxpeb.reading.cells.dates import (
     to_days,
     today,
 )
+from jaxpeb.reading.cells.table import Table
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import plain, unit_of
@@ -23,24 +24,30 @@ from jaxpeb.reading.roles.headers import plain, unit_of
 _TIMES = ("time", "start", "stop", "gap", "exposure", "failure time")
 _UNIT_HEADERS = ("unit", "units", "timeunit", "uom", "unitoftime", "unitofmeasure")
 _PLACEHOLDERS = [day_of(dt.datetime(*x)) for x in ((1899, 12, 30), (1900, 1, 1), (1970, 1, 1))]
+
+# The thresholds of these checks are round choices, which trade a missed doubt against a needless
+# one.
 _OUTAGE_SHARE = 0.1  # of the time between windows; above it, short windows may be real
 # A silence is doubted if wear with this beta would leave it in under 1% of fleets.
-_BELIEVABLE_WEAR, _EARLY_FAILURES = 2.5, 30
+_BELIEVABLE_WEAR = 2.5
+_EARLY_FAILURES = 30  # It is judged by so many of the first failures.
+_OLDEST = 150 * 365  # days in service
+_OPEN_END = 2.9e6  # days since the epoch. From about the year 9840, a date stands for no end.
 
 
 def unit_of_time(records: Records) -> str:
     """The unit that the options, headers or a column of units give, if they agree; or ""."""
     found = {records.unit: "dates"} if records.unit else {}
-    for source in (x for x in (records, records.register) if x is not None):
+    for source in records.with_register():
         table = source.table
-        for i in (i for role in _TIMES for i in source.roles.used.get(role, [])):
-            if not looks_like_dates(table.columns[i]):
-                unit = unit_of(table.headers[i]) or unit_of(
-                    f"({table.units.get(i, '').strip('()[] ')})"
-                )
-                found.setdefault(unit, repr(table.headers[i]))
-        for i in (i for i in source.spare() if plain(table.headers[i]) in _UNIT_HEADERS):
-            units = [unit_of(f"({label})") for label in table.distinct(i)[0][:10] if label != ""]
+        for role in _TIMES:
+            for i in source.roles.used.get(role, []):
+                if not looks_like_dates(table.columns[i]):
+                    found.setdefault(_unit_of_column(table, i), repr(table.headers[i]))
+        for i in source.spare():
+            if plain(table.headers[i]) not in _UNIT_HEADERS:
+                continue
+            units = [unit_of(f"({label})") for label in table.labels(i)[:10] if label != ""]
             if units and all(units) and not records.unit:
                 source.roles.used["unit"] = [i]
                 found = dict.fromkeys(units, f"a row of {table.headers[i]!r}") | found
@@ -54,14 +61,21 @@ def unit_of_time(records: Records) -> str:
     return next(iter(found), "")
 
 
+def _unit_of_column(table: Table, i: int) -> str:
+    """From its header, or from the row of units under that."""
+    under_header = table.units.get(i, "").strip("()[] ")
+    return unit_of(table.headers[i]) or unit_of(f"({under_header})")
+
+
 def check_windows(records: Records, windows: Windows, layout: str) -> None:
     """Refuse windows that cannot be the observation, and note the doubts about the others."""
     if not (windows.stop > windows.start).any():
         raise InputError("No system was watched for any time. Check the times and exposures.")
     checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, _silence]
     if layout == "events" and not windows.clock.dated:
-        checks.append(lambda *given: _against_dates(*given) or _gaps(*given) or _crowded(*given))
-    checks += [_work_ends] * (layout == "events")
+        checks.append(_not_ages)
+    if layout == "events":
+        checks.append(_work_ends)
     records.account.doubts += filter(None, (check(records, windows) for check in checks))
 
 
@@ -69,7 +83,8 @@ def _outages(records: Records, windows: Windows) -> str:
     """Short windows that each hold a failure are when the system was down, not when it ran."""
     if windows.layout != "start-stop" or windows.row is None or records.options.layout:
         return ""
-    same, roles = np.diff(windows.owner) == 0, records.roles
+    roles = records.roles
+    same = np.diff(windows.owner) == 0
     span = np.zeros(len(records.names))
     np.maximum.at(span, windows.owner, windows.stop)
     failing = (windows.counts > 0).mean() >= 0.5 or records.options.failure_codes
@@ -91,21 +106,24 @@ def _outages(records: Records, windows: Windows) -> str:
 def _inclusive_days(records: Records, windows: Windows) -> str:
     if windows.row is None or not windows.clock.dated:
         return ""
-    days = (windows.start[1:] - windows.stop[:-1])[
-        np.diff(windows.owner) == 0
-    ] * records.days_in_unit()
+    gaps = (windows.start[1:] - windows.stop[:-1])[np.diff(windows.owner) == 0]
+    days = gaps * records.days_in_unit()
+    if not len(days) or not np.allclose(days, 1):
+        return ""
     return (
         "Every window starts one day after the last one stops, and that day is read as a gap. "
         "If the stop dates are included, move each to the next day."
-    ) * bool(len(days) and np.allclose(days, 1))
+    )
 
 
 def _running_totals(records: Records, windows: Windows) -> str:
     """Counts that never fall within any system may be failures so far."""
-    roles, same = records.roles, np.diff(windows.owner) == 0
+    roles = records.roles
+    same = np.diff(windows.owner) == 0
     if windows.times is not None or "count" not in roles.used or "count" in roles.declared:
         return ""
-    steps, longer = np.diff(windows.counts)[same], np.diff(windows.stop)[same] > 0
+    steps = np.diff(windows.counts)[same]
+    longer = np.diff(windows.stop)[same] > 0
     # By chance, five rises and no fall come in under 1% of tables.
     if (steps < 0).any() or (steps > 0).sum() < 5 or not longer.all():
         return ""
@@ -120,11 +138,14 @@ def _far_end(records: Records, windows: Windows) -> str:
     """An end of 99999 is a placeholder, and one far beyond all others a slip."""
     ends = np.zeros(len(records.names))
     np.maximum.at(ends, windows.owner, windows.stop)
-    top, rest = ends.max(), ends[ends < ends.max()]
-    nines = re.fullmatch(r"9{4,}", shown(float(top))) and len(rest) and top > 5 * rest.max()
-    if not nines and not (
-        len(rest) > 4 and top > 1000 * rest.max() > 0 and len(rest) == len(ends) - 1
-    ):
+    top = ends.max()
+    rest = ends[ends < top]
+    if not len(rest):
+        return ""
+    is_placeholder = re.fullmatch(r"9{4,}", shown(float(top))) and top > 5 * rest.max()
+    is_alone = len(rest) > 4 and len(rest) == len(ends) - 1
+    is_slip = is_alone and top > 1000 * rest.max() > 0
+    if not is_placeholder and not is_slip:
         return ""
     return (
         f"System {records.names[ends.argmax()]} ends at {top:g}, far beyond the others. If that "
@@ -138,17 +159,16 @@ def _calendar(records: Records, windows: Windows) -> str:
         return ""
     last = clock.day(windows.owner, windows.stop)
     odd = np.isin(clock.origin, _PLACEHOLDERS) | (
-        np.bincount(windows.owner, last - clock.origin[windows.owner] > 150 * 365) > 0
+        np.bincount(windows.owner, last - clock.origin[windows.owner] > _OLDEST) > 0
     )
     if odd.any():
         first = np.argmax(odd)
         return (
             f"System {records.names[first]} entered service on {date_of(clock.origin[first])}, "
             "and its age or that date looks like a slip or a placeholder. Check its dates, and "
-            "their "
-            "century."
+            "their century."
         )
-    if last.max() > today() + 366 and last.max() < 2.9e6:
+    if last.max() > today() + 366 and last.max() < _OPEN_END:
         return (
             f"System {records.names[windows.owner[last.argmax()]]} is watched until "
             f"{date_of(last.max())}, which has not come. Give the date up to which the records "
@@ -159,7 +179,8 @@ def _calendar(records: Records, windows: Windows) -> str:
 
 def _silence(records: Records, windows: Windows) -> str:
     """Years without any record, and then a steady stream, are records that start late."""
-    clock, first_record = windows.clock, windows.first_record
+    clock = windows.clock
+    first_record = windows.first_record
     if not clock.dated or first_record is None or records.options.records_from is not None:
         return ""
     assert windows.times is not None
@@ -169,57 +190,88 @@ def _silence(records: Records, windows: Windows) -> str:
     first = np.nanmin(clock.day(np.arange(len(first_record)), first_record))
     start, stop = (clock.day(windows.owner, age) for age in (windows.start, windows.stop))
     count = min(len(days), _EARLY_FAILURES)
-    silent, early, whole = (
-        np.clip(x - start, 0, stop - start).sum() for x in (first, days[count - 1], np.inf)
-    )
+
+    def exposure_until(day: float) -> float:
+        return np.clip(day - start, 0, stop - start).sum()
+
+    silent = exposure_until(first)
+    early = exposure_until(days[count - 1])
+    whole = exposure_until(np.inf)
     if silent <= 0:
         return ""
-    steep = (1 - (silent / early) ** _BELIEVABLE_WEAR) ** (count - 1) < 0.01
-    if not steep and not (silent > whole / 2 and (1 - silent / whole) ** len(days) < 0.001):
+    # The chances of so long a silence: under believable wear, and under a steady rate.
+    under_wear = (1 - (silent / early) ** _BELIEVABLE_WEAR) ** (count - 1)
+    under_steady = (1 - silent / whole) ** len(days)
+    doubtful = under_wear < 0.01 or (silent > whole / 2 and under_steady < 0.001)
+    if not doubtful:
         return ""
     return (
         f"There are no records before {date_of(first)}, which is {silent / whole:.0%} of the "
         "exposure, and that reads as steep wear. If the records start late, give that day as "
-        "--records-from "
-        f"DATE; --records-from {date_of(np.nanmin(clock.origin))} confirms that they are complete."
+        f"--records-from DATE; --records-from {date_of(np.nanmin(clock.origin))} confirms that "
+        "they are complete."
     )
+
+
+def _not_ages(records: Records, windows: Windows) -> str:
+    """The first sign that the times are something other than ages."""
+    return _against_dates(records, windows) or _gaps(records, windows) or _crowded(records, windows)
 
 
 def _against_dates(records: Records, windows: Windows) -> str:
     """An age must rise with the date of its row, and no faster than the calendar."""
-    table, time, header = records.table, windows.clock.values["time"], records.roles.header("time")
+    table = records.table
+    time = windows.clock.values["time"]
+    header = records.roles.header("time")
     unit = DAYS_IN.get(unit_of(header), 0.0)
-    for i in (
-        i
-        for i in records.spare()
-        if looks_like_dates(table.columns[i]) and records.changes(i).any()
-    ):
-        problems = []
-        for order in [records.options.dates] if records.options.dates else DATE_ORDERS:
-            day = to_days([table.columns[i]], order)[0]
+    orders = [records.options.dates] if records.options.dates else DATE_ORDERS
+    for i in records.spare():
+        if not looks_like_dates(table.columns[i]) or not records.changes(i).any():
+            continue
+        readings = []
+        for order in orders:
+            (day,) = to_days([table.columns[i]], order)
             rows = np.flatnonzero(~np.isnan(day + time) & ~records.spared)
-            rows = rows[np.lexsort((time[rows], day[rows], records.system[rows]))]
-            same = np.diff(records.system[rows]) == 0
-            run, passed, later = np.diff(time[rows])[same], np.diff(day[rows])[same], rows[1:][same]
-            wrong = {"falls": run < 0, "outruns the calendar": run * unit > 1.1 * passed + 2}
-            wrong["barely moves"] = np.full(len(run), 0 < unit * run.sum() < passed.sum() / 200)
-            found = [(what, later[x][0]) for what, x in wrong.items() if x.any()]
-            problems.append((-len(rows), len(found), found))
-        for what, row in min(problems)[2][:1]:
+            found = _conflicts(records.system, day, time, rows, unit)
+            readings.append((-len(rows), len(found), found))
+        # Believe the order that reads the most rows, and then that with the fewest conflicts.
+        _, _, conflicts = min(readings)
+        if conflicts:
+            what, row = conflicts[0]
+            dates = table.headers[i]
             return (
-                f"In row {table.rows[row]}, {header!r} {what} as {table.headers[i]!r} rises, so "
-                "it may be a meter that was reset, or the length of a repair. To go by the "
-                "dates, give "
-                f"--columns date={table.headers[i]},time= and the in-service dates; "
-                f"other={table.headers[i]} "
-                "confirms the times."
+                f"In row {table.rows[row]}, {header!r} {what} as {dates!r} rises, so it may be a "
+                "meter that was reset, or the length of a repair. To go by the dates, give "
+                f"--columns date={dates},time= and the in-service dates; other={dates} confirms "
+                "the times."
             )
     return ""
 
 
+def _conflicts(
+    system: np.ndarray, day: np.ndarray, time: np.ndarray, rows: np.ndarray, unit: float
+) -> list[tuple[str, int]]:
+    """Each way in which `time` conflicts with `day` in these `rows`, and its first row.
+
+    `unit` is the days in a unit of `time`, or 0 if that is unknown.
+    """
+    rows = rows[np.lexsort((time[rows], day[rows], system[rows]))]
+    same = np.diff(system[rows]) == 0
+    run = np.diff(time[rows])[same]
+    passed = np.diff(day[rows])[same]
+    later = rows[1:][same]
+    wrong = {
+        "falls": run < 0,
+        "outruns the calendar": run * unit > 1.1 * passed + 2,  # with slack for rounded readings
+        "barely moves": np.full(len(run), 0 < unit * run.sum() < passed.sum() / 200),
+    }
+    return [(what, later[steps][0]) for what, steps in wrong.items() if steps.any()]
+
+
 def _gaps(records: Records, windows: Windows) -> str:
     """Rows that are listed system by system, with times in no order, may be gaps."""
-    time, same = windows.clock.values["time"], np.diff(records.system) == 0
+    time = windows.clock.values["time"]
+    same = np.diff(records.system) == 0
     grouped = (~same).sum() < len(records.names)
     steps = np.diff(time)[same & ~np.isnan(np.diff(time))]
     if (
@@ -237,7 +289,8 @@ def _gaps(records: Records, windows: Windows) -> str:
 
 
 def _crowded(records: Records, windows: Windows) -> str:
-    end, times = records.options.end, windows.times
+    end = records.options.end
+    times = windows.times
     if not isinstance(end, float) or times is None or len(times) < 3 or times.max() > end / 50:
         return ""
     return (

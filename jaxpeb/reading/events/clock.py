@@ -1,13 +1,13 @@
 """Times as ages: numbers as they are, and dates since each system entered service."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.dates import DAYS_IN, date_of, looks_like_dates, to_days, today
 from jaxpeb.reading.cells.numbers import to_numbers
-from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.records import MayBeBlank, Records
 from jaxpeb.reading.roles.headers import unit_of
 
 _FAR_AHEAD = 30 * 365  # days. A date beyond, such as 9999-12-31, stands for "still in service".
@@ -20,7 +20,7 @@ class Column(NamedTuple):
     records: Records
     cells: np.ndarray
     what: str
-    optional: Any = False
+    optional: MayBeBlank = False
 
 
 class Clock:
@@ -28,34 +28,40 @@ class Clock:
 
     Attributes:
         values: By name, the numbers or the days since the epoch. An open end is infinite.
-        origin: Each system's day of entering service, once `count_from` has settled it.
+        origin: Each system's day of entering service, once `count_from` has found it.
         open_end: The first date that stood for an open end.
     """
 
     def __init__(self, records: Records, columns: dict[str, Column]) -> None:
-        self._records, self._columns, options = records, columns, records.options
-        self.origin, self.open_end = np.full(len(records.names), np.nan), ""
-        self._given = {"--end": options.as_of, "--records-from": options.records_from}
-        self._given = {flag: x for flag, x in self._given.items() if x is not None}
-        first = next(iter(columns.values()), None)
-        self.dated = (
-            first.what == "date" or looks_like_dates(first.cells) if first else bool(self._given)
-        )
+        self._records = records
+        self._columns = columns
+        self.origin = np.full(len(records.names), np.nan)
+        self.open_end = ""
+        options = records.options
+        flags = {"--end": options.as_of, "--records-from": options.records_from}
+        self._given = {flag: date for flag, date in flags.items() if date is not None}
+        if columns:
+            first = next(iter(columns.values()))
+            self.dated = first.what == "date" or looks_like_dates(first.cells)
+        else:
+            self.dated = bool(self._given)
         if not self.dated:
-            records.settle_mark([x.cells for x in columns.values() if x.records is records])
+            records.decide_mark([x.cells for x in columns.values() if x.records is records])
             self.dated = self._are_serial_days()
         self._dates = [k for k, x in columns.items() if self.dated or looks_like_dates(x.cells)]
         if not self.dated and (self._dates or self._given):
             self._check_calendar()
         self.values = {
-            k: x.records.amounts(*x[1:]) for k, x in columns.items() if k not in self._dates
+            k: x.records.amounts(x.cells, x.what, x.optional)
+            for k, x in columns.items()
+            if k not in self._dates
         }
         self._days: dict[str, float] = {}
         if self._dates or self._given:
             self._read_dates()
 
     def count_from(self, first_start: np.ndarray | None) -> None:
-        """Settle the origins: the in-service dates, or else each system's `first_start`."""
+        """Find the origins: the in-service dates, or else each system's `first_start`."""
         records = self._records
         if not (self._dates or self._given) or records.holder("in_service") is not None:
             return
@@ -72,7 +78,8 @@ class Clock:
         """One column, as ages."""
         if name not in self._dates:
             return self.values[name]
-        (records, cells, _, _), day = self._columns[name], self.values[name]
+        records, cells, _, _ = self._columns[name]
+        day = self.values[name]
         origin = self.origin[records.system]
         problem = "the date {} is before the in-service date; check the century of both"
         records.complain(day < origin, problem, cells)
@@ -88,9 +95,9 @@ class Clock:
 
     def at(self, flag: str) -> np.ndarray | None:
         """Each system's age at the date of --end or --records-from, if that was given."""
-        return (
-            np.maximum(self._age(self._days[flag] - self.origin), 0) if flag in self._days else None
-        )
+        if flag not in self._days:
+            return None
+        return np.maximum(self._age(self._days[flag] - self.origin), 0)
 
     def day(self, system: np.ndarray, age: np.ndarray) -> np.ndarray:
         """The days since the epoch at these ages."""
@@ -100,9 +107,11 @@ class Clock:
         """Each system's `end`. One at midnight moves on to a failure later that day."""
         if not self.dated:
             return end
+        # The rounding and the 1e-8 absorb the error of days since 1899.
         with np.errstate(invalid="ignore"):
-            day, end = self.day(system, end[system]).round(6), end.copy()
+            day = self.day(system, end[system]).round(6)
             late = (day % 1 == 0) & (self.day(system, time) < day + 1 - 1e-8)
+        end = end.copy()
         np.fmax.at(end, system[late], time[late])
         return end
 
@@ -111,12 +120,15 @@ class Clock:
         return np.round(days * 86400, 3) / round(self._records.days_in_unit() * 86400)
 
     def _read_dates(self) -> None:
-        records, columns = self._records, [self._columns[name] for name in self._dates]
+        """Read all the dates in one order, and keep the origins and each column's days."""
+        records = self._records
+        columns = [self._columns[name] for name in self._dates]
         holder = records.holder("in_service")
         origins = np.zeros(0) if holder is None else holder.cells("in_service")
         given = np.fromiter(self._given.values(), object, len(self._given))
 
         def sensible(days: list[np.ndarray]) -> bool:
+            """Whether no date comes before its system entered service."""
             origin = np.full(len(records.names), np.nan)
             if holder is not None:
                 np.fmax.at(origin, holder.system, days[0])
@@ -127,8 +139,9 @@ class Clock:
             [origins, given, *(x.cells for x in columns)], records.options.dates, sensible
         )
         self._days = dict(zip(self._given, given_days, strict=True))
-        for flag in (flag for flag, day in self._days.items() if np.isnan(day)):
-            raise InputError(f"{flag} {self._given[flag]} is no date in the order of --dates.")
+        for flag, date in self._given.items():
+            if np.isnan(self._days[flag]):
+                raise InputError(f"{flag} {date} is no date in the order of --dates.")
         if holder is not None:
             self.origin = holder.per_system(origin, origins, "in-service date")
             known = ~np.isnan(self.origin)
@@ -138,16 +151,15 @@ class Clock:
             column.records.check_filled(column.cells, day, column.what, "a date", column.optional)
             far = day > today() + _FAR_AHEAD
             if far.any() and (name in _ENDS or name == "time"):
-                self.open_end, day = (
-                    self.open_end or date_of(day[far][0]),
-                    np.where(far, np.inf, day),
-                )
+                self.open_end = self.open_end or date_of(day[far][0])
+                day = np.where(far, np.inf, day)
             self.values[name] = day
         records.days_in_unit()
 
     def _check_calendar(self) -> None:
         """Dates go with numbers only if those are known to be calendar time, and in what unit."""
-        records, name = self._records, next(iter(self._columns))
+        records = self._records
+        name = next(iter(self._columns))
         role = self._columns[name].what
         unit = unit_of(records.roles.header(role)) if records.roles.has(role) else ""
         unit = records.options.time_unit or (unit if DAYS_IN.get(unit, 0) >= 1 else "")
@@ -168,12 +180,14 @@ class Clock:
 
     def _are_serial_days(self) -> bool:
         """Whether numbers are a spreadsheet's dates, which only the user can confirm."""
-        records, holder = self._records, self._records.holder("in_service")
+        records = self._records
+        holder = records.holder("in_service")
         columns = [x for x in self._columns.values() if x.what != "retirement"]
         if holder is None or not columns:
             return False
         origin = np.full(len(records.names), np.nan)
-        np.fmax.at(origin, holder.system, to_days([holder.peek("in_service")], "day-first")[0])
+        (in_service,) = to_days([holder.peek("in_service")], "day-first")
+        np.fmax.at(origin, holder.system, in_service)
         since = np.concatenate(
             [to_numbers(x.cells, records.mark) - origin[x.records.system] for x in columns]
         )
@@ -193,18 +207,16 @@ def limit_columns(records: Records, *names: str, numeric: bool = False) -> dict[
 
     Beside `numeric` times, a register's exposure or age is its system's stop.
     """
-    columns, register = {}, records.register
+    register = records.register
+    columns = {}
     for name in names:
-        holder, role = records.holder(name), name
-        wanted = name == "stop" and numeric and not records.options.supplies_ends
-        if (
-            holder is None
-            and wanted
-            and register is not None
-            and register.roles.has("exposure", "time")
-        ):
-            holder, role = register, register.roles.first("exposure", "time")
+        what = "retirement" if name == "retired" else name
+        holder = records.holder(name)
         if holder is not None:
-            what = {"retired": "retirement"}.get(name, name)
-            columns[name] = Column(holder, holder.cells(role), what, True)
+            columns[name] = Column(holder, holder.cells(name), what, optional=True)
+            continue
+        needs_stop = name == "stop" and numeric and not records.options.supplies_ends
+        if needs_stop and register is not None and register.roles.has("exposure", "time"):
+            cells = register.cells(register.roles.first("exposure", "time"))
+            columns[name] = Column(register, cells, what, optional=True)
     return columns

@@ -27,14 +27,16 @@ from jaxpeb.reading.roles.words import (
 _EITHER_WAY = {"censor", "cens", "censoring", "censorflag", "retirement"}
 # Among maintenance codes these may as well be emergency, corrective, service or type 0.
 _MAYBE_ENDS = {"e", "c", "s", "0", "false", "no", "n", "stop"}
-_MOST_ACCOUNTED = 40
+_MOST_ACCOUNTED = 40  # A round choice: more codes are taken for costs, and listed as one.
 
 
 class Codes:
     """The codes of the column that plays `role`: `words` in their compared form, by label."""
 
     def __init__(self, records: Records, role: str) -> None:
-        self.records, self.role, self.header = records, role, records.header(role)
+        self.records = records
+        self.role = role
+        self.header = records.header(role)
         self.labels, self.codes = records.table.distinct(records.roles.take(role))
         self.words = [word_of(label) for label in self.labels]
         self.present = set(self.words) - {""}
@@ -55,7 +57,8 @@ class Codes:
 
 def event_codes(records: Records) -> Codes | None:
     """The event column, if there is one. Rows that are sure to be passed over are spared."""
-    roles, options = records.roles, records.options
+    roles = records.roles
+    options = records.options
     if not roles.has("event", "censored"):
         if options.failure_codes or options.maintenance_codes:
             raise InputError("No column holds the codes. Name it with --columns event=HEADER.")
@@ -65,18 +68,19 @@ def event_codes(records: Records) -> Codes | None:
         role = "censored"
     codes = Codes(records, role)
     if options.failure_codes and not roles.has("kind"):
-        unsure = {*_meanings(codes), *_MAYBE_ENDS, *WORDS} - {
-            w for w, k in WORDS.items() if k == FAILURE
-        }
+        failure_words = {word for word, kind in WORDS.items() if kind == FAILURE}
+        unsure = {*_meanings(codes), *_MAYBE_ENDS, *WORDS} - failure_words
         records.spared = ~codes.rows(unsure | set(map(word_of, options.failure_codes)))
     return codes
 
 
 def read_kinds(codes: Codes, time: np.ndarray | None) -> np.ndarray:
     """Each row's kind. With `time`, the place of the ends checks what marks them."""
-    records, options = codes.records, codes.records.options
+    records = codes.records
+    options = records.options
     if records.roles.has("kind"):
-        kinds, by_kind = _by_usage(codes, time, {}), Codes(records, "kind")
+        kinds = _by_usage(codes, time, {})
+        by_kind = Codes(records, "kind")
         _check_given(by_kind)
         return np.where(kinds == FAILURE, by_kind.kinds(_meanings(by_kind), PASSED), kinds)
     _check_given(codes)
@@ -87,7 +91,9 @@ def read_kinds(codes: Codes, time: np.ndarray | None) -> np.ndarray:
 
 def retirements(codes: Codes | None, kinds: np.ndarray) -> np.ndarray:
     """Which rows are ends whose word says that the system has left service."""
-    return (kinds == END) & (codes is not None and codes.rows(RETIREMENTS))
+    if codes is None:
+        return np.zeros(len(kinds), bool)
+    return (kinds == END) & codes.rows(RETIREMENTS)
 
 
 def account_for(codes: Codes | None, kinds: np.ndarray) -> None:
@@ -95,21 +101,23 @@ def account_for(codes: Codes | None, kinds: np.ndarray) -> None:
     if codes is None:
         return
     records = codes.records
-    for each in [codes, Codes(records, "kind")] if records.roles.has("kind") else [codes]:
-        rows = np.bincount(each.codes * len(KIND_NAMES) + kinds)
-        uses = [
-            CodeUse(
-                shown(each.labels[i // len(KIND_NAMES)]) or "(blank)",
-                int(rows[i]),
-                KIND_NAMES[i % len(KIND_NAMES)],
-            )
-            for i in np.flatnonzero(rows)
-        ]
-        if len(uses) > _MOST_ACCOUNTED:  # costs
-            common = max(KIND_NAMES, key=lambda kind: sum(x.became == kind for x in uses))
-            rest = CodeUse("any other", sum(x.rows for x in uses if x.became == common), common)
-            uses = [*(x for x in uses if x.became != common), rest]
-        records.account.codes += uses
+    records.account.codes += _uses(codes, kinds)
+    if records.roles.has("kind"):
+        records.account.codes += _uses(Codes(records, "kind"), kinds)
+
+
+def _uses(codes: Codes, kinds: np.ndarray) -> list[CodeUse]:
+    rows = np.bincount(codes.codes * len(KIND_NAMES) + kinds)
+    uses = []
+    for pair in np.flatnonzero(rows):
+        code, kind = divmod(pair, len(KIND_NAMES))
+        label = shown(codes.labels[code]) or "(blank)"
+        uses.append(CodeUse(label, int(rows[pair]), KIND_NAMES[kind]))
+    if len(uses) <= _MOST_ACCOUNTED:
+        return uses
+    common = max(KIND_NAMES, key=lambda kind: sum(x.became == kind for x in uses))
+    rest = CodeUse("any other", sum(x.rows for x in uses if x.became == common), common)
+    return [*(x for x in uses if x.became != common), rest]
 
 
 def _meanings(codes: Codes) -> dict[str, int]:
@@ -120,7 +128,10 @@ def _meanings(codes: Codes) -> dict[str, int]:
         MAINTENANCE: options.maintenance_codes,
         FAILURE: options.failure_codes,
     }
-    return {word_of(code): kind for kind, listed_ in given.items() for code in listed_}
+    meanings: dict[str, int] = {}
+    for kind, of_kind in given.items():
+        meanings |= dict.fromkeys(map(word_of, of_kind), kind)
+    return meanings
 
 
 def _check_given(codes: Codes) -> None:
@@ -141,7 +152,8 @@ def _check_given(codes: Codes) -> None:
 
 def _by_list(codes: Codes, time: np.ndarray | None) -> np.ndarray:
     """Only the listed codes are failures. Ends and starts keep their usual words."""
-    records, options = codes.records, codes.records.options
+    records = codes.records
+    options = records.options
     usual = {w: kind for w, kind in WORDS.items() if kind != FAILURE and w not in _MAYBE_ENDS}
     meanings = usual | _meanings(codes)
     elsewhere = options.supplies_ends or any(
@@ -159,27 +171,14 @@ def _by_list(codes: Codes, time: np.ndarray | None) -> np.ndarray:
 
 def _by_usage(codes: Codes, time: np.ndarray | None, given: dict[str, int]) -> np.ndarray:
     """Codes that say what they mean; or with --end-code, any other is one failure."""
-    records, header, blank = codes.records, codes.header, codes.rows({""})
+    records = codes.records
+    header = codes.header
+    blank = codes.rows({""})
     records.complain(blank, f"the {header} is blank or missing")
-    present, ends = codes.present - set(given), set(map(word_of, records.options.end_codes))
-    if ends:
-        if ends.isdisjoint(codes.present) and len(codes.present) > 1:
-            absent = ", ".join(records.options.end_codes)
-            raise InputError(f"No row of {header!r} holds the --end-code {absent}.")
-        starts = {"start", "begin", "entry", *"s" * any(WORDS.get(x) == END for x in ends)}
-        _doubt_other_codes(codes, present - starts - ends)
-        meanings = dict.fromkeys(starts, START) | dict.fromkeys(ends, END) | given
-        return codes.kinds(meanings | {"": UNKNOWN}, FAILURE)
-    numeric = {word for word in present if _is_number(word)}
-    if numeric - {"0", "1"} or (numeric and "cost" in plain(header)):
-        first = next((i for i, word in enumerate(codes.words) if word in numeric - {"0", "1"}), 0)
-        raise InputError(
-            f"The event column {header!r} holds {shown(codes.labels[first])} (row "
-            f"{records.table.rows[np.argmax(codes.codes == first)]}), so it may be costs, counts "
-            "or other codes. For costs of which one value marks the end, give --end-code, as in "
-            f"--end-code 0; for counts, add --columns frequency={header}. For codes, give "
-            "--failure-codes and --end-code. If every row is a failure, give --columns event="
-        )
+    if records.options.end_codes:
+        return _by_end_codes(codes, given)
+    present = codes.present - set(given)
+    _refuse_other_numbers(codes, present)
     yes_no = {**YES_NO, "f": END} if present <= {"t", "f"} and "t" in present else YES_NO
     if present <= set(yes_no) and not given:
         return _with_polarity(codes, codes.kinds(yes_no), time)
@@ -190,11 +189,45 @@ def _by_usage(codes: Codes, time: np.ndarray | None, given: dict[str, int]) -> n
         known |= {word: kind for word, kind in YES_NO.items() if word != "t"}
     kinds = codes.kinds(known | given)
     unknown = np.flatnonzero((kinds == UNKNOWN) & ~blank)
-    first_of_each = unknown[np.unique(codes.codes[unknown], return_index=True)[1]]
+    _, firsts = np.unique(codes.codes[unknown], return_index=True)
+    first_of_each = unknown[firsts]
+    cells = codes.labels[codes.codes]
+    problem = "the event '{}' is no known code"
     advice = "; list the codes of failures with --failure-codes, and give any end's with --end-code"
-    for rows, more in ((first_of_each[:1], advice), (first_of_each[1:], "")):
-        records.complain(rows, "the event '{}' is no known code" + more, codes.labels[codes.codes])
+    records.complain(first_of_each[:1], problem + advice, cells)
+    records.complain(first_of_each[1:], problem, cells)
     return kinds
+
+
+def _by_end_codes(codes: Codes, given: dict[str, int]) -> np.ndarray:
+    """Any code that marks no end or start, and has no `given` meaning, is one failure."""
+    end_codes = codes.records.options.end_codes
+    ends = set(map(word_of, end_codes))
+    if ends.isdisjoint(codes.present) and len(codes.present) > 1:
+        raise InputError(f"No row of {codes.header!r} holds the --end-code {', '.join(end_codes)}.")
+    starts = {"start", "begin", "entry"}
+    if any(WORDS.get(word) == END for word in ends):
+        starts.add("s")
+    _doubt_other_codes(codes, codes.present - set(given) - starts - ends)
+    meanings = dict.fromkeys(starts, START) | dict.fromkeys(ends, END) | given
+    return codes.kinds(meanings | {"": UNKNOWN}, FAILURE)
+
+
+def _refuse_other_numbers(codes: Codes, present: set[str]) -> None:
+    """Only 0 and 1 explain themselves, and not even those as costs."""
+    header = codes.header
+    numeric = {word for word in present if _is_number(word)}
+    others = numeric - {"0", "1"}
+    if others or (numeric and "cost" in plain(header)):
+        first = next((i for i, word in enumerate(codes.words) if word in others), 0)
+        row = codes.records.table.rows[np.argmax(codes.codes == first)]
+        raise InputError(
+            f"The event column {header!r} holds {shown(codes.labels[first])} (row {row}), so it "
+            "may be costs, counts or other codes. For costs of which one value marks the end, give "
+            f"--end-code, as in --end-code 0; for counts, add --columns frequency={header}. For "
+            "codes, give --failure-codes and --end-code. If every row is a failure, give --columns "
+            "event="
+        )
 
 
 def _is_number(word: str) -> bool:
@@ -216,7 +249,9 @@ def _doubt_other_codes(codes: Codes, others: set[str]) -> None:
 
 
 def _with_polarity(codes: Codes, flags: np.ndarray, time: np.ndarray | None) -> np.ndarray:
-    records, header = codes.records, codes.header
+    """The `flags`, or their opposite where 1 marks an end."""
+    records = codes.records
+    header = codes.header
     opposite = np.where(flags == UNKNOWN, UNKNOWN, 1 - flags).astype(np.int8)
     usual, other = (flags, opposite) if codes.role == "event" else (opposite, flags)
     fits = [
@@ -238,9 +273,12 @@ def _with_polarity(codes: Codes, flags: np.ndarray, time: np.ndarray | None) -> 
 
 def _are_last(records: Records, rows: np.ndarray, time: np.ndarray, *, every: bool = False) -> bool:
     """Whether nothing comes after `rows`, and no system has two. With `every`, each has one."""
-    system, latest = records.system, np.full(len(records.names), -np.inf)
+    system = records.system
+    latest = np.full(len(records.names), -np.inf)
     np.fmax.at(latest, system, time)
-    each = np.bincount(system[rows], minlength=len(latest))[np.isfinite(latest) | every]
-    return bool(
-        (each <= 1).all() and (each >= every).all() and (time[rows] == latest[system[rows]]).all()
-    )
+    of_each = np.bincount(system[rows], minlength=len(latest))
+    if every and (of_each != 1).any():
+        return False
+    if (of_each[np.isfinite(latest)] > 1).any():
+        return False
+    return bool((time[rows] == latest[system[rows]]).all())

@@ -18,12 +18,14 @@ def supply_ends(
 
     `stop` has the ends that are known, and `ended` the systems with an end row, readable or not.
     """
-    options, retirement, until = records.options, clock.of_systems("retired"), clock.at("--end")
+    options = records.options
+    retirement = clock.of_systems("retired")
+    until = clock.at("--end")
     retired = np.isfinite(retirement) & ~(retirement > (stop if until is None else until))
     stop = np.fmin(stop, retirement) if clock.dated else np.where(np.isnan(stop), retirement, stop)
     endless = (np.isnan(stop) & ~ended) | (np.isinf(stop) & (options.end is not None))
     if options.supplies_ends:
-        count = (endless | (False if until is None else stop > until)).sum()
+        count = endless.sum() if until is None else (endless | (stop > until)).sum()
         records.account.notes.append(f"--end set the end of {count:,} of {len(stop):,} systems")
     if until is not None:
         return np.where(endless, np.inf, stop), retired
@@ -44,12 +46,12 @@ def _complain(records: Records, clock: Clock, endless: np.ndarray) -> None:
         if clock.dated
         else "T (all were watched until the age T)"
     )
-    listed = "with an end row or in a --register"
+
     advice = (
         f"Add an end row for each system, or give --end {until}, --end last-row (each system's "
         "last row is its end) or --end last-failure (each was watched until its last failure). "
-        "Systems "
-        f"that never failed must be listed too, {listed}, or the rate comes out too high"
+        "Systems that never failed must be listed too, with an end row or in a --register, or the "
+        "rate comes out too high"
     )
     first = endless & (np.cumsum(endless) == 1)
     if endless.all():

@@ -1,6 +1,7 @@
 """The layouts that list each system's failures, and where its observation starts and ends."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,7 +18,7 @@ from jaxpeb.reading.events.intervals import spells
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import SAME_TIME, Windows
 from jaxpeb.reading.roles.headers import is_place
-from jaxpeb.reading.roles.words import END, FAILURE, MAINTENANCE, PASSED, START
+from jaxpeb.reading.roles.words import END, FAILURE, KIND_NAMES, MAINTENANCE, PASSED, START
 
 _GAP = -1  # An end and the start that follows it, which leave a gap between two windows.
 
@@ -33,15 +34,14 @@ class Events(NamedTuple):
 
 def read_events(records: Records) -> Windows:
     """One row for each failure, and perhaps for each system's start and end."""
-    roles, codes = records.roles, event_codes(records)
+    roles = records.roles
+    codes = event_codes(records)
     role = roles.first("time", "date")
     cells = records.cells(role)
     if role == "time" and roles.has("date") and looks_like_clock(cells):
         days = (str(day).removesuffix(" 00:00:00") for day in records.cells("date"))
-        role, cells = (
-            "date",
-            np.array([f"{a} {b}" for a, b in zip(days, cells, strict=True)], object),
-        )
+        cells = np.array([f"{day} {clock}" for day, clock in zip(days, cells, strict=True)], object)
+        role = "date"
     numeric = role == "time" and not looks_like_dates(cells)
     limits = limit_columns(records, "start", "stop", "retired", numeric=numeric)
     # A row without a time lists a system that never failed.
@@ -86,7 +86,8 @@ def read_gaps(records: Records) -> Windows:
 
 def read_wide(records: Records) -> Windows:
     """One row for each system: its end, and its failure times side by side."""
-    roles, table = records.roles, records.table
+    roles = records.roles
+    table = records.table
     if not roles.numbered:
         raise InputError(
             "One row per system needs numbered headers: failure 1, failure 2 and so on."
@@ -107,8 +108,9 @@ def read_wide(records: Records) -> Windows:
     repeated = np.bincount(records.system)[records.system] > 1
     records.complain(repeated, "this layout has one row per system, and it has more")
     column, row = np.nonzero(~np.isnan(times))
-    ones = np.ones(len(row), np.int64)
-    return _histories(records, clock, Events(row, times[column, row], ones * FAILURE, ones))
+    kinds = np.full(len(row), FAILURE)
+    repeats = np.ones(len(row), np.int64)
+    return _histories(records, clock, Events(row, times[column, row], kinds, repeats))
 
 
 def _from_rows(
@@ -141,36 +143,25 @@ def _last_rows_as_ends(
 
 def _histories(records: Records, clock: Clock, events: Events) -> Windows:
     """Each system's windows, from its starts, failures and ends."""
-    (row, time, kinds, repeats), size = events, len(records.names)
-    system, failed = records.system[row], repeats > 0
+    row, time, kinds, repeats = events
+    size = len(records.names)
+    system = records.system[row]
+    failed = repeats > 0
 
-    def complain(chosen: np.ndarray, problem: str, *values: np.ndarray) -> None:
-        if chosen.any():
-            by_row = np.zeros((len(values), len(records)))
-            by_row[:, row[chosen]] = [x[chosen] for x in values]
-            records.complain(np.unique(row[chosen]), problem, *by_row)
+    complain = partial(_complain, records, row)
 
-    gaps = _gaps(system, time, kinds)
+    gap_ends, gap_starts = _gaps(system, time, kinds)
     kinds = kinds.copy()
-    kinds[gaps] = _GAP
-    limits = {}
-    for name, kind, word in (("start", START, "start"), ("stop", END, "end")):
-        limit = limits[name] = clock.of_systems(name)
-        marks = np.flatnonzero(kinds == kind)
-        marked, first = np.unique(system[marks], return_index=True)
-        clash = np.zeros(len(row), bool)
-        clash[np.delete(marks, first)] = True
-        clash[marks] |= np.isfinite(limit[system[marks]]) & (limit[system[marks]] != time[marks])
-        complain(clash, f"it has a second {word}, at {{}}; {_second_limit_hint(records)}", time)
-        limit[marked] = time[marks[first]]
-    start, ended = (
-        np.nan_to_num(limits["start"]),
-        np.bincount(system[kinds == END], minlength=size) > 0,
-    )
+    kinds[gap_ends] = _GAP
+    kinds[gap_starts] = _GAP
+    events = events._replace(kinds=kinds)
+    start = np.nan_to_num(_limit(records, events, START, clock.of_systems("start")))
+    stop = _limit(records, events, END, clock.of_systems("stop"))
+    ended = np.bincount(system[kinds == END], minlength=size) > 0
     last_failure, last_row = np.full((2, size), np.nan)
     np.fmax.at(last_failure, system[failed], time[failed])
     np.fmax.at(last_row, system, time)
-    stop, retired = supply_ends(records, clock, limits["stop"], ended, last_failure, last_row)
+    stop, retired = supply_ends(records, clock, stop, ended, last_failure, last_row)
     stop = clock.through_the_day(stop, system[failed], time[failed])
     with np.errstate(invalid="ignore"):
         time = np.where(abs(time - stop[system]) <= SAME_TIME * time, stop[system], time)
@@ -187,12 +178,12 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
     records.complain_of_systems(stop < start, "it ends at {} before it starts at {}", stop, start)
     records.finish()
 
-    # Complex numbers sort by system and then by time.
-    starts, stops = (
-        np.sort(_pairs(np.append(np.arange(size), system[marks]), np.append(limit, time[marks])))
-        for limit, marks in ((start, gaps[1]), (stop, gaps[0]))
-    )
-    window = np.minimum(np.searchsorted(stops, _pairs(system, time)), len(stops) - 1)
+    # A system's windows run from its start to its end, less its gaps.
+    of_systems = np.arange(size)
+    moments = _pairs(system, time)
+    starts = np.sort(np.append(_pairs(of_systems, start), moments[gap_starts]))
+    stops = np.sort(np.append(_pairs(of_systems, stop), moments[gap_ends]))
+    window = np.minimum(np.searchsorted(stops, moments), len(stops) - 1)
     inside = (
         (starts[window].real == system)
         & (starts[window].imag <= time)
@@ -206,7 +197,8 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
         records.account.notes.append(
             f"{counted(outside, 'preventive action')} outside the observation left out"
         )
-    acted, first_record = acted[np.lexsort((time[acted], system[acted]))], np.full(size, np.nan)
+    acted = acted[np.lexsort((time[acted], system[acted]))]
+    first_record = np.full(size, np.nan)
     logged = np.isin(kinds, (FAILURE, PASSED, MAINTENANCE))
     np.fmin.at(first_record, system[logged], time[logged])
     return Windows(
@@ -224,7 +216,33 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
     )
 
 
+def _complain(
+    records: Records, row: np.ndarray, chosen: np.ndarray, problem: str, *values: np.ndarray
+) -> None:
+    """`Records.complain` for the `chosen` events, of which several may share a `row`."""
+    if chosen.any():
+        by_row = np.zeros((len(values), len(records)))
+        by_row[:, row[chosen]] = [x[chosen] for x in values]
+        records.complain(np.unique(row[chosen]), problem, *by_row)
+
+
+def _limit(records: Records, events: Events, kind: int, limit: np.ndarray) -> np.ndarray:
+    """Each system's START or END: its event of this `kind`, or else its column's `limit`."""
+    row, time, kinds, _ = events
+    marks = np.flatnonzero(kinds == kind)
+    system = records.system[row[marks]]
+    marked, first = np.unique(system, return_index=True)
+    clash = np.zeros(len(row), bool)
+    clash[np.delete(marks, first)] = True
+    clash[marks] |= np.isfinite(limit[system]) & (limit[system] != time[marks])
+    problem = f"it has a second {KIND_NAMES[kind]}, at {{}}; {_second_limit_hint(records)}"
+    _complain(records, row, clash, problem, time)
+    limit[marked] = time[marks[first]]
+    return limit
+
+
 def _pairs(system: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """Complex numbers, which sort by system and then by time."""
     pairs = system.astype(complex)
     pairs.imag = time
     return pairs
@@ -235,7 +253,8 @@ def _gaps(system: np.ndarray, time: np.ndarray, kinds: np.ndarray) -> np.ndarray
     marks = np.flatnonzero((kinds == END) | (kinds == START))
     marks = marks[np.lexsort((kinds[marks], time[marks], system[marks]))]
     marks = marks[np.bincount(system[marks], minlength=1)[system[marks]] > 2]
-    before, after = marks[:-1], marks[1:]
+    before = marks[:-1]
+    after = marks[1:]
     gap = (system[before] == system[after]) & (kinds[before] == END) & (kinds[after] == START)
     return np.array([before[gap], after[gap]])
 
@@ -246,9 +265,8 @@ def _second_limit_hint(records: Records) -> str:
     for i in records.roles.unknown():
         if is_place(records.table.headers[i]) and records.changes(i).any():
             both = f"{records.table.headers[i]}+{records.roles.header('system')}"
-            return f"if ids repeat between places, give --columns system={both}".replace(
-                "{", "{{"
-            ).replace("}", "}}")
+            hint = f"if ids repeat between places, give --columns system={both}"
+            return hint.replace("{", "{{").replace("}", "}}")  # It becomes part of a format.
     return "if only a system's last row is its end, give --end last-row"
 
 
@@ -260,4 +278,4 @@ def _late_hint(records: Records, clock: Clock) -> str:
         and records.options.layout is None
         and not records.options.supplies_ends
     )
-    return "; if the times count from the last failure, give --layout gaps" * gaps
+    return "; if the times count from the last failure, give --layout gaps" if gaps else ""

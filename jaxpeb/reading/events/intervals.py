@@ -19,22 +19,26 @@ def read_counts(records: Records) -> Windows:
     """Totals: failures and exposure."""
     if not records.roles.has("exposure", "time"):
         return _counts_until_the_end(records)
-    end, role = records.options.end, records.roles.first("exposure", "time")
+    end = records.options.end
+    role = records.roles.first("exposure", "time")
     exposure = records.amounts(records.cells(role), "exposure", isinstance(end, float))
     if records.options.supplies_ends and not (isinstance(end, float) and np.isnan(exposure).any()):
         raise InputError("--end is for records without ends, and these totals have their exposure.")
     if records.options.records_from is not None:
         raise InputError("--records-from is for dates, and these totals have their exposure.")
-    exposure, counts = np.nan_to_num(exposure, nan=float(end or np.nan)), records.counts("count")
+    exposure = np.nan_to_num(exposure, nan=float(end or np.nan))
+    counts = records.counts("count")
     records.complain((counts > 0) & (exposure == 0), "it has {} failures without exposure", counts)
     records.finish()
     order = np.argsort(records.system, kind="stable")
-    return _in_order("counts", records, Clock(records, {}), order, 0 * exposure, exposure, counts)
+    start = np.zeros(len(exposure))
+    return _in_order("counts", records, Clock(records, {}), order, start, exposure, counts)
 
 
 def _counts_until_the_end(records: Records) -> Windows:
     """One count for each system, whose exposure comes from its end."""
-    size, limits = len(records.names), limit_columns(records, "stop", "retired", numeric=True)
+    size = len(records.names)
+    limits = limit_columns(records, "stop", "retired", numeric=True)
     if isinstance(records.options.end, str) or not (limits or records.options.supplies_ends):
         raise InputError(
             "No column holds the exposure. Name it with --columns exposure=HEADER, or give --end T "
@@ -47,13 +51,16 @@ def _counts_until_the_end(records: Records) -> Windows:
         )
     if records.options.as_of is not None:
         limits = {name: x._replace(what="date") for name, x in limits.items()}
-    clock, unknown = Clock(records, limits), np.full(size, np.nan)
+    clock = Clock(records, limits)
+    unknown = np.full(size, np.nan)
     clock.count_from(None)
     stop, retired = supply_ends(
         records, clock, clock.of_systems("stop"), np.zeros(size, bool), unknown, unknown
     )
-    counts, row = np.zeros(size), np.full(size, -1)
-    counts[records.system], row[records.system] = records.counts("count"), np.arange(len(records))
+    counts = np.zeros(size)
+    counts[records.system] = records.counts("count")
+    row = np.full(size, -1)
+    row[records.system] = np.arange(len(records))
     records.complain_of_systems(
         (counts > 0) & (stop == 0), "it has {} failures without exposure", counts
     )
@@ -91,6 +98,7 @@ def read_intervals(records: Records) -> Windows:
 
 def read_start_stop(records: Records) -> Windows:
     """Windows, each of which may end in a failure."""
+    # Each of these refuses a table that lacks the column.
     records.roles.first("start")
     records.roles.first("event", "censored")
     clock, start, stop = _limits(records, "stop")
@@ -114,23 +122,21 @@ def spells(
         records.complain(
             np.isnan(ages) & ~np.isnan(other) & records.is_clean, f"the {name} is blank"
         )
-    counts = frequencies(records, kinds, None)[1]
+    _, counts, _ = frequencies(records, kinds, None)
     account_for(codes, kinds)
     order, start = _order_windows(records, start, stop)
-    # A window of no length may hold a tied failure, but only where the system was being watched.
+    # A window of no length may hold a tied failure, but only while the system was observed.
     same = np.diff(records.system[order]) == 0
     touches = same & (start[order[1:]] == stop[order[:-1]])
     run = np.cumsum(np.append(True, ~touches)) - 1
-    unwatched = np.bincount(run, np.nan_to_num(stop - start, nan=1)[order])[run] == 0
+    unobserved = np.bincount(run, np.nan_to_num(stop - start, nan=1)[order])[run] == 0
     records.complain(
-        order[unwatched & (counts[order] > 0)], "the failure at {} has no exposure", stop
+        order[unobserved & (counts[order] > 0)], "the failure at {} has no exposure", stop
     )
     records.complain(np.isinf(stop) & (counts > 0), "the failure has no date")
     records.finish()
-    windows, acted = (
-        _in_order("start-stop", records, clock, order, start, stop, counts),
-        order[kinds[order] == MAINTENANCE],
-    )
+    windows = _in_order("start-stop", records, clock, order, start, stop, counts)
+    acted = order[kinds[order] == MAINTENANCE]
     failure_row = np.repeat(order, windows.counts)
     return replace(
         windows,
@@ -149,13 +155,15 @@ def _limits(records: Records, role: str) -> tuple[Clock, np.ndarray | None, np.n
     columns = {"stop": Column(records, records.cells(role), role, is_open)}
     if records.roles.has("start"):
         columns = {"start": Column(records, records.cells("start"), "start")} | columns
-    clock, first_start = Clock(records, columns), np.full(len(records.names), np.nan)
+    clock = Clock(records, columns)
+    first_start = np.full(len(records.names), np.nan)
     if "start" in columns:
         np.fmin.at(first_start, records.system, clock.values["start"])
     clock.count_from(first_start)
     stop = clock.ages("stop")
     stop = np.where(np.isnan(stop) & is_open, np.inf, stop)
-    return clock, clock.ages("start") if "start" in columns else None, stop
+    start = clock.ages("start") if "start" in columns else None
+    return clock, start, stop
 
 
 def _order_windows(

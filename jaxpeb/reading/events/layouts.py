@@ -19,7 +19,7 @@ READERS = {
 }
 
 
-def settle_limits(records: Records) -> None:
+def assign_limits(records: Records) -> None:
     """Tell the start and stop of an observation from the in-service date, and from a job's."""
     roles = records.roles
 
@@ -54,14 +54,16 @@ def settle_limits(records: Records) -> None:
         and not roles.has("count")
     ):
         of_work = changes("stop") or (records.register is not None and "stop" not in roles.declared)
-        for role in {"start", "stop"} - roles.declared if of_work else ():
-            roles.assign(role)
+        if of_work:
+            for role in {"start", "stop"} - roles.declared:
+                roles.assign(role)
 
 
 def choose_layout(records: Records) -> str:
     """The layout that the columns imply."""
     roles = records.roles
-    flagged, timed = roles.has("event", "censored"), roles.has("time", "date")
+    flagged = roles.has("event", "censored")
+    timed = roles.has("time", "date")
     if roles.has("start") and roles.has("stop"):
         if roles.has("count") and flagged and roles.is_own("count") == roles.is_own("event"):
             raise InputError(
@@ -76,21 +78,12 @@ def choose_layout(records: Records) -> str:
             return "intervals"
     if roles.has("exposure") and roles.has("count") and not (roles.is_own("time") and flagged):
         return "counts"
-    if (
-        roles.numbered
-        and not roles.is_own("event")
-        and not (roles.is_own("time") or (timed and not roles.has("stop")))
-    ):
+    has_time_of_events = roles.is_own("time") or (timed and not roles.has("stop"))
+    if roles.numbered and not roles.is_own("event") and not has_time_of_events:
         return "wide"
-    if (
-        roles.has("gap")
-        and not roles.is_own("time")
-        and not (
-            roles.has("date")
-            and "gap" not in roles.declared
-            and records.holder("in_service") is not None
-        )
-    ):
+    dates_give_ages = roles.has("date") and records.holder("in_service") is not None
+    prefers_dates = dates_give_ages and "gap" not in roles.declared
+    if roles.has("gap") and not roles.is_own("time") and not prefers_dates:
         return "gaps"
     if (
         roles.has("cumulative")
@@ -120,11 +113,13 @@ def _beside_a_time(records: Records) -> str:
     if any(map(looks_like_dates, columns)):
         at_stop = columns[1] == columns[2]
         return "start-stop" if records.has_repeats or at_stop.all() else "events"
-    records.settle_mark(columns)
+    records.decide_mark(columns)
     start, stop, time = (to_numbers(cells, records.mark) for cells in columns)
-    if np.allclose(time, stop - start, 1e-6, 0) or np.allclose(time, stop, 1e-9, 0):
+    is_length = np.allclose(time, stop - start, rtol=1e-6, atol=0)
+    if is_length or np.allclose(time, stop, rtol=1e-9, atol=0):
         return "start-stop"
-    codes = records.table.distinct(roles.best(roles.first("event", "censored"))[0])[1]
+    flag_column = roles.best(roles.first("event", "censored"))[0]
+    _, codes = records.table.distinct(flag_column)
     early = time < stop
     within = not ((time < start) | (time > stop)).any() and len(set(codes[early])) == 1
     if within and not records.has_repeats and not own and early.all():
@@ -138,7 +133,7 @@ def _beside_a_time(records: Records) -> str:
 
 def _time_and_count(records: Records) -> str:
     roles = records.roles
-    if roles.has("event") and holds_flags(records.table.distinct(roles.best("event")[0])[0], 1):
+    if roles.has("event") and holds_flags(records.table.labels(roles.best("event")[0]), 1):
         return "events"
     if not records.has_repeats:
         return (
@@ -165,10 +160,13 @@ def _counts_rows(records: Records) -> bool:
 
 
 def _no_layout(records: Records) -> str:
-    roles, table = records.roles, records.table
-    missing = ["system"] * (not roles.has("system")) + ["time, date, or count with exposure"]
+    roles = records.roles
+    table = records.table
+    missing = [] if roles.has("system") else ["system"]
     if roles.has("start") and roles.has("stop"):
-        missing[-1] = "event or count"
+        missing.append("event or count")
+    else:
+        missing.append("time, date, or count with exposure")
     dated = [table.headers[i] for i in roles.unknown() if looks_like_dates(table.columns[i])]
     example = f"date={dated[0]}" if len(dated) == 1 else "system=Unit,time=Age,event=Flag"
     return (

@@ -2,12 +2,11 @@
 
 from datetime import timedelta
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from jaxpeb.data.fleet import SPARE
-from jaxpeb.data.text import restore, shown
+from jaxpeb.data.text import counted, restore, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
@@ -17,7 +16,10 @@ from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.headers import role_of
 from jaxpeb.reading.roles.roles import Roles
 
-_MOST_SHOWN = 25
+_MOST_SHOWN = 25  # rows with one problem: a round choice, about a screenful
+
+#: Whether a cell may be blank: one answer for all rows, or a mask.
+MayBeBlank = bool | np.ndarray
 
 
 class Records:
@@ -33,13 +35,19 @@ class Records:
     def __init__(
         self, table: Table, roles: Roles, options: Options, account: Account, place: str = "row"
     ) -> None:
-        self.table, self.roles, self.options, self.account = table, roles, options, account
-        self.mark, self.unit, self._place = options.decimal, "", place
+        self.table = table
+        self.roles = roles
+        self.options = options
+        self.account = account
+        self.mark = options.decimal
+        self.unit = ""
+        self._place = place
         self.register: Records | None = None
         self.spared = np.zeros(len(self), bool)
         self._problems: list[tuple[int, str]] = []
         self._unshown = 0
-        self.names, self.system = np.array(["1"], object), np.zeros(len(self), np.int64)
+        self.names = np.array(["1"], object)
+        self.system = np.zeros(len(self), np.int64)
         if roles.has("system"):
             roles.take("system")
             self.names, self.system = identify(table, roles.used["system"])
@@ -54,20 +62,27 @@ class Records:
         return self.table.columns[self.roles.take(role)]
 
     def peek(self, role: str) -> np.ndarray:
-        """The same, without settling the role."""
+        """The same, without taking the role."""
         return self.table.columns[self.roles.best(role)[0]]
 
     def header(self, role: str) -> str:
         """The header of that column."""
         return self.table.headers[self.roles.take(role)]
 
+    def with_register(self) -> list["Records"]:
+        """These records, and then their register if they have one."""
+        return [self] if self.register is None else [self, self.register]
+
     def holder(self, role: str) -> "Records | None":
         """The records that have a column for a fact of each system: the register's come first."""
-        return next((x for x in (self.register, self) if x is not None and x.roles.has(role)), None)
+        if self.register is not None and self.register.roles.has(role):
+            return self.register
+        return self if self.roles.has(role) else None
 
     def spare(self) -> list[int]:
         """The unused columns of which the user has said nothing."""
-        headers, unused = self.table.headers, set(self.roles.unused()) - self.roles.other
+        headers = self.table.headers
+        unused = set(self.roles.unused()) - self.roles.other
         refused = {role for role in self.roles.declared if not self.roles.has(role)}
         unused = {i for i in unused if role_of(headers[i]) not in refused}
         return [i for i in sorted(unused) if headers[i] and not headers[i].endswith(SPARE)]
@@ -75,7 +90,8 @@ class Records:
     def keep(self, chosen: np.ndarray) -> None:
         """Drop every row but the `chosen` ones, before any problem has been noted."""
         self.table.keep(chosen)
-        self.system, self.spared = self.system[chosen], self.spared[chosen]
+        self.system = self.system[chosen]
+        self.spared = self.spared[chosen]
 
     @cached_property
     def has_repeats(self) -> bool:
@@ -106,8 +122,9 @@ class Records:
         """The same for a mask of systems and their values, at each one's first row."""
         if systems.any():
             lister = self if self.register is None else self.register
-            spared, lister.spared = lister.spared, np.zeros(len(lister), bool)
-            first = np.unique(lister.system, return_index=True)[1]
+            spared = lister.spared
+            lister.spared = np.zeros(len(lister), bool)
+            _, first = np.unique(lister.system, return_index=True)
             lister.complain(first[systems], problem, *(x[lister.system] for x in values))
             lister.spared = spared
 
@@ -128,12 +145,14 @@ class Records:
             for i, text in sorted(self._problems)
         ]
         count = len(lines) + self._unshown
-        more = [f"  and {self._unshown:,} more like these"] * bool(self._unshown)
-        head = f"The data have {count:,} problem{'s' * (count > 1)}; correct and read again:"
-        self._problems, self._unshown = [], 0
-        raise InputError("\n".join([head, *lines, *more]))
+        if self._unshown:
+            lines.append(f"  and {self._unshown:,} more like these")
+        head = f"The data have {counted(count, 'problem')}; correct and read again:"
+        self._problems = []
+        self._unshown = 0
+        raise InputError("\n".join([head, *lines]))
 
-    def settle_mark(self, columns: list[np.ndarray]) -> None:
+    def decide_mark(self, columns: list[np.ndarray]) -> None:
         """Decide the decimal mark from `columns`, if it is still open."""
         numeric = [column for column in columns if not looks_like_dates(column)]
         self.mark = self.mark or decimal_mark(numeric, self.table.separator)
@@ -145,18 +164,18 @@ class Records:
             raise InputError(f"Dates cannot become {self.unit}. Choose another --time-unit.")
         return DAYS_IN[self.unit]
 
-    def amounts(self, cells: np.ndarray, what: str, optional: Any = False) -> np.ndarray:
+    def amounts(self, cells: np.ndarray, what: str, optional: MayBeBlank = False) -> np.ndarray:
         """Numbers of 0 or more; NaN where a cell is bad, or blank and `optional`."""
         if cells.dtype == object and any(isinstance(cell, timedelta) for cell in cells[:20]):
             unit = timedelta(days=self.days_in_unit())
             cells = np.array([x / unit if isinstance(x, timedelta) else x for x in cells], object)
-        self.settle_mark([cells])
+        self.decide_mark([cells])
         values = to_numbers(cells, self.mark)
         self.check_filled(cells, values, what, "a number", optional)
         self.complain(values < 0, f"the {what} {{}} is negative", values)
         return np.where(values < 0, np.nan, values + 0.0)
 
-    def counts(self, role: str, optional: Any = False) -> np.ndarray:
+    def counts(self, role: str, optional: MayBeBlank = False) -> np.ndarray:
         """Whole numbers of 0 or more."""
         values = self.amounts(self.cells(role), role, optional)
         fractional = (values % 1 > 0) | (values > 2**52)
@@ -175,7 +194,7 @@ class Records:
         return single
 
     def check_filled(
-        self, cells: np.ndarray, values: np.ndarray, what: str, kind: str, optional: Any
+        self, cells: np.ndarray, values: np.ndarray, what: str, kind: str, optional: MayBeBlank
     ) -> None:
         """Complain of the cells that gave no value, unless they are blank and `optional`."""
         bad = np.isnan(values)
@@ -191,8 +210,9 @@ def identify(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
     for labels, codes in map(table.distinct, columns):
         texts.append((np.array([restore(shown(label)) for label in labels], object), codes))
     if len(texts) == 1:
-        names, merged = factorise(texts[0][0])
-        return names, merged[texts[0][1]].astype(np.int64)
+        labels, codes = texts[0]
+        names, merged = factorise(labels)
+        return names, merged[codes].astype(np.int64)
     parts = zip(*(labels[codes] for labels, codes in texts), strict=True)
     ids, system = factorise(np.fromiter(parts, object, len(table.rows)))
     names = np.array(["/".join(each) for each in ids], object)

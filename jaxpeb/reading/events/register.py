@@ -1,7 +1,6 @@
 """The register: one row for each system, also for those that the log never mentions."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,12 +8,12 @@ from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import listed
 from jaxpeb.reading.cells.dates import looks_like_dates
-from jaxpeb.reading.cells.sources import open_table
+from jaxpeb.reading.cells.sources import Source, open_table
 from jaxpeb.reading.cells.table import Table
 from jaxpeb.reading.events.records import Records, identify
 from jaxpeb.reading.events.sums import skip_totals
 from jaxpeb.reading.options import Options
-from jaxpeb.reading.roles.content import settle_retirement
+from jaxpeb.reading.roles.content import assign_retirement
 from jaxpeb.reading.roles.headers import header_score
 from jaxpeb.reading.roles.roles import Roles, locate
 
@@ -22,7 +21,9 @@ _FACTS = ("in_service", "retired", "start", "stop", "exposure", "other")
 Choices = dict[str, list[str]]
 
 
-def open_register(source: Any, options: Options, sheet: str | None, encoding: str | None) -> Table:
+def open_register(
+    source: Source, options: Options, sheet: str | None, encoding: str | None
+) -> Table:
     """The register's cells."""
     try:
         table = open_table(
@@ -37,18 +38,25 @@ def open_register(source: Any, options: Options, sheet: str | None, encoding: st
 
 def divide_choices(options: Options, log: Table, register: Table) -> tuple[Options, Choices]:
     """The options with the log's own --columns, and the register's."""
-    mine, theirs = dict(options.columns), Choices()
-    for role in (role for role in _FACTS if role in mine):
-        names = [
-            x for name in mine.pop(role) for x in (name.split("+") if role == "other" else [name])
-        ]
+    of_log = dict(options.columns)
+    of_register: Choices = {}
+    for role in _FACTS:
+        if role not in of_log:
+            continue
+        names = of_log.pop(role)
+        if role == "other" and names:
+            names = "+".join(names).split("+")
         there = [name for name in names if locate(name, register.headers)]
-        rest = [x for x in names if x not in there or (role == "other" and locate(x, log.headers))]
-        theirs |= {role: there} if there or not names else {}
-        mine |= {role: rest} if rest or not names else {}
-    if "register_system" in mine:
-        theirs["system"] = mine.pop("register_system")
-    return replace(options, columns=mine), theirs
+        # Only a column without a role can be in both tables.
+        here = [x for x in names if x not in there or (role == "other" and locate(x, log.headers))]
+        # A role that is given to no column is left out of both.
+        if there or not names:
+            of_register[role] = there
+        if here or not names:
+            of_log[role] = here
+    if "register_system" in of_log:
+        of_register["system"] = of_log.pop("register_system")
+    return replace(options, columns=of_log), of_register
 
 
 def join(records: Records, table: Table, chosen: Choices) -> None:
@@ -56,15 +64,17 @@ def join(records: Records, table: Table, chosen: Choices) -> None:
     if not records.roles.has("system"):
         raise InputError("A register needs the log's ids. Name them with --columns system=HEADER.")
     records.finish()
-    roles, account = Roles(table.headers, chosen), records.account
+    account = records.account
+    roles = Roles(table.headers, chosen)
     if "system" not in chosen:
         roles = Roles(table.headers, chosen | {"system": _ids(records, table)})
-    settle_retirement(table, roles)
-    _settle_in_service(table, roles, records)
+    assign_retirement(table, roles)
+    _assign_in_service(table, roles, records)
     skip_totals(table, Roles(table.headers, {"system": [roles.header("system")]}), account)
     register = Records(table, roles, records.options, account, "register row")
     repeated = np.ones(len(register), bool)
-    repeated[np.unique(register.system, return_index=True)[1]] = False
+    _, first_rows = np.unique(register.system, return_index=True)
+    repeated[first_rows] = False
     hint = "if ids repeat between sites, give --columns system=SITE+ID"
     register.complain(repeated, f"it is listed twice; {hint}")
     register.finish()
@@ -76,11 +86,9 @@ def join(records: Records, table: Table, chosen: Choices) -> None:
     if strangers.any():
         _report(records, register, strangers)
         records.keep(~strangers)
-    records.names, records.system, records.register = (
-        register.names,
-        position[records.system],
-        register,
-    )
+    records.names = register.names
+    records.system = position[records.system]
+    records.register = register
     silent = len(register) - len(set(position.tolist()) - {-1})
     account.notes.append(
         f"a register of {counted(len(register), 'system')}, {silent:,} without a record"
@@ -102,17 +110,17 @@ def _ids(records: Records, table: Table) -> list[str]:
     return [table.headers[int(np.argmax(shared))]]
 
 
-def _settle_in_service(table: Table, roles: Roles, records: Records) -> None:
+def _assign_in_service(table: Table, roles: Roles, records: Records) -> None:
     """A register's only other column of dates is that of entering service."""
-    settled = roles.has("in_service", "start") or records.roles.has("in_service")
-    if settled or "in_service" in roles.declared:
+    known = roles.has("in_service", "start") or records.roles.has("in_service")
+    if known or "in_service" in roles.declared:
         return
     dated = [
         i
         for i in (*roles.unknown(), *roles.candidates("date"))
         if looks_like_dates(table.columns[i])
     ]
-    if len(dated) == 1 and "" not in table.distinct(dated[0])[0]:
+    if len(dated) == 1 and "" not in table.labels(dated[0]):
         roles.assign("in_service", *dated)
 
 
@@ -135,6 +143,5 @@ def _report(records: Records, register: Records, strangers: np.ndarray) -> None:
     records.account.doubts.append(
         f"The register lacks {listed(names, 6)}, so {counted(strangers.sum(), 'row')} of the log, "
         f"from row {records.table.rows[strangers][0]}, had to be left out.{''.join(near[:1])} Add "
-        "them "
-        "to the register, or correct their ids."
+        "them to the register, or correct their ids."
     )

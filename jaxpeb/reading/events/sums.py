@@ -15,11 +15,13 @@ from jaxpeb.reading.roles.roles import Roles
 _SURE = (
     r"(grand |sub-? ?|sous-)?totals?|(gesamt|zwischen)?summe|(gesamt)?ergebnis|gesamt|totaal|totale"
 )
-_TOTAL, _SURE_TOTAL = (
-    re.compile(rf"\b({words})\b", re.IGNORECASE) for words in (f"{_SURE}|sum|all|overall", _SURE)
-)
+_SURE_TOTAL = re.compile(rf"\b({_SURE})\b", re.IGNORECASE)
+_TOTAL = re.compile(rf"\b({_SURE}|sum|all|overall)\b", re.IGNORECASE)
 _SUMMED = ("count", "exposure", "time", "gap", "frequency", "stop")
-_ROUNDING = 1e-3  # Totals are often of figures that were rounded afterwards.
+_ROUNDING = 1e-3  # A round choice: totals are often of figures that were rounded afterwards.
+# A total may sum the rows up to one of this many totals on either side. A round choice, which keeps
+# the work from growing as the square of their number.
+_NEAR_TOTALS = 50
 
 
 def skip_totals(table: Table, roles: Roles, account: Account) -> None:
@@ -29,12 +31,8 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
     if not len(marked) or len(marked) == len(label):
         return
     numbers = _numbers(table, roles)
-    dated = [
-        i
-        for role in ("date", "time")
-        for i in roles.candidates(role)
-        if looks_like_dates(table.columns[i])
-    ]
+    timed = [*roles.candidates("date"), *roles.candidates("time")]
+    dated = [i for i in timed if looks_like_dates(table.columns[i])]
     timeless = np.isnan(numbers[:, marked]).all(axis=0)
     for i in dated:
         timeless = is_blank(table.columns[i][marked])
@@ -56,14 +54,17 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
             break
     if sums.any():
         rows = [str(row) for row in table.rows[marked[sums]]]
-        account.notes.append(f"the totals in row{'s' * (len(rows) > 1)} {listed(rows, 6)} skipped")
+        noun = "rows" if len(rows) > 1 else "row"
+        account.notes.append(f"the totals in {noun} {listed(rows, 6)} skipped")
         table.keep(~np.isin(np.arange(len(label)), marked[sums]))
 
 
 def doubt_unlabelled_sums(table: Table, roles: Roles, account: Account) -> None:
     """Warn where a table of totals falls into runs that each end, or each start, with their sum."""
     numbers = np.nan_to_num(_numbers(table, roles))
-    for way in (1, -1) if len(numbers) > 1 else ():
+    if len(numbers) < 2:
+        return
+    for way in (1, -1):  # down the table, and then up
         if sums := _closing_sums(numbers[:, ::way]):
             rows = [str(row) for row in sorted(table.rows[::way][sums])]
             account.doubts.append(
@@ -76,7 +77,8 @@ def doubt_unlabelled_sums(table: Table, roles: Roles, account: Account) -> None:
 
 def _labels(table: Table, roles: Roles) -> np.ndarray:
     """Each row's cell that calls it a total: its id, or where that is blank any other text."""
-    label, ids = np.full(len(table.rows), "", object), roles.candidates("system") or [0]
+    label = np.full(len(table.rows), "", object)
+    ids = roles.candidates("system") or [0]
     nameless = np.any([is_blank(table.columns[i]) for i in ids], axis=0)
     for i in range(len(table.columns)) if nameless.any() else ids:
         if table.columns[i].dtype == object:
@@ -92,11 +94,11 @@ def _labels(table: Table, roles: Roles) -> np.ndarray:
 def _numbers(table: Table, roles: Roles) -> np.ndarray:
     """The (columns, rows) figures that a total would add up, in whichever mark reads more."""
     columns = [table.columns[roles.best(role)[0]] for role in _SUMMED if roles.has(role)]
-    readings = [
-        [to_numbers(cells, mark) for mark in (".,", ",.")[table.separator == ";"]]
-        for cells in columns
-    ]
-    best = [min(pair, key=lambda x: np.isnan(x).sum()) for pair in readings]
+    marks = ",." if table.separator == ";" else ".,"  # The first wins a tie.
+    best = []
+    for cells in columns:
+        readings = [to_numbers(cells, mark) for mark in marks]
+        best.append(min(readings, key=lambda values: np.isnan(values).sum()))
     return np.array(best).reshape(len(best), len(table.rows))
 
 
@@ -104,21 +106,26 @@ def _are_sums(numbers: np.ndarray, marked: np.ndarray) -> np.ndarray:
     """Whether each marked row is the sum of all the plain rows, or of a run just beside it."""
     plain = np.nan_to_num(numbers)
     plain[:, marked] = 0
-    below, found = np.cumsum(np.pad(plain, [(0, 0), (1, 0)]), axis=1), np.zeros(len(marked), bool)
-    edges = below[:, np.unique([0, *marked, -1 % below.shape[1]])]
+    before = np.cumsum(np.pad(plain, [(0, 0), (1, 0)]), axis=1)  # (columns, rows + 1)
+    whole = before[:, -1:]
+    # A run reaches to another total, or to an end of the table.
+    edges = before[:, np.unique([0, *marked, plain.shape[1]])]
+    found = np.zeros(len(marked), bool)
     for k, row in enumerate(marked):
-        own, near = numbers[:, row, None], edges[:, max(k - 50, 0) : k + 50]
-        # A run reaches to another total, or to an end of the table.
-        runs = np.hstack(
-            [abs(np.hstack([near, edges[:, [0, -1]]]) - below[:, row, None]), below[:, -1:]]
-        )
-        found[k] = (~(abs(runs - own) > _ROUNDING * own)).all(axis=0).any()
+        near = edges[:, max(k - _NEAR_TOTALS, 0) : k + _NEAR_TOTALS]
+        reached = np.hstack([near, edges[:, [0, -1]]])
+        runs = np.hstack([abs(reached - before[:, row, None]), whole])
+        own = numbers[:, row, None]
+        differs = abs(runs - own) > _ROUNDING * own  # A blank differs from nothing.
+        found[k] = (~differs).all(axis=0).any()
     return found
 
 
 def _closing_sums(numbers: np.ndarray) -> list[int]:
     """The rows that each sum the run of two or more before them, if such runs fill the table."""
-    found, running, length = [], [0.0] * len(numbers), 0
+    found = []
+    running = [0.0] * len(numbers)
+    length = 0
     for row, own in enumerate(numbers.T.tolist()):
         if (
             length > 1
@@ -126,8 +133,14 @@ def _closing_sums(numbers: np.ndarray) -> list[int]:
             and all(0 < x == round(s, 9) for x, s in zip(own[1:], running[1:], strict=True))
         ):
             found.append(row)
-            running, length = [0.0] * len(numbers), 0
+            running = [0.0] * len(numbers)
+            length = 0
         else:
-            running, length = [x + s for x, s in zip(own, running, strict=True)], length + 1
-    grand = length == 1 and found and np.allclose(running, numbers[:, found].sum(axis=1))
-    return [*found, numbers.shape[1] - 1] if grand else found if length == 0 else []
+            running = [x + s for x, s in zip(own, running, strict=True)]
+            length += 1
+    if length == 0:
+        return found
+    # One row may be left over, if it is the grand total.
+    if length == 1 and found and np.allclose(running, numbers[:, found].sum(axis=1)):
+        return [*found, numbers.shape[1] - 1]
+    return []

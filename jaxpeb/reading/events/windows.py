@@ -1,7 +1,6 @@
 """What every layout is read into, and the limits of observation that apply to them all."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 
@@ -58,21 +57,23 @@ def with_every_system(records: Records, windows: Windows) -> Windows:
         "they get no exposure. Give each a row without failures for the time that it was watched."
     )
     place = np.searchsorted(windows.owner, absent)
-    parts: dict[str, Any] = {
-        "owner": absent,
-        "start": 0,
-        "stop": 0,
-        "counts": 0,
-        "row": -1,
-    }
-    filled: dict[str, Any] = {k: np.insert(getattr(windows, k), place, x) for k, x in parts.items()}
-    return replace(windows, **filled)
+    return replace(
+        windows,
+        owner=np.insert(windows.owner, place, absent),
+        start=np.insert(windows.start, place, 0),
+        stop=np.insert(windows.stop, place, 0),
+        counts=np.insert(windows.counts, place, 0),
+        row=np.insert(windows.row, place, -1),
+    )
 
 
 def within_dates(records: Records, windows: Windows) -> Windows:
     """`windows` cut to the span from --records-from to the date of --end."""
-    clock, owner, size = windows.clock, windows.owner, len(records.names)
-    since, until = clock.at("--records-from"), clock.at("--end")
+    clock = windows.clock
+    owner = windows.owner
+    size = len(records.names)
+    since = clock.at("--records-from")
+    until = clock.at("--end")
     if until is None and np.isinf(windows.stop).any():
         raise InputError(
             f"The end {clock.open_end} stands for a system that is still in service. Give the date "
@@ -80,18 +81,18 @@ def within_dates(records: Records, windows: Windows) -> Windows:
         )
     if since is None and until is None:
         return windows
-    since, until = (
-        np.zeros(size) if since is None else since,
-        np.full(size, np.inf) if until is None else until,
-    )
+    if since is None:
+        since = np.zeros(size)
+    if until is None:
+        until = np.full(size, np.inf)
     if windows.times is not None:
         until = clock.through_the_day(until, windows.failure_system, windows.times)
     stop = np.minimum(windows.stop, until[owner])
     start = np.minimum(np.maximum(windows.start, since[owner]), stop)
-    unwatched = np.bincount(owner, stop - start, size) == 0
-    if unwatched.any():
+    unobserved = np.bincount(owner, stop - start, size) == 0
+    if unobserved.any():
         records.account.notes.append(
-            f"{counted(unwatched.sum(), 'system')} not in service between the dates"
+            f"{counted(unobserved.sum(), 'system')} not in service between the dates"
         )
     late = {"counts": "intervals", "events": "start-stop"}.get(windows.layout, windows.layout)
     cut = replace(windows, start=start, stop=stop, layout=late if start.any() else windows.layout)
@@ -103,8 +104,9 @@ def within_dates(records: Records, windows: Windows) -> Windows:
         records.complain_of_systems(np.bincount(owner, split, size) > 0, problem)
         records.finish()
         return cut
-    system, actions = windows.failure_system, windows.actions
-    kept = (windows.times >= since[system]) & (windows.times <= until[system]) & ~unwatched[system]
+    system = windows.failure_system
+    actions = windows.actions
+    kept = (windows.times >= since[system]) & (windows.times <= until[system]) & ~unobserved[system]
     if not kept.all():
         rows = [str(row) for row in np.unique(records.table.rows[windows.failure_row[~kept]])]
         left_out = f"{counted((~kept).sum(), 'failure')} outside the dates left out"
@@ -113,11 +115,11 @@ def within_dates(records: Records, windows: Windows) -> Windows:
             f"{left_out.capitalize()} (row {listed(rows, 6)}). Check --records-from and --end."
         )
     window = np.repeat(np.arange(len(owner)), windows.counts)[kept]
-    watched = (actions.time >= since[actions.system]) & (actions.time <= until[actions.system])
+    observed = (actions.time >= since[actions.system]) & (actions.time <= until[actions.system])
     return replace(
         cut,
         counts=np.bincount(window, minlength=len(owner)),
         times=windows.times[kept],
         failure_row=windows.failure_row[kept],
-        actions=Actions(*(x[watched] for x in actions)),
+        actions=Actions(actions.system[observed], actions.time[observed]),
     )

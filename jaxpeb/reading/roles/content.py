@@ -14,7 +14,7 @@ from jaxpeb.reading.roles.roles import Roles
 from jaxpeb.reading.roles.words import END, RETIREMENTS, START, WORDS, holds_flags, word_of
 
 ROW_NUMBER = "row-number"
-MOST_CODES = 500  # A column with more distinct cells is no column of codes.
+MOST_CODES = 500  # A round choice: a column with more distinct cells is no column of codes.
 _UNNAMED = re.compile(r"|index|unnamed0")
 
 
@@ -25,7 +25,7 @@ def add_row_numbers(table: Table, options: Options) -> None:
         table.columns.append(np.arange(len(table.rows)) + 1.0)
 
 
-def settle_retirement(table: Table, roles: Roles) -> None:
+def assign_retirement(table: Table, roles: Roles) -> None:
     """A header such as Retired is over dates, or over a flag."""
     for i in (*roles.candidates("censored"), *roles.unknown()):
         named = plain(table.headers[i]) in RETIREMENTS and "retired" not in roles.declared
@@ -34,17 +34,15 @@ def settle_retirement(table: Table, roles: Roles) -> None:
             roles.assign("retired", i)
 
 
-def settle_by_content(table: Table, roles: Roles, options: Options) -> None:
+def assign_by_content(table: Table, roles: Roles, options: Options) -> None:
     """Correct the log's candidates by what their cells hold."""
-    settle_retirement(table, roles)
+    assign_retirement(table, roles)
     _row_names(table, roles)
     other_ends = options.supplies_ends or options.has_register or roles.has("stop", "retired")
     if other_ends and not options.end_codes and "event" not in roles.declared:
         # A cost of 0 marks an end in some packages. Without one, a cost is only a cost.
         costs = [i for i in roles.candidates("event") if "cost" in plain(table.headers[i])]
-        plain_costs = [
-            i for i in costs if "0" not in map(word_of, table.distinct(i)[0][:MOST_CODES])
-        ]
+        plain_costs = [i for i in costs if "0" not in map(word_of, table.labels(i)[:MOST_CODES])]
         roles.assign("event", *(i for i in roles.candidates("event") if i not in plain_costs))
     if options.failure_codes:
         _column_of_codes(table, roles, options)
@@ -55,7 +53,7 @@ def _row_names(table: Table, roles: Roles) -> None:
     unnamed = _UNNAMED.fullmatch(plain(table.headers[0])) and 0 not in roles.other
     totals = roles.has("count") and not roles.has("start", "stop", "event", "censored")
     if unnamed and totals and not roles.has("system") and "system" not in roles.declared:
-        labels = table.distinct(0)[0]
+        labels = table.labels(0)
         named = not shown(labels[0]).isdigit() or roles.has("exposure")
         if named and len(labels) == len(table.rows) and "" not in labels:
             roles.assign("system", 0)
@@ -66,7 +64,7 @@ def _column_of_codes(table: Table, roles: Roles, options: Options) -> None:
     wanted = set(map(word_of, options.failure_codes))
 
     def holds(i: int) -> bool:
-        labels = table.distinct(i)[0]
+        labels = table.labels(i)
         return len(labels) <= MOST_CODES and not wanted.isdisjoint(map(word_of, labels))
 
     flags = [*roles.candidates("event"), *roles.candidates("censored")]
@@ -80,30 +78,23 @@ def _column_of_codes(table: Table, roles: Roles, options: Options) -> None:
         raise InputError(
             f"The columns {names} hold those codes. Choose with --columns event=HEADER."
         )
-    beside = [i for i in flags if i != found[0] and holds_flags(table.distinct(i)[0])]
+    beside = [i for i in flags if i != found[0] and holds_flags(table.labels(i))]
     roles.assign("kind" if beside and found[0] not in flags else "event", *found)
 
 
 def one_column_per_system(table: Table, layout: str | None) -> Table | None:
     """The same records with one row for each time, if each system has a column."""
     labels = [word_of(x) for x in table.columns[0][:1000]]
-    words = set(labels) - {""}
-    known = {*WORDS, "failures", "failuretimes", "times", "starttime", "endtime"}
-    labelled = bool(words) and all(re.sub(r"\d+$", "", word) in known for word in words)
-    headers = table.headers[labelled:]
-    named = all(
-        role_of(header.rpartition(" ")[0] or header.rstrip("0123456789")) == "system"
-        for header in headers
-    )
-    plausible = len(headers) > 1 and (named or (labelled and not any(map(role_of, headers))))
-    if layout != "columns" and (layout or not plausible):
+    labelled = _are_row_labels(labels)
+    first = 1 if labelled else 0
+    headers = table.headers[first:]
+    if layout != "columns" and (layout or not _name_systems(headers, labelled)):
         return None
     kinds = np.full(len(table.rows), "failure", object)
-    for place, word in enumerate(labels if labelled else ()):
-        kind = WORDS.get(word.removesuffix("time"))
-        kinds[place] = {END: word.removesuffix("time"), START: "start"}.get(kind, "failure")  # type: ignore[arg-type]
-    cells = np.array([x.astype(object) for x in table.columns[labelled:]])
-    column, row = np.nonzero([~is_blank(x) for x in table.columns[labelled:]])
+    if labelled:
+        kinds[: len(labels)] = [_event_of(label) for label in labels]
+    cells = np.array([x.astype(object) for x in table.columns[first:]])
+    column, row = np.nonzero([~is_blank(x) for x in table.columns[first:]])
     unfailed = [i for i, header in enumerate(headers) if header and i not in column]
     # A column without a cell is a system too. Its start row lists it.
     long = [
@@ -114,3 +105,27 @@ def one_column_per_system(table: Table, layout: str | None) -> Table | None:
     rows = np.append(table.rows[row], [1] * len(unfailed)).astype(int)
     notes = [*table.notes, "one column per system"]
     return Table(["system", "time", "event"], long, rows, table.separator, notes)
+
+
+def _are_row_labels(labels: list[str]) -> bool:
+    """Whether a first column says what each row is, as "Start", "Failure 1" and "End" do."""
+    words = set(labels) - {""}
+    known = {*WORDS, "failures", "failuretimes", "times", "starttime", "endtime"}
+    return bool(words) and all(re.sub(r"\d+$", "", word) in known for word in words)
+
+
+def _name_systems(headers: list[str], labelled: bool) -> bool:
+    """Whether headers are such as "Pump 1" and "Pump 2", or beside row labels have no role."""
+    if len(headers) < 2:
+        return False
+    stems = [header.rpartition(" ")[0] or header.rstrip("0123456789") for header in headers]
+    if all(role_of(stem) == "system" for stem in stems):
+        return True
+    return labelled and not any(map(role_of, headers))
+
+
+def _event_of(label: str) -> str:
+    word = label.removesuffix("time")
+    if WORDS.get(word) == END:
+        return word  # It may say that the system retired.
+    return "start" if WORDS.get(word) == START else "failure"

@@ -119,19 +119,18 @@ ColumnChoices = Mapping[str, str | Sequence[str] | None] | str
 
 def plain(header: str) -> str:
     """A header without case, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]+", "", re.sub(r"[(\[].*?[)\]]", "", normalize("NFKC", header)).casefold())
+    without_unit = re.sub(r"[(\[].*?[)\]]", "", normalize("NFKC", header))
+    return re.sub(r"[\W_]+", "", without_unit.casefold())
 
 
 def role_of(header: str) -> str:
     """The role that a header suggests, or ""."""
     role = _ROLE_OF.get(plain(header), "")
-    return (
-        "gap"
-        if role in ("", "time")
-        and _GAP.search(header)
-        and (role or unit_of(header) or "time" in plain(header))
-        else role
-    )
+    if role in ("", "time") and _GAP.search(header):
+        measures_time = role == "time" or unit_of(header) or "time" in plain(header)
+        if measures_time:
+            return "gap"
+    return role
 
 
 def is_place(header: str) -> bool:
@@ -165,7 +164,9 @@ def parse_columns(columns: ColumnChoices | None) -> dict[str, list[str]]:
     for given, header in (columns or {}).items():
         role = str(given).strip().lower()
         role = check_choice("role in --columns", _ALIASES.get(role, role), ROLES)
-        listed = header if isinstance(header, list | tuple) else [] if header is None else [header]
+        if header is None:
+            header = []
+        listed = header if isinstance(header, list | tuple) else [header]
         chosen[role] = [str(x).strip() for x in listed if str(x).strip()]
     return chosen
 
@@ -173,12 +174,13 @@ def parse_columns(columns: ColumnChoices | None) -> dict[str, list[str]]:
 def header_score(cells: Sequence[str], chosen: Mapping[str, Sequence[str]]) -> int:
     """How many different known headers the row holds."""
     names = {plain(cell) for cell in cells[:500] if len(cell) < 200}
-    named = {
-        plain(x) for headers in chosen.values() for h in headers for x in (h, *h.split("+"))
-    } - {""}
-    numbered = any(NUMBERED.fullmatch(name) for name in names)
-    return (
-        len({_ROLE_OF[name] for name in names - named if name in _ROLE_OF})
-        + len(names & named)
-        + numbered
-    )
+    declared: set[str] = set()
+    for headers in chosen.values():
+        for header in headers:
+            declared.update(map(plain, [header, *header.split("+")]))
+    declared.discard("")
+    roles = {_ROLE_OF[name] for name in names - declared if name in _ROLE_OF}
+    score = len(roles) + len(names & declared)
+    if any(NUMBERED.fullmatch(name) for name in names):
+        score += 1
+    return score

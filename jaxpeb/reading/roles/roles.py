@@ -9,18 +9,20 @@ _SEVERAL = ("system", "other")
 
 
 class Roles:
-    """The candidates for each role. One is settled only when a layout asks for it.
+    """The candidates for each role. One is chosen only when a layout asks for it.
 
     Attributes:
-        used: For each settled role, its columns. Only the system has several.
+        used: For each role that was taken, its columns. Only the system has several.
         declared: The roles that the user chose, even as no column.
         other: The columns that the user says have no role.
     """
 
     def __init__(self, headers: Sequence[str], chosen: Mapping[str, Sequence[str]]) -> None:
-        self.headers, self.used, self.declared = list(headers), dict[str, list[int]](), set(chosen)
+        self.headers = list(headers)
+        self.used: dict[str, list[int]] = {}
+        self.declared = set(chosen)
         self._candidates = {role: self._named(role, names) for role, names in chosen.items()}
-        taken = {i for found in self._candidates.values() for i in found}
+        taken = set().union(*self._candidates.values())
         self.other = set(self._candidates.pop("other", []))
         free = [i for i in range(len(headers)) if i not in taken]
         self.numbered = [i for i in free if NUMBERED.fullmatch(plain(headers[i]))]
@@ -66,7 +68,7 @@ class Roles:
         names = [self.headers[i] for i in found]
         composite = role == "system" and role in self.declared and len(set(names)) == len(names)
         if len(found) > 1 and not composite:
-            both = f" If it takes both, give system={'+'.join(names)}." * (role == "system")
+            both = f" If it takes both, give system={'+'.join(names)}." if role == "system" else ""
             raise InputError(
                 f"The columns {' and '.join(map(repr, names))} could each hold the {role}. Choose "
                 f"with --columns {role}=HEADER, and rename a header that is repeated.{both}"
@@ -85,12 +87,12 @@ class Roles:
 
     def unknown(self) -> list[int]:
         """The columns whose headers suggest no role."""
-        known = {i for found in self._candidates.values() for i in found} | self.other
+        known = self.other.union(*self._candidates.values())
         return [i for i, header in enumerate(self.headers) if header and i not in known]
 
     def unused(self) -> list[int]:
         """The columns that play no role so far."""
-        used = {i for found in self.used.values() for i in found}
+        used = set().union(*self.used.values())
         return [i for i in range(len(self.headers)) if i not in used]
 
     def found(self) -> str:
@@ -99,23 +101,30 @@ class Roles:
             f"{self.header(role)!r} as the {role}" for role in self._candidates if self.has(role)
         ]
         rest = [repr(self.headers[i][:40]) for i in self.unknown()[:20]]
-        return f"Found {', '.join(roles) or 'no role'}" + f"; no role for {', '.join(rest)}" * bool(
-            rest
-        )
+        text = f"Found {', '.join(roles) or 'no role'}"
+        if rest:
+            text += f"; no role for {', '.join(rest)}"
+        return text
 
     def _named(self, role: str, names: Sequence[str]) -> list[int]:
         if role in _SEVERAL:
-            names = [
-                x
-                for name in names
-                for x in ([name] if locate(name, self.headers) else name.split("+"))
-            ]
+            names = self._split(names)
         elif len(names) > 1:
             raise InputError(f"Only the system can have several columns, not the {role}.")
+        columns = []
         for name in names:
-            if not locate(name, self.headers):
+            found = locate(name, self.headers)
+            if not found:
                 raise unknown(f"column for {role}", name, self.headers)
-        return [i for name in names for i in locate(name, self.headers)]
+            columns += found
+        return columns
+
+    def _split(self, names: Sequence[str]) -> list[str]:
+        """The name "a+b" is of two columns, unless one has that very header."""
+        parts = []
+        for name in names:
+            parts += [name] if locate(name, self.headers) else name.split("+")
+        return parts
 
 
 def locate(name: str, headers: Sequence[str]) -> list[int]:

@@ -9,6 +9,7 @@ from jaxpeb.reading.cells.numbers import to_numbers
 from jaxpeb.reading.cells.table import MISSING
 from jaxpeb.reading.roles.headers import plain
 
+# The kinds of row. An end is 0 and a failure 1, as in a column of flags.
 END, FAILURE, START, UNKNOWN, PASSED, MAINTENANCE = range(6)
 #: What a row became, for the account.
 KIND_NAMES = ("end", "failure", "start", "unknown", "passed over", "preventive action")
