@@ -8,7 +8,9 @@ package is instant and changes no JAX setting. `docs/architecture.md` maps the l
 """
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from jaxpeb._version import __version__
 from jaxpeb.errors import InputError, JaxpebError, JaxpebWarning, NoEstimateError
@@ -52,12 +54,14 @@ if TYPE_CHECKING:
     from jaxpeb.studies.running import run_study
     from jaxpeb.studies.study import Study
 
+#: The public modules, and where each is.
 _MODULES = {
     "bolis": "planning.bolis",
     "datasets": "reading.datasets",
     "kernels": "kernels",
     "plots": "reporting.plots",
 }
+#: The other public names, by the module that defines them.
 _HOMES = {
     "data.fleet": "Fleet",
     "reading.stages": "read_fleet",
@@ -149,7 +153,8 @@ __all__ = [
 ]
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> ModuleType | Callable[..., object]:
+    """Import a public module, class or function when it is first used."""
     if name in _MODULES:
         return importlib.import_module(f"jaxpeb.{_MODULES[name]}")
     for module, names in _HOMES.items():

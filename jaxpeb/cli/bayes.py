@@ -1,12 +1,12 @@
 """jaxpeb bayes"""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxpeb.cli import options
-from jaxpeb.cli.console import say, show
+from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli.console import JsonObject, say, show
 from jaxpeb.errors import check_probability
 
 
@@ -36,12 +36,13 @@ def command(
     from jaxpeb.results.tables import as_rows
 
     check_probability("--level", level)
-    fleet, choices = options.load(source, reading), options.Choices(fix=fix, reference=reference)
+    fleet = inputs.load(source, reading)
+    choices = inputs.Choices(fix=fix, reference=reference)
     posterior = sample_posterior(
         fleet,
-        options.with_knots(options.model_for(fleet, model), knots),
-        options.assignments("--prior", priors),
-        covariates=options.names(covariates),
+        inputs.with_knots(inputs.model_for(fleet, model), knots),
+        parsing.assignments("--prior", priors),
+        covariates=parsing.names(covariates),
         chains=chains,
         draws=draws,
         warmup=warmup,
@@ -56,13 +57,22 @@ def command(
         save(overview(posterior), plot)
         say(f"Wrote {plot}")
 
-    def data() -> dict[str, Any]:
-        params = {row.pop("parameter"): row for row in as_rows(summary_table(posterior, level))}
-        rest = ("dbar", "pd", "dic", "waic", "divergences", "probabilities", "priors", "doubts")
+    def data() -> JsonObject:
         spec = sample_of(posterior).spec
-        held = {"fixed": spec.fixed, "reference": spec.coding.reference}
-        return {"model": spec.model.name, "params": params, **held} | {
-            k: getattr(posterior, k) for k in rest
+        rows = as_rows(summary_table(posterior, level))
+        return {
+            "model": spec.model.name,
+            "params": {row.pop("parameter"): row for row in rows},
+            "fixed": spec.fixed,
+            "reference": spec.coding.reference,
+            "dbar": posterior.dbar,
+            "pd": posterior.pd,
+            "dic": posterior.dic,
+            "waic": posterior.waic,
+            "divergences": posterior.divergences,
+            "probabilities": posterior.probabilities,
+            "priors": posterior.priors,
+            "doubts": posterior.doubts,
         }
 
     show(as_json, data, lambda: summary_text(posterior, level))

@@ -1,6 +1,6 @@
 """jaxpeb check"""
 
-from jaxpeb.cli import options
+from jaxpeb.cli import inputs, options
 from jaxpeb.cli.console import show
 from jaxpeb.data.text import printable
 
@@ -18,9 +18,8 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Say which of a model's assumptions fail, and which model to try."""
-    result = options.fitted(
-        source, options.Choices(model, covariates, fix, reference, knots), reading
-    )
+    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    result = inputs.fitted(source, choices, reading)
     checks = result.check()
     rows = [{"check": name, **check._asdict()} for name, check in checks.items()]
     show(

@@ -1,15 +1,30 @@
 """jaxpeb compare"""
 
-from collections.abc import Container, Mapping
-from typing import Annotated, Any, TypeVar
+from collections.abc import Container, Mapping, Sequence
+from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar
 
 import typer
 
-from jaxpeb.cli import options
+from jaxpeb.cli import inputs, options, parsing
 from jaxpeb.cli.console import say, show
 from jaxpeb.errors import InputError, NoEstimateError, check_choice
 
+if TYPE_CHECKING:
+    from jaxpeb.data.covariates import Covariates
+    from jaxpeb.data.fleet import Fleet
+    from jaxpeb.results.fit import Fit
+    from jaxpeb.results.posterior import Posterior
+    from jaxpeb.results.tables import Table
+
 Value = TypeVar("Value")
+
+
+class _Candidate(NamedTuple):
+    """A model to rank, with its covariates and the names of its parameters."""
+
+    name: str
+    coding: "Covariates"
+    parameters: tuple[str, ...]
 
 
 @options.reads_data
@@ -38,65 +53,119 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Rank models on one data set, by AIC and BIC or by DIC and WAIC."""
-    from jaxpeb.data.covariates import Covariates, spelling
-    from jaxpeb.models.registry import resolve
+    from jaxpeb.data.covariates import spelling
     from jaxpeb.results.comparison import compare
-    from jaxpeb.results.fit import fit
-    from jaxpeb.results.posterior import sample_posterior
-    from jaxpeb.results.tables import as_rows, as_text, from_frame
+    from jaxpeb.results.tables import as_rows, from_frame
 
-    fleet, given = options.load(source, reading), options.assignments("--prior", priors)
-    if given and not bayes:
+    fleet = inputs.load(source, reading)
+    stated = parsing.assignments("--prior", priors)
+    if stated and not bayes:
         raise InputError("--prior is for posteriors. Add --bayes.")
-    baselines = (
-        ["constant"] if fleet.layout == "counts" else ["constant", "power-law", "log-linear"]
-    )
-    frailties = ["", "+gamma"] if len(fleet) > 1 or len(baselines) == 1 else [""]
-    usual = [baseline + frailty for baseline in baselines for frailty in frailties]
-    choices, candidates = options.Choices(fix=fix, reference=reference), []
+    choices = inputs.Choices(fix=fix, reference=reference)
     levels = {spelling(fleet, name): level for name, level in choices.levels.items()}
-    for text in model or usual:
-        listed, own, columns = text.partition(":")
-        for name in options.names(listed):
-            name = options.with_knots(name, knots if "piecewise" in name else None)
-            used = [spelling(fleet, x) for x in options.names(columns if own else covariates)]
-            coding = Covariates.choose([fleet], used, _among(levels, used))
-            resolve(name).require_density("ranked against other models")
-            candidates.append((name, coding, resolve(name, [fleet]).parameters(coding.terms).links))
-    for name in [*given, *choices.fixed]:
-        check_choice("parameter", name, {key: 0 for *_, links in candidates for key in links})
-    for name in levels:
-        check_choice("covariate", name, {key: 0 for _, x, _ in candidates for key in x.columns})
-    results: list[Any] = []
-    for name, coding, links in candidates:
-        shared: dict[str, Any] = {
-            "covariates": coding.columns,
-            "reference": coding.stated,
-            "fixed": _among(choices.fixed, links),
-        }
+    candidates = _candidates(fleet, model or _usual_models(fleet), knots, covariates, levels)
+    _check_names(candidates, [*stated, *choices.fixed], list(levels))
+
+    results = []
+    for candidate in candidates:
         try:
-            if bayes:
-                results.append(
-                    sample_posterior(fleet, name, _among(given, links), seed=seed, **shared)
-                )
-            else:
-                results.append(fit(fleet, name, **shared))
+            results.append(
+                _estimate(fleet, candidate, choices.fixed, stated if bayes else None, seed)
+            )
         except NoEstimateError as error:
-            say(f"Warning: {name} is left out. {error}")
+            say(f"Warning: {candidate.name} is left out. {error}")
     if len(results) < 2 <= len(candidates):
         raise NoEstimateError(
             "Fewer than two of the models have an estimate, so there is nothing to rank."
         )
     table = from_frame(compare(results))
-    rounded = {
-        k: [f"{x:.2f}" if isinstance(x, float) else x for x in column]
-        for k, column in table.items()
-    }
-    show(
-        as_json,
-        lambda: {"models": as_rows(table)},
-        lambda: f"{as_text(rounded)}\nLower scores are better.",
+    show(as_json, lambda: {"models": as_rows(table)}, lambda: _text(table))
+
+
+def _usual_models(fleet: "Fleet") -> list[str]:
+    if fleet.layout == "counts":
+        return ["constant", "constant+gamma"]
+    models = []
+    for baseline in ("constant", "power-law", "log-linear"):
+        models.append(baseline)
+        if len(fleet) > 1:
+            models.append(f"{baseline}+gamma")
+    return models
+
+
+def _candidates(
+    fleet: "Fleet",
+    models: Sequence[str],
+    knots: str | None,
+    covariates: str | None,
+    levels: Mapping[str, str],
+) -> list[_Candidate]:
+    """Each of `models` is "a,b", or "a,b:x,y" for models with their own covariates."""
+    from jaxpeb.data.covariates import Covariates, spelling
+    from jaxpeb.models.registry import resolve
+
+    candidates = []
+    for text in models:
+        listed, colon, own = text.partition(":")
+        columns = [spelling(fleet, x) for x in parsing.names(own if colon else covariates)]
+        for name in parsing.names(listed):
+            if "piecewise" in name:
+                name = inputs.with_knots(name, knots)
+            coding = Covariates.choose([fleet], columns, _among(levels, columns))
+            resolve(name).require_density("ranked against other models")
+            parameters = resolve(name, [fleet]).parameters(coding.terms)
+            candidates.append(_Candidate(name, coding, tuple(parameters.links)))
+    return candidates
+
+
+def _check_names(
+    candidates: Sequence[_Candidate], parameters: Sequence[str], covariates: Sequence[str]
+) -> None:
+    """Refuse a name that none of the candidates has."""
+    known_parameters: list[str] = []
+    known_covariates: list[str] = []
+    for candidate in candidates:
+        known_parameters += candidate.parameters
+        known_covariates += candidate.coding.columns
+    for name in parameters:
+        check_choice("parameter", name, dict.fromkeys(known_parameters))
+    for name in covariates:
+        check_choice("covariate", name, dict.fromkeys(known_covariates))
+
+
+def _estimate(
+    fleet: "Fleet",
+    candidate: _Candidate,
+    fixed: Mapping[str, float],
+    priors: Mapping[str, str] | None,
+    seed: int,
+) -> "Fit | Posterior":
+    """The candidate's posterior under `priors`, or for None its fit."""
+    from jaxpeb.results.fit import fit
+    from jaxpeb.results.posterior import sample_posterior
+
+    name, coding, parameters = candidate
+    fixed = _among(fixed, parameters)
+    if priors is None:
+        return fit(fleet, name, covariates=coding.columns, reference=coding.stated, fixed=fixed)
+    return sample_posterior(
+        fleet,
+        name,
+        _among(priors, parameters),
+        covariates=coding.columns,
+        reference=coding.stated,
+        fixed=fixed,
+        seed=seed,
     )
+
+
+def _text(table: "Table") -> str:
+    from jaxpeb.results.tables import as_text
+
+    rounded = {}
+    for name, column in table.items():
+        rounded[name] = [f"{x:.2f}" if isinstance(x, float) else x for x in column]
+    return f"{as_text(rounded)}\nLower scores are better."
 
 
 def _among(values: Mapping[str, Value], names: Container[str]) -> dict[str, Value]:

@@ -5,12 +5,23 @@ import sys
 import textwrap
 import threading
 import time
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxpeb.data.text import printable
 
-_QUIET_SECONDS = 2.0
+if TYPE_CHECKING:
+    import numpy as np
+
+#: What `show` can write as JSON.
+JsonValue: TypeAlias = (
+    "str | float | np.generic | np.ndarray | Sequence[JsonValue] | Mapping[str, JsonValue] | None"
+)
+JsonObject: TypeAlias = dict[str, JsonValue]
+
+_QUIET_SECONDS = 2.0  # A round choice: a shorter wait needs no sign of life.
+_TICK_SECONDS = 0.5  # Under a second, so that the count skips none.
+_TICK_WIDTH = 40  # columns, which hold the longest line of `activity`
 _screen = threading.RLock()  # Held by whatever is writing to the terminal.
 _has_bar = threading.Event()
 _ticking = threading.Event()  # Set while the line of `activity` is on it.
@@ -22,7 +33,7 @@ def say(text: str) -> None:
         print("\n".join(map(printable, text.split("\n"))), file=sys.stderr)
 
 
-def show(as_json: bool, data: Callable[[], Any], text: Callable[[], str]) -> None:
+def show(as_json: bool, data: Callable[[], JsonValue], text: Callable[[], str]) -> None:
     """Write a result, as strict JSON or for people."""
     from jaxpeb.results import tables
 
@@ -35,7 +46,7 @@ def _wrapped(text: str, width: int) -> str:
     """Tables fit already, so a longer line is prose. It goes on under its own first word."""
 
     def fill(line: str) -> str:
-        indent = "  " * line.startswith("- ")
+        indent = "  " if line.startswith("- ") else ""
         return textwrap.fill(line, width, subsequent_indent=indent, break_on_hyphens=False)
 
     return "\n".join(fill(line) if len(line) > width else line for line in text.split("\n"))
@@ -47,28 +58,25 @@ def own_screen() -> Iterator[None]:
     with _screen:
         if _ticking.is_set():
             _ticking.clear()
-            print("\r" + " " * 40, end="\r", file=sys.stderr, flush=True)
+            print("\r" + " " * _TICK_WIDTH, end="\r", file=sys.stderr, flush=True)
         yield
 
 
 @contextlib.contextmanager
 def activity() -> Iterator[None]:
     """On a terminal, count the seconds of any work that takes more than a moment."""
-    done, start = threading.Event(), time.monotonic()
+    done = threading.Event()
+    start = time.monotonic()
 
     def tick() -> None:
-        while not done.wait(0.5):
+        while not done.wait(_TICK_SECONDS):
             with _screen:
-                if (seconds := time.monotonic() - start) > _QUIET_SECONDS and not (
-                    done.is_set() or _has_bar.is_set()
-                ):
-                    _ticking.set()
-                    print(
-                        f"\r{_doing()}: {seconds:.0f} s".ljust(40),
-                        end="",
-                        file=sys.stderr,
-                        flush=True,
-                    )
+                seconds = time.monotonic() - start
+                if seconds <= _QUIET_SECONDS or done.is_set() or _has_bar.is_set():
+                    continue
+                _ticking.set()
+                line = f"\r{_doing()}: {seconds:.0f} s"
+                print(line.ljust(_TICK_WIDTH), end="", file=sys.stderr, flush=True)
 
     if sys.stderr.isatty():
         threading.Thread(target=tick, daemon=True).start()
@@ -81,10 +89,11 @@ def activity() -> Iterator[None]:
 
 def _doing() -> str:
     # Importing it would load JAX, which some commands never need.
-    compiling = getattr(
-        sys.modules.get("jaxpeb.numerics.execution.compiling"), "is_compiling", bool
-    )
-    return "Compiling, for later runs too" if compiling() else "Working"
+    compiling = sys.modules.get("jaxpeb.numerics.execution.compiling")
+    is_compiling = getattr(compiling, "is_compiling", None)  # It may be half imported.
+    if is_compiling and is_compiling():
+        return "Compiling, for later runs too"
+    return "Working"
 
 
 @contextlib.contextmanager

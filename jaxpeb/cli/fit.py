@@ -1,16 +1,20 @@
 """jaxpeb fit"""
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxpeb.cli import options
+from jaxpeb.cli import inputs, options, outputs, parsing
 from jaxpeb.cli.console import say, show
+from jaxpeb.cli.keywords import IntervalMethod, SolverName
 from jaxpeb.errors import InputError, NoEstimateError, check_probability
 
 if TYPE_CHECKING:
+    from jaxpeb.cli.fit_output import Output
+    from jaxpeb.results.fit import Fit
     from jaxpeb.results.groups import Fits
 
 
@@ -34,11 +38,11 @@ def command(
     ] = None,
     level: options.Level = 0.95,
     intervals: Annotated[
-        str | None,
+        IntervalMethod | None,
         typer.Option(help="posterior (the default), integrated, profile, wald or bootstrap."),
     ] = None,
     system_intervals: options.SystemIntervals = None,
-    solver: Annotated[str, typer.Option(help="newton, em, lbfgs or lbfgsb.")] = "newton",
+    solver: Annotated[SolverName, typer.Option(help="newton, em, lbfgs or lbfgsb.")] = "newton",
     tests: Annotated[
         bool, typer.Option("--tests", help="Also test trend, heterogeneity and fit.")
     ] = False,
@@ -69,14 +73,12 @@ def command(
     from jaxpeb.results.fit import Fit
 
     check_probability("--level", level)
-    saved, choices = (
-        options.is_saved_fit(source),
-        options.Choices(model, covariates, fix, reference, knots),
-    )
-    options.check_outputs([report, systems_csv, plot], [source])
-    options.check_outputs(
-        [report, systems_csv, plot, save], [None if saved else source, update, reading["register"]]
-    )
+    is_saved = inputs.is_saved_fit(source)
+    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    # Only --save may overwrite the source, and only if that is a saved fit.
+    outputs.check_outputs([report, systems_csv, plot], [source])
+    data_files = [None if is_saved else source, update, reading["register"]]
+    outputs.check_outputs([report, systems_csv, plot, save], data_files)
     if (by and by_mode) or ((by or by_mode) and (save or update)):
         raise InputError(
             "--by and --by-mode go neither with each other, nor with --save or --update."
@@ -90,72 +92,80 @@ def command(
         if by or by_mode:
             result = _each_apart(source, by, by_mode, choices, reading, solver)
         else:
-            result = options.fitted(source, choices, {} if saved and update else reading, solver)
+            # Beside a saved fit, the options of reading are for the new records alone.
+            of_source: options.Reading = {} if is_saved and update else reading
+            result = inputs.fitted(source, choices, of_source, solver)
             if update:
-                result = result.update(options.load(update, reading), same_systems=same_systems)
+                result = result.update(inputs.load(update, reading), same_systems=same_systems)
     except NoEstimateError as error:
         if as_json:
             show(True, partial(fit_output.failure_data, model, error), str)
         raise
-    outputs = {
-        name: fit_output.Output.of(each, level, intervals, system_intervals, tests)
-        for name, each in ({"": result} if isinstance(result, Fit) else result).items()
+    parts = {"": result} if isinstance(result, Fit) else result
+    tables = {
+        name: fit_output.Output.of(part, level, intervals, system_intervals, tests)
+        for name, part in parts.items()
     }
     if save:
-        outputs[""].result.save(save)
+        tables[""].result.save(save)
     if systems_csv:
-        from jaxpeb.data.text import frame_to_csv
-        from jaxpeb.files import write_atomically
-        from jaxpeb.results.tables import as_frame
-
-        write_atomically(
-            systems_csv, frame_to_csv(as_frame(fit_output.system_rows(result, outputs)))
-        )
+        _write_systems(systems_csv, result, tables)
     if report:
         from jaxpeb.reporting.page import write_report
 
-        title = "Fleet failure report" + f": {Path(source).stem}" * (source != "-")
+        title = "Fleet failure report"
+        if source != "-":
+            title += f": {Path(source).stem}"
         write_report(
             result,
             report,
             title=title,
             level=level,
-            intervals=intervals,  # type: ignore[arg-type]
-            system_intervals=system_intervals,  # type: ignore[arg-type]
+            intervals=intervals,
+            system_intervals=system_intervals,
             horizon=horizon,
         )
     for path in filter(None, (save, systems_csv, report)):
         say(f"Wrote {path}")
     if isinstance(result, Fit):
-        options.draw(plot, "forest", result)
-        show(as_json, outputs[""].data, partial(outputs[""].text, verdicts))
+        outputs.draw(plot, "forest", result)
+        show(as_json, tables[""].data, partial(tables[""].text, verdicts))
         return
-    options.draw(
-        plot, "pareto" if by_mode or result.fleet.layout == "counts" else "cumulative", result
-    )
+    kind = "pareto" if by_mode or result.fleet.layout == "counts" else "cumulative"
+    outputs.draw(plot, kind, result)
     show(
         as_json,
-        partial(fit_output.parts_data, result, outputs),
-        partial(fit_output.parts_text, result, outputs, level, verdicts),
+        partial(fit_output.parts_data, result, tables),
+        partial(fit_output.parts_text, result, tables, level, verdicts),
     )
+
+
+def _write_systems(path: Path, result: "Fit | Fits", tables: Mapping[str, "Output"]) -> None:
+    from jaxpeb.cli.fit_output import system_rows
+    from jaxpeb.data.text import frame_to_csv
+    from jaxpeb.files import write_atomically
+    from jaxpeb.results.tables import as_frame
+
+    write_atomically(path, frame_to_csv(as_frame(system_rows(result, tables))))
 
 
 def _each_apart(
     source: str,
     by: str | None,
     by_mode: str | None,
-    choices: options.Choices,
+    choices: inputs.Choices,
     reading: options.Reading,
-    solver: Any,
+    solver: SolverName,
 ) -> "Fits":
     from jaxpeb.results.groups import fit_by, fit_by_mode
 
-    fleet = options.load(source, reading)
-    fits = (fit_by if by else fit_by_mode)(
+    fleet = inputs.load(source, reading)
+    fit_each = fit_by if by else fit_by_mode
+    fits = fit_each(
         fleet,
         by or by_mode or "",
-        options.with_knots(options.model_for(fleet, choices.model), choices.knots),
-        covariates=options.names(choices.covariates),
+        inputs.with_knots(inputs.model_for(fleet, choices.model), choices.knots),
+        covariates=parsing.names(choices.covariates),
         solver=solver,
         fixed=choices.fixed,
         reference=choices.levels,

@@ -1,10 +1,12 @@
 """What `jaxpeb fit` prints, for one fit or for one of each group or mode."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxpeb.cli.console import JsonObject
+from jaxpeb.cli.keywords import IntervalMethod, SystemMethod
 from jaxpeb.data.text import printable
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.inference.forecasts.systems import system_table
@@ -17,7 +19,9 @@ from jaxpeb.results.summary import notes, shown_systems, summary_table, summary_
 from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, parts_as_text
 from jaxpeb.results.units import per
 
-_MOST_SHOWN, _MOST_OF_A_PART = 20, 5
+# The systems that are printed. Round choices, to fit on a screen.
+_MOST_SHOWN = 20
+_MOST_OF_A_PART = 5
 
 
 class Output(NamedTuple):
@@ -27,34 +31,36 @@ class Output(NamedTuple):
     level: float
     summary: Table
     systems: Table
-    tests: list[dict[str, Any]]
+    tests: list[JsonObject]
 
     @classmethod
     def of(
         cls,
         result: Fit,
         level: float,
-        intervals: str | None,
-        system_intervals: str | None,
+        intervals: IntervalMethod | None,
+        system_intervals: SystemMethod | None,
         tests: bool,
     ) -> "Output":
         """From the command's options."""
         fitted = fitted_of(result)
-        tables = (
-            summary_table(fitted, level, intervals),
-            system_table(fitted, level, system_intervals),
-        )
+        summary = summary_table(fitted, level, intervals)
+        systems = system_table(fitted, level, system_intervals)
         found = run_tests(result) if tests else {}
-        return cls(result, level, *tables, [{"test": k, **x._asdict()} for k, x in found.items()])
+        rows: list[JsonObject] = [{"test": name, **test._asdict()} for name, test in found.items()]
+        return cls(result, level, summary, systems, rows)
 
-    def data(self) -> dict[str, Any]:
+    def data(self) -> JsonObject:
         """For JSON."""
         result, level, summary, systems, tests = self
-        fitted, rows, typical = fitted_of(result), _by_name(summary), None
+        fitted = fitted_of(result)
+        rows = _by_name(summary)
+        knots = fitted.model.offers.knots
+        typical: JsonObject | None = None
         if extrapolates(fitted):
             table = typical_table(fitted, level, summary["method"][0])
             typical = {"covariates": typical_values(fitted), **_by_name(table)}
-        return {
+        data: JsonObject = {
             "model": result.model.name,
             "status": result.status,
             "loglik": result.loglik,
@@ -62,7 +68,7 @@ class Output(NamedTuple):
             "intervals": summary["method"][0],
             "system_intervals": systems["method"][0],
             "time_unit": result.fleet.time_unit or None,
-            "knots": knots.ages if (knots := fitted.model.offers.knots) else None,
+            "knots": knots.ages if knots else None,
             "fixed": result.fixed,
             "reference": result.reference,
             "params": {name: rows[name] for name in result.params},
@@ -71,12 +77,16 @@ class Output(NamedTuple):
             "current": self._current(),
             "notes": notes(fitted, summary, level),
             "systems": as_rows({name: x for name, x in systems.items() if name != "method"}),
-        } | ({"tests": tests} if tests else {})
+        }
+        if tests:
+            data["tests"] = tests
+        return data
 
     def text(self, with_verdicts: bool, most: int = _MOST_SHOWN) -> str:
         """For people, with the `most` systems that have the highest rates."""
         result, level, summary, systems, tests = self
-        fleet, rows = result.fleet, np.arange(len(result.fleet))
+        fleet = result.fleet
+        rows = np.arange(len(fleet))
         note = f"{level * 100:g}% intervals: {systems['method'][0]}."
         if len(fleet) > most:
             rows = np.lexsort((-systems["estimate"], fleet.retired))[:most]
@@ -85,18 +95,20 @@ class Output(NamedTuple):
         found = verdicts(result, systems, summary, level) if with_verdicts else []
         found.append(current_mtbf(result, self._current(), level))
         parts = [
-            "\n".join(printable(f"- {headline} {evidence}") for headline, evidence in found),
+            "\n".join(printable(f"- {headline} {support}") for headline, support in found),
             summary_text(fitted_of(result), summary, level),
             f"Failure rate of each system at its end, {per(fleet.time_unit)}\n{table}\n{note}",
         ]
-        return "\n\n".join(parts + [as_text(from_rows(tests))] * bool(tests))
+        if tests:
+            parts.append(as_text(from_rows(tests)))
+        return "\n\n".join(parts)
 
     def _current(self) -> dict[str, float]:
         method = self.systems["method"][0]
         return self.result.current(self.level, "plug-in" if method == "normal" else method)
 
 
-def failure_data(model: str | None, error: NoEstimateError) -> dict[str, Any]:
+def failure_data(model: str | None, error: NoEstimateError) -> JsonObject:
     """The JSON of a fit that has no estimate."""
     return {
         "model": model,
@@ -108,9 +120,10 @@ def failure_data(model: str | None, error: NoEstimateError) -> dict[str, Any]:
     }
 
 
-def parts_data(fits: groups.Fits, outputs: Mapping[str, Output]) -> dict[str, Any]:
+def parts_data(fits: groups.Fits, outputs: Mapping[str, Output]) -> JsonObject:
     """The JSON of groups or modes."""
-    model, test = next(iter(fits.values())).model.name, groups.difference(fits)
+    model = next(iter(fits.values())).model.name
+    test = groups.difference(fits)
     each = {
         name: outputs[name].data() if name in fits else failure_data(model, fits.failed[name])
         for name in fits.fleets
@@ -124,14 +137,11 @@ def parts_text(
     fits: groups.Fits, outputs: Mapping[str, Output], level: float, with_verdicts: bool
 ) -> str:
     """The same for people."""
-    head = parts_as_text(groups.parts_of(fits, level))
-    each = (
-        printable(f"== {fits.column} {name} ==")
-        + "\n"
-        + output.text(with_verdicts, _MOST_OF_A_PART)
-        for name, output in outputs.items()
-    )
-    return "\n\n".join([head, *each])
+    blocks = [parts_as_text(groups.parts_of(fits, level))]
+    for name, output in outputs.items():
+        title = printable(f"== {fits.column} {name} ==")
+        blocks.append(f"{title}\n{output.text(with_verdicts, _MOST_OF_A_PART)}")
+    return "\n\n".join(blocks)
 
 
 def system_rows(fits: Fit | groups.Fits, outputs: Mapping[str, Output]) -> Table:
@@ -144,6 +154,6 @@ def system_rows(fits: Fit | groups.Fits, outputs: Mapping[str, Output]) -> Table
     return {"mode" if fits.by_mode else "group": names} | rows
 
 
-def _by_name(table: Table) -> dict[str, Any]:
+def _by_name(table: Table) -> dict[str, dict[str, float]]:
     fields = ("estimate", "se", "lower", "upper")
     return {row["parameter"]: {k: row[k] for k in fields} for row in as_rows(table)}

@@ -4,7 +4,7 @@ import gc
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from typing import Annotated, TextIO
 
 import typer
 
@@ -27,6 +27,7 @@ from jaxpeb.cli import (
 from jaxpeb.cli.console import activity, say
 from jaxpeb.errors import JaxpebError, NoEstimateError
 
+# A round choice, a few hundred times Python's own threshold. `run` says what it saves.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 app = typer.Typer(
@@ -50,9 +51,8 @@ for module in (
     datasets,
     devices,
 ):
-    app.command(module.__name__.rpartition(".")[2], short_help=module.command.__doc__)(
-        module.command
-    )
+    name = module.__name__.removeprefix("jaxpeb.cli.")
+    app.command(name, short_help=module.command.__doc__)(module.command)
 
 
 def _show_version(asked: bool) -> None:
@@ -88,7 +88,14 @@ def run() -> None:
 def main(arguments: list[str] | None = None) -> None:
     """Run a command, and turn its errors into a message and an exit status."""
 
-    def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    def show_warning(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         say(f"Warning: {message}")
 
     if hasattr(sys.stdout, "reconfigure"):

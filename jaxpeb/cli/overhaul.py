@@ -1,11 +1,11 @@
 """jaxpeb overhaul"""
 
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jaxpeb.cli import options
-from jaxpeb.cli.console import show
+from jaxpeb.cli import inputs, options, outputs, parsing
+from jaxpeb.cli.console import JsonObject, show
 
 
 @options.reads_data
@@ -32,29 +32,32 @@ def command(
     from jaxpeb.results.tables import as_rows, from_frame, number, with_limits
     from jaxpeb.results.units import span
 
-    options.check_outputs([plot], [source, reading["register"]])
-    result = options.fitted(
-        source, options.Choices(model, covariates, fix, reference, knots), reading
-    )
-    cost = options.number_or_column(repair_cost)
-    plan, words = result.overhaul(cost, overhaul_cost, level=level), ""
-    data: dict[str, Any] = {
+    outputs.check_outputs([plot], [source, reading["register"]])
+    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    result = inputs.fitted(source, choices, reading)
+    cost = parsing.number_or_column(repair_cost)
+    plan = result.overhaul(cost, overhaul_cost, level=level)
+    data: JsonObject = {
         "model": result.model.name,
         "level": level,
         "time_unit": plan.time_unit or None,
+        "repair_cost": plan.repair_cost,
+        "overhaul_cost": plan.overhaul_cost,
+        "age": plan.age,
+        "cost_rate": plan.cost_rate,
+        "reason": plan.reason,
     }
-    data |= {
-        k: getattr(plan, k) for k in ("repair_cost", "overhaul_cost", "age", "cost_rate", "reason")
-    }
-    data |= {name: as_rows(table) for name, table in tables_of(plan).items()}
+    for name, table in tables_of(plan).items():
+        data[name] = as_rows(table)
+    of_costs = ""
     if isinstance(cost, str):
-        rows = data["mean_cumulative_cost"] = as_rows(
-            from_frame(mean_cumulative(result.fleet, level, cost=cost))
-        )
-        words = (
+        rows = as_rows(from_frame(mean_cumulative(result.fleet, level, cost=cost)))
+        data["mean_cumulative_cost"] = rows
+        last = rows[-1]
+        of_costs = (
             f"\n\nA repair costs {number(plan.repair_cost)} on average. By the age of "
-            f"{span(rows[-1]['time'], plan.time_unit)}, the mean cumulative cost per system is "
-            f"{with_limits(*(rows[-1][k] for k in ('mcf', 'lower', 'upper')))}."
+            f"{span(last['time'], plan.time_unit)}, the mean cumulative cost per system is "
+            f"{with_limits(last['mcf'], last['lower'], last['upper'])}."
         )
-    options.draw(plot, "cost_curve", plan)
-    show(as_json, lambda: data, lambda: repr(plan) + words)
+    outputs.draw(plot, "cost_curve", plan)
+    show(as_json, lambda: data, lambda: repr(plan) + of_costs)

@@ -1,12 +1,28 @@
 """jaxpeb plan"""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxpeb.cli import options
-from jaxpeb.cli.console import show
+from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli.console import JsonObject, show
 from jaxpeb.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpeb.planning.prior import GammaPrior
+    from jaxpeb.results.tables import Table
+
+# The spaces part the classical columns from the Bayesian ones, and keep the keys distinct.
+_HEADERS = (
+    "failures",
+    "time",
+    "P(pass)",
+    "consumer",
+    "producer",
+    "   classical time",
+    " consumer",
+    " producer",
+)
 
 
 @options.reads_data
@@ -37,11 +53,9 @@ def command(
     reading: options.Reading,
 ) -> None:
     """Plan a demonstration test from a prior, or assess a proposed design."""
-    from jaxpeb.bayes.priors import parse
     from jaxpeb.planning.assessment import plan_design
     from jaxpeb.planning.demonstration import plan_test
-    from jaxpeb.planning.prior import GammaPrior
-    from jaxpeb.results.tables import as_rows, as_text, from_frame, number
+    from jaxpeb.results.tables import as_rows, from_frame, number
 
     if (source is None) == (prior is None):
         raise InputError(
@@ -54,50 +68,25 @@ def command(
     if source is None and fix:
         raise InputError("--fix is for a fit to data, and --prior states the prior itself.")
     if source is None:
-        stated = parse("the rate", prior, positive=True)
-        if stated.family != "gamma":
-            raise InputError(f"A test plan needs a gamma(shape, rate) prior, not {prior!r}.")
-        chosen = GammaPrior(stated.a, stated.b)
+        chosen = _stated_prior(prior)
     else:
-        chosen = options.fitted(source, options.Choices("constant+gamma", "", fix), reading).prior
-    data: dict[str, Any] = {"prior": {"alpha": chosen.alpha, "theta": chosen.theta}}
+        chosen = inputs.fitted(source, inputs.Choices("constant+gamma", "", fix), reading).prior
+    data: JsonObject = {"prior": {"alpha": chosen.alpha, "theta": chosen.theta}}
     parts = [
         f"Prior: rate ~ gamma({chosen.alpha:.5g}, {chosen.theta:.5g}); mean MTBF "
         f"{number(chosen.mttf_mean)}"
     ]
     if mtbf is not None:
-        table = from_frame(
-            plan_test(chosen, mtbf, confidence, failures=failures, design_mtbf=design_mtbf)
-        )
+        plans = plan_test(chosen, mtbf, confidence, failures=failures, design_mtbf=design_mtbf)
+        table = from_frame(plans)
         data |= {"mtbf": mtbf, "confidence": confidence, "plans": as_rows(table)}
-        headers = (
-            "failures",
-            "time",
-            "P(pass)",
-            "consumer",
-            "producer",
-            "   classical time",
-            " consumer",
-            " producer",
-        )
-        good = design_mtbf or 2 * mtbf
-        parts.append(
-            f"To show an MTBF of {mtbf:g} with {confidence * 100:g}% confidence, by failures "
-            "allowed\n"
-            f"{as_text(dict(zip(headers, table.values(), strict=True)))}\n"
-            f"Bayesian risks: consumer P(MTBF < {mtbf:g} | pass), producer P(MTBF > {good:g} | "
-            "fail).\n"
-            f"Classical risks: consumer P(pass | MTBF = {mtbf:g}), producer P(fail | MTBF = "
-            f"{good:g})."
-            + "\nA time of 0 means that the prior alone meets the target."
-            * (0 in table["time"])
-        )
+        parts.append(_plans_text(table, mtbf, confidence, design_mtbf or 2 * mtbf))
     if systems is not None:
         truth = {"lambda": chosen.alpha / chosen.theta, "delta": 1 / chosen.alpha}
         found = plan_design(
             "constant+gamma",
             truth,
-            options.design("--exposure", systems, exposure),
+            parsing.design("--exposure", systems, exposure),
             replicates=replicates,
             seed=seed,
         )
@@ -108,3 +97,28 @@ def command(
             f"Heterogeneity is detected at 5%: {found.power:.3f} (MCSE {found.power_se:.3f})"
         )
     show(as_json, lambda: data, lambda: "\n\n".join(parts))
+
+
+def _stated_prior(text: str | None) -> "GammaPrior":
+    from jaxpeb.bayes.priors import parse
+    from jaxpeb.planning.prior import GammaPrior
+
+    stated = parse("the rate", text, positive=True)
+    if stated.family != "gamma":
+        raise InputError(f"A test plan needs a gamma(shape, rate) prior, not {text!r}.")
+    return GammaPrior(stated.a, stated.b)
+
+
+def _plans_text(table: "Table", mtbf: float, confidence: float, good: float) -> str:
+    """`good` is the MTBF of a system that ought to pass."""
+    from jaxpeb.results.tables import as_text
+
+    lines = [
+        f"To show an MTBF of {mtbf:g} with {confidence * 100:g}% confidence, by failures allowed",
+        as_text(dict(zip(_HEADERS, table.values(), strict=True))),
+        f"Bayesian risks: consumer P(MTBF < {mtbf:g} | pass), producer P(MTBF > {good:g} | fail).",
+        f"Classical risks: consumer P(pass | MTBF = {mtbf:g}), producer P(fail | MTBF = {good:g}).",
+    ]
+    if 0 in table["time"]:
+        lines.append("A time of 0 means that the prior alone meets the target.")
+    return "\n".join(lines)

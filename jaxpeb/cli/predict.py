@@ -4,8 +4,8 @@ from typing import Annotated
 
 import typer
 
-from jaxpeb.cli import options
-from jaxpeb.cli.console import show
+from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli.console import JsonObject, show
 
 
 @options.reads_data
@@ -22,7 +22,7 @@ def command(
     spares: Annotated[
         float, typer.Option(help="The probability that the spares must cover.")
     ] = 0.95,
-    system_intervals: options.SystemIntervals = None,
+    system_intervals: options.ForecastIntervals = None,
     future: Annotated[
         list[str] | None, typer.Option("--set", help="A covariate's future value, as hot=1.")
     ] = None,
@@ -43,41 +43,37 @@ def command(
     from jaxpeb.results.fit import specification_of
     from jaxpeb.results.forecast import period_rows, system_rows
 
-    result = options.fitted(
-        source, options.Choices(model, covariates, fix, reference, knots), reading
-    )
-    coding, given = specification_of(result).coding, {}
-    for typed, value in options.assignments("--set", future).items():
+    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    result = inputs.fitted(source, choices, reading)
+    coding = specification_of(result).coding
+    given: dict[str, str | float] = {}
+    for typed, value in parsing.assignments("--set", future).items():
         name = spelling(result.fleet, typed)
         numeric = name in coding.columns and name not in coding.levels
-        given[name] = options.to_number(f"--set {name}", value) if numeric else value
+        given[name] = parsing.to_number(f"--set {name}", value) if numeric else value
     forecast = result.predict(
         horizon,
         level=level,
         spares=spares,
-        method=system_intervals,  # type: ignore[arg-type]
-        covariates=given,  # type: ignore[arg-type]
-        usage=None if usage is None else options.number_or_column(usage),
+        method=system_intervals,
+        covariates=given,
+        usage=None if usage is None else parsing.number_or_column(usage),
         periods=periods,
     )
-    settings = {
-        "model": result.model.name,
-        "horizon": horizon,
-        "level": level,
-        "spares_probability": spares,
-        "time_unit": result.fleet.time_unit or None,
-    }
-    totals = {"method": forecast.method, "fleet": forecast.fleet, "new_system": forecast.new_system}
-    show(
-        as_json,
-        lambda: (
-            settings
-            | totals
-            | {
-                "systems": system_rows(forecast),
-                "periods": period_rows(forecast),
-                "current": result.current(level, system_intervals),  # type: ignore[arg-type]
-            }
-        ),
-        lambda: repr(forecast),
-    )
+
+    def data() -> JsonObject:
+        return {
+            "model": result.model.name,
+            "horizon": horizon,
+            "level": level,
+            "spares_probability": spares,
+            "time_unit": result.fleet.time_unit or None,
+            "method": forecast.method,
+            "fleet": forecast.fleet,
+            "new_system": forecast.new_system,
+            "systems": system_rows(forecast),
+            "periods": period_rows(forecast),
+            "current": result.current(level, system_intervals),
+        }
+
+    show(as_json, data, lambda: repr(forecast))

@@ -1,17 +1,19 @@
 """jaxpeb read"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxpeb.cli import options
-from jaxpeb.cli.console import say, show
+from jaxpeb.cli import inputs, options, outputs
+from jaxpeb.cli.console import JsonObject, say, show
 
 if TYPE_CHECKING:
     from jaxpeb.reading.stages import Reading
 
-_FIRST_SYSTEMS, _FIRST_TIMES = 8, 4
+# Round choices: enough to hold against the file by eye.
+_FIRST_SYSTEMS = 8
+_FIRST_TIMES = 4
 
 
 @options.reads_data
@@ -32,17 +34,17 @@ def command(
     from jaxpeb.reading.clean import clean_frame
     from jaxpeb.reading.stages import read
 
-    options.check_outputs([out], [source, reading["register"]])
-    if options.is_saved_fit(source):
+    outputs.check_outputs([out], [source, reading["register"]])
+    if inputs.is_saved_fit(source):
         raise InputError(f"{source} is a saved fit. Show it with jaxpeb fit.")
-    found = read(options.data_path(source), **reading)
+    found = read(inputs.data_path(source), **reading)
     if out:
         write_atomically(out, frame_to_csv(clean_frame(found.fleet)))
         say(f"Wrote {out}")
     show(as_json, lambda: _data(found), lambda: _text(found))
 
 
-def _data(found: "Reading") -> dict[str, Any]:
+def _data(found: "Reading") -> JsonObject:
     fleet, account = found
     return {
         "layout": fleet.layout,
@@ -59,16 +61,18 @@ def _data(found: "Reading") -> dict[str, Any]:
     }
 
 
-def _first_systems(found: "Reading") -> list[dict[str, Any]]:
-    fleet, rows = found.fleet, []
+def _first_systems(found: "Reading") -> list[JsonObject]:
+    fleet = found.fleet
+    rows = []
     for i, name in enumerate(fleet.names[:_FIRST_SYSTEMS]):
-        first, count = fleet.failures[:i].sum(), fleet.failures[i]
-        row = {"system": name, "failures": count, "exposure": fleet.exposure[i]}
+        count = fleet.failures[i]
+        row: JsonObject = {"system": name, "failures": count, "exposure": fleet.exposure[i]}
         if fleet.layout != "counts":
             row |= {"start": fleet.start[fleet.owner == i][0], "end": fleet.end[i]}
         if fleet.retired.any():
             row["retired"] = bool(fleet.retired[i])
         if fleet.times is not None:
+            first = fleet.failures[:i].sum()
             row["first_failures"] = fleet.times[first : first + min(count, _FIRST_TIMES)].tolist()
         rows.append(row)
     return rows
@@ -81,15 +85,17 @@ def _text(found: "Reading") -> str:
     from jaxpeb.results.tables import as_text, from_rows, number
 
     fleet, account = found
-    columns, systems = from_rows([x._asdict() for x in account.columns]), _first_systems(found)
+    columns = from_rows([x._asdict() for x in account.columns])
     if set(columns["table"]) == {"log"}:
         del columns["table"]
+    systems = _first_systems(found)
     for row in systems:
-        if "first_failures" in row:
-            row["first_failures"] = "at " * bool(row["failures"]) + ", ".join(
-                map(number, row["first_failures"])
-            )
-    more = f"\nand {len(fleet) - len(systems):,} more systems" * (len(fleet) > len(systems))
+        times = row.get("first_failures")
+        if isinstance(times, list):
+            row["first_failures"] = f"at {', '.join(map(number, times))}" if times else ""
+    more = ""
+    if len(fleet) > len(systems):
+        more = f"\nand {len(fleet) - len(systems):,} more systems"
     parts = [
         printable(replace(fleet, origin="").describe()),
         as_text(columns),

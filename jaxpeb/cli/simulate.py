@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxpeb.cli import options
+from jaxpeb.cli import options, parsing
 from jaxpeb.cli.console import own_screen, say
 from jaxpeb.errors import InputError
 
@@ -33,8 +33,8 @@ def command(
 
     if out and out.suffix.lower() in (".xls", ".xlsx", ".parquet", ".tsv", ".json"):
         raise InputError(f"simulate writes CSV, so {out.name} would be misnamed. End it in .csv.")
-    design = options.design("--end", systems, end, failures, inspections)
-    fleet = simulate(model, options.values(truth), design, seed=seed)[0]
+    design = parsing.design("--end", systems, end, failures, inspections)
+    fleet = simulate(model, parsing.values(truth), design, seed=seed)[0]
     if out:
         fleet.to_csv(out)
     else:

@@ -7,6 +7,7 @@ import typer
 
 from jaxpeb.cli import options
 from jaxpeb.cli.console import progress_bar, say, show
+from jaxpeb.cli.keywords import Precision, Sampling
 from jaxpeb.errors import InputError, check_choice
 
 
@@ -21,8 +22,10 @@ def command(
     *,
     replicates: Annotated[int | None, typer.Option(help="Fleets for each scenario.")] = None,
     seed: Annotated[int | None, typer.Option(help="The random seed.")] = None,
-    sampling: Annotated[str | None, typer.Option(help="exact or first-failure.")] = None,
-    precision: Annotated[str | None, typer.Option(help="float64, or float32 for the fits.")] = None,
+    sampling: Annotated[Sampling | None, typer.Option(help="exact or first-failure.")] = None,
+    precision: Annotated[
+        Precision | None, typer.Option(help="float64, or float32 for the fits.")
+    ] = None,
     out: Annotated[
         Path | None,
         typer.Option(metavar="DIR", help="Store the replicates. The same command resumes."),
@@ -57,9 +60,8 @@ def command(
 
         kind_of(plot)
     if source not in BUILT_IN and Path(source).is_dir():
-        if any(
-            x is not None for x in (replicates, seed, sampling, precision, out, shard, scheduler)
-        ):
+        of_a_run = (replicates, seed, sampling, precision, out, shard, scheduler)
+        if any(option is not None for option in of_a_run):
             raise InputError(
                 f"{source} is only summarised. To run more, give its study with --out {source}."
             )
@@ -70,8 +72,8 @@ def command(
                 source,
                 replicates=replicates,
                 seed=seed,
-                sampling=sampling,  # type: ignore[arg-type]
-                precision=precision,  # type: ignore[arg-type]
+                sampling=sampling,
+                precision=precision,
                 out=out,
                 shard=shard,
                 scheduler=scheduler,

@@ -113,7 +113,7 @@ def test_a_passed_test_of_fit_is_not_reported_beside_a_failed_check():
 
 def test_age_alone_ranks_no_system():
     fit = fitted("awkward/alike-but-older", "power-law+gamma")
-    systems = fit.systems(method="plug-in")
+    systems = fit.systems()
     assert systems["estimate"].max() > 1.1 * systems["estimate"].min()
     worst = decide(gather(fit, {}, {}, systems, {}, 0.95), 0.95).answers.worst
     assert (worst.verdict, worst.age_matters) == ("equal", True)

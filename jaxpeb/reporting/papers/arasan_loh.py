@@ -1,7 +1,7 @@
 """Arasan and Loh's (2013) comparison of four models, on simulated data."""
 
 from jaxpeb.reading import datasets
-from jaxpeb.reporting.papers.section import Section
+from jaxpeb.reporting.papers.section import Row, Section
 from jaxpeb.results.posterior import sample_posterior
 from jaxpeb.results.tables import as_text, from_rows
 
@@ -32,17 +32,19 @@ _MODELS = {
 
 def sections() -> list[Section]:
     """The posterior summaries, and the ranking by DIC."""
-    bearings, summaries, scores = datasets.load("bearings-simulated"), [], []
+    bearings = datasets.load("bearings-simulated")
+    summaries: list[Row] = []
+    scored: list[tuple[float, Row]] = []
     for name, (model, priors, means, (pd, dic)) in _MODELS.items():
-        posterior = sample_posterior(
-            bearings, model, priors, covariates=["actions"] * ("actions" in priors)
-        )
+        covariates = ["actions"] if "actions" in priors else []
+        posterior = sample_posterior(bearings, model, priors, covariates=covariates)
         table = posterior.summary()[["mean", "sd", "lower", "upper"]]
         for (parameter, ours), mean in zip(table.iterrows(), means, strict=True):
             summaries.append({"model": name, "parameter": parameter, "printed_mean": mean, **ours})
-        scored = {key: round(getattr(posterior, key), 2) for key in ("dbar", "pd", "dic", "waic")}
-        scores.append({"model": name, "printed_pd": pd, "printed_dic": dic, **scored})
-    scores.sort(key=lambda row: row["dic"])
+        measures = {key: round(getattr(posterior, key), 2) for key in ("dbar", "pd", "dic", "waic")}
+        row: Row = {"model": name, "printed_pd": pd, "printed_dic": dic, **measures}
+        scored.append((measures["dic"], row))
+    scores = [row for _, row in sorted(scored, key=lambda pair: pair[0])]
     return [
         Section(
             "Tables 1 to 4, on SIMULATED data",

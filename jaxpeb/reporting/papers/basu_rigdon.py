@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from jaxpeb.reading import datasets
-from jaxpeb.reporting.papers.section import Section, beside
-from jaxpeb.results.fit import fit
+from jaxpeb.reporting.papers.section import Row, Section, beside
+from jaxpeb.results.fit import Fit, fit
 from jaxpeb.results.tables import as_text, from_rows
 
 # Estimate, lower and upper limit per 1,000: classical, then gamma, then log-normal.
@@ -31,6 +31,8 @@ _TABLE_3 = """
 2.96 2.22 3.79  2.92 2.22 3.72  2.90 2.15 3.65
 5.24 4.16 6.45  5.00 3.99 6.11  5.03 3.94 6.12
 """
+_PRIORS = ("classical", "gamma", "lognormal")
+_QUANTITIES = ["estimate", "lower", "upper"]
 _EARLY = "The printed iterations stopped a little short of the maximum; ours is exact."
 _CONVENTIONS = (
     "As in the paper, intervals are plug-in: gamma quantiles, and the log-normal mean plus and "
@@ -64,39 +66,57 @@ def sections() -> list[Section]:
 
 def _example(name: str, hyperparameters: str, title: str, table: str, *notes: str) -> list[Section]:
     fleet = datasets.load(name)
-    gamma, lognormal = fit(fleet, "constant+gamma"), fit(fleet, "constant+lognormal")
+    gamma = fit(fleet, "constant+gamma")
+    lognormal = fit(fleet, "constant+lognormal")
     derived = gamma.derived | lognormal.derived
     pairs = zip(("alpha", "theta", "mu", "sigma2"), hyperparameters.split(), strict=True)
-    plain, limits = gamma.systems(method="plug-in"), ["estimate", "lower", "upper"]
-    # A table of totals cannot say that each count was fixed in advance, as the paper assumes.
-    plain["classical_upper"] = gammaincinv(fleet.failures, 0.975) / fleet.exposure
-    ours = {
-        "classical": plain[["classical", "classical_lower", "classical_upper"]],
-        "gamma": plain[limits],
-        "lognormal": lognormal.systems(method="normal")[limits],
-    }
-    printed = np.array(table.split(), float).reshape(len(fleet), len(ours), 3)
-    rows, shown = [], []
-    for j, system in enumerate(fleet.names):
-        values = {
-            "printed": printed[j],
-            "ours": np.array([1000 * x.iloc[j] for x in ours.values()]),
-        }
-        for i, k in np.ndindex(3, 3):
-            cell = {"system": system, "prior": list(ours)[i], "quantity": limits[k]}
-            rows.append(cell | {source: x[i, k] for source, x in values.items()})
-        for source, x in values.items():
-            cells = ("{:5.2f} ({:5.2f}, {:5.2f})".format(*triple) for triple in x)
-            shown.append(
-                {
-                    "system": system * (source == "printed"),
-                    "": source,
-                    **dict(zip(ours, cells, strict=True)),
-                }
-            )
+    entries = [(parameter, text, derived[parameter]) for parameter, text in pairs]
+    ours = 1000 * _rates(gamma, lognormal)
+    printed = np.array(table.split(), float).reshape(ours.shape)
+    rows = _rows(fleet.names, printed, ours)
+    text = _text(fleet.names, printed, ours)
     return [
-        beside(f"Hyperparameters for {name}", [(k, text, derived[k]) for k, text in pairs], _EARLY),
-        Section(
-            f"{title}, with 95% intervals", rows, as_text(from_rows(shown)), [_CONVENTIONS, *notes]
-        ),
+        beside(f"Hyperparameters for {name}", entries, _EARLY),
+        Section(f"{title}, with 95% intervals", rows, text, [_CONVENTIONS, *notes]),
     ]
+
+
+def _rates(gamma: Fit, lognormal: Fit) -> np.ndarray:
+    """(systems, priors, quantities), by the paper's conventions."""
+    fleet = gamma.fleet
+    plug_in = gamma.systems(method="plug-in")
+    # A table of totals cannot say that each count was fixed in advance, as the paper assumes.
+    plug_in["classical_upper"] = gammaincinv(fleet.failures, 0.975) / fleet.exposure
+    by_prior = [
+        plug_in[["classical", "classical_lower", "classical_upper"]],
+        plug_in[_QUANTITIES],
+        lognormal.systems(method="normal")[_QUANTITIES],
+    ]
+    return np.stack(by_prior, axis=1)
+
+
+def _rows(names: np.ndarray, printed: np.ndarray, ours: np.ndarray) -> list[Row]:
+    return [
+        {
+            "system": names[j],
+            "prior": _PRIORS[i],
+            "quantity": _QUANTITIES[k],
+            "printed": float(printed[j, i, k]),
+            "ours": float(ours[j, i, k]),
+        }
+        for j, i, k in np.ndindex(ours.shape)
+    ]
+
+
+def _text(names: np.ndarray, printed: np.ndarray, ours: np.ndarray) -> str:
+    """Each system's printed line, and ours under it."""
+
+    def cells(rates: np.ndarray) -> dict[str, str]:
+        texts = ("{:5.2f} ({:5.2f}, {:5.2f})".format(*triple) for triple in rates)
+        return dict(zip(_PRIORS, texts, strict=True))
+
+    lines = []
+    for j, system in enumerate(names):
+        lines.append({"system": system, "": "printed", **cells(printed[j])})
+        lines.append({"system": "", "": "ours", **cells(ours[j])})
+    return as_text(from_rows(lines))

@@ -5,7 +5,7 @@ import numpy as np
 from jaxpeb.planning.bolis import condition, expected_covariance, w_function
 from jaxpeb.planning.prior import GammaPrior
 from jaxpeb.reading import datasets
-from jaxpeb.reporting.papers.section import Section, beside
+from jaxpeb.reporting.papers.section import Entry, Section, beside
 from jaxpeb.results.fit import fit
 
 
@@ -17,7 +17,7 @@ def sections() -> list[Section]:
     cov = expected_covariance(fleets[1], second)
     sd = np.sqrt(np.diag(cov))
 
-    def w_values(example: int, printed: dict[int, str]) -> list[tuple[str, str | None, float]]:
+    def w_values(example: int, printed: dict[int, str]) -> list[Entry]:
         return [
             (f"W({at})", text, float(w_function(fleets[example], at)))
             for at, text in printed.items()

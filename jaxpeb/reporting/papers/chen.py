@@ -21,9 +21,9 @@ def sections() -> list[Section]:
         result = fit(datasets.load("aircon"), model)
         systems = result.systems(method="plug-in")
         values = result.params | {"loglik": result.loglik}
-        values |= {
-            f"plane {j}: {k}": systems.loc[j, k] for j in ("1", "11") for k in ("beta", "eta")
-        }
+        for plane in ("1", "11"):
+            for parameter in ("beta", "eta"):
+                values[f"plane {plane}: {parameter}"] = systems.loc[plane, parameter]
         title = f"{model} on the air conditioners (the paper prints no numerical example)"
         found.append(beside(title, [(name, None, x) for name, x in values.items()], note))
     return found

@@ -1,13 +1,13 @@
 """Lindqvist's slides on Asfaw and Lindqvist (2015)."""
 
 from jaxpeb.reading import datasets
-from jaxpeb.reporting.papers.section import Section, beside
+from jaxpeb.reporting.papers.section import Entry, Section, beside
 from jaxpeb.reporting.papers.study_table import study_sections
 from jaxpeb.results.fit import Fit, fit
 from jaxpeb.studies.running import run_study
 
 
-def _entries(result: Fit, printed: str, prefix: str = "") -> list[tuple[str, str | None, float]]:
+def _entries(result: Fit, printed: str, prefix: str = "") -> list[Entry]:
     ours = result.params | {"loglik": result.loglik}
     return [
         (prefix + name, text, x)

@@ -3,16 +3,21 @@
 import textwrap
 from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxpeb.results.tables import as_text, from_rows, number
+
+#: A row of a table, for programs.
+Row = dict[str, str | float | None]
+#: A quantity, its text in the print if it has one, and our value.
+Entry = tuple[str, str | None, float]
 
 
 class Section(NamedTuple):
     """A title, rows for programs, their table for people, and the reason for each difference."""
 
     title: str
-    rows: list[dict[str, Any]]
+    rows: list[Row]
     table: str
     notes: list[str]
 
@@ -21,30 +26,33 @@ class Section(NamedTuple):
         return "\n".join([textwrap.fill(self.title, 100), self.table, *notes])
 
 
-def beside(title: str, entries: Iterable[tuple[str, str | None, float]], *notes: str) -> Section:
-    """A section of (quantity, printed text or None, our value) entries."""
+def beside(title: str, entries: Iterable[Entry], *notes: str) -> Section:
+    """A section of our values beside the printed ones."""
     listed = list(entries)
-    rows = [
-        {"quantity": k, "printed": None if text is None else float(text), "ours": x}
-        for k, text, x in listed
-    ]
-    shown = [{"quantity": k, "printed": text or "-", "ours": number(x, 7)} for k, text, x in listed]
+    rows: list[Row] = []
+    shown = []
+    for quantity, text, ours in listed:
+        printed = None if text is None else float(text)
+        rows.append({"quantity": quantity, "printed": printed, "ours": ours})
+        shown.append({"quantity": quantity, "printed": text or "-", "ours": number(ours, 7)})
     table = from_rows(shown)
-    if all(text is None for _, text, _ in listed):
+    if all(row["printed"] is None for row in rows):
         del table["printed"]
     return Section(title, rows, as_text(table), [*_agreement(listed), *notes])
 
 
-def _agreement(entries: list[tuple[str, str | None, float]]) -> list[str]:
+def _agreement(entries: list[Entry]) -> list[str]:
     """Which of our values round to the printed ones."""
-    printed = [(name, Decimal(text), x) for name, text, x in entries if text is not None]
-    off = [
-        name
-        for name, text, x in printed
-        if not abs(x - float(text)) <= 0.5 * 10.0 ** int(text.as_tuple().exponent)
-    ]
-    rest = (
-        f"{len(printed) - len(off)} of {len(printed)} agree to the printed digits, but not "
-        f"{'; '.join(off)}."
-    )
-    return [rest if off else "All agree to the printed digits."] * bool(printed)
+    printed = [(name, text, ours) for name, text, ours in entries if text is not None]
+    if not printed:
+        return []
+    off = [name for name, text, ours in printed if not _rounds_to(ours, text)]
+    if not off:
+        return ["All agree to the printed digits."]
+    agreeing = f"{len(printed) - len(off)} of {len(printed)}"
+    return [f"{agreeing} agree to the printed digits, but not {'; '.join(off)}."]
+
+
+def _rounds_to(value: float, text: str) -> bool:
+    last_digit = 10.0 ** int(Decimal(text).as_tuple().exponent)
+    return abs(value - float(text)) <= last_digit / 2

@@ -2,9 +2,8 @@
 
 import csv
 from pathlib import Path
-from typing import Any
 
-from jaxpeb.reporting.papers.section import Section
+from jaxpeb.reporting.papers.section import Row, Section
 from jaxpeb.results.tables import as_text, from_rows
 from jaxpeb.studies.result import StudyResult, contents_of
 
@@ -29,72 +28,71 @@ _UNEXPLAINED = (
 
 def published() -> dict[tuple[str, float, float], tuple[float, float]]:
     """The printed mean and SD, by quantity, true beta and true delta."""
+    printed = {}
     with (Path(__file__).parent / "asfaw-lindqvist-table.csv").open(newline="") as file:
-        return {
-            (row["quantity"], float(row["true_beta"]), float(row["true_delta"])): (
-                float(row["mean"]),
-                float(row["sd"]),
-            )
-            for row in csv.DictReader(file)
-        }
+        for row in csv.DictReader(file):
+            key = row["quantity"], float(row["true_beta"]), float(row["true_delta"])
+            printed[key] = float(row["mean"]), float(row["sd"])
+    return printed
 
 
 def study_sections(result: StudyResult) -> list[Section]:
     """One table per quantity."""
-    printed, sections = published(), []
-    for quantity, title in _TITLES.items():
-        rows: dict[tuple[float, float], dict[str, Any]] = {}
-        shown: dict[tuple[float, float], dict[str, str]] = {}
-        places = 2 if quantity == "failures" else 4
-        for row in sorted(contents_of(result).rows, key=lambda row: row["sampling"] == "exact"):
-            if row["quantity"] != quantity:
-                continue
-            cell, sampling = (row["true_beta"], row["true_delta"]), row["sampling"]
-            mean, sd = printed.get((quantity, *cell), (None, None))
-            flag = "*" if quantity == "delta" and not cell[1] else " "
-            known = {
+    sections = [_section(result, quantity) for quantity in _TITLES]
+    sections[-1].notes.extend(["", *_WHY])
+    return sections
+
+
+def _section(result: StudyResult, quantity: str) -> Section:
+    """A row for each true beta and delta: the print, and then ours under each sampling."""
+    printed = published()
+    places, error_places = (2, 2) if quantity == "failures" else (4, 5)
+
+    def rounded(value: float | None) -> str:
+        return "-" if value is None else f"{value:.{places}f}"
+
+    rows: dict[tuple[float, float], Row] = {}
+    shown: dict[tuple[float, float], dict[str, str]] = {}
+    ours = [row for row in contents_of(result).rows if row["quantity"] == quantity]
+    for row in sorted(ours, key=lambda row: row["sampling"] == "exact"):
+        beta = row["true_beta"]
+        delta = row["true_delta"]
+        if (beta, delta) not in rows:
+            mean, sd = printed.get((quantity, beta, delta), (None, None))
+            rows[beta, delta] = {
                 "quantity": quantity,
-                "beta": cell[0],
-                "delta": cell[1],
+                "beta": beta,
+                "delta": delta,
                 "printed": mean,
                 "printed_sd": sd,
             }
-            rows.setdefault(cell, known).update(
-                {f"{sampling}_{k}": row[k] for k in ("mean", "mean_mcse", "sd")}
-            )
-            text = ["-" if x is None else f"{x:.{places}f}" for x in (mean, sd)]
-            first = {
-                "beta": f"{cell[0]:g}",
-                "delta": f"{cell[1]:g}",
-                "printed": text[0],
-                "SD ": text[1] + flag,
+            footnote = "*" if quantity == "delta" and delta == 0 else " "
+            shown[beta, delta] = {
+                "beta": f"{beta:g}",
+                "delta": f"{delta:g}",
+                "printed": rounded(mean),
+                "SD ": rounded(sd) + footnote,
             }
-            error = f"{row['mean_mcse']:.{places + (places > 2)}f}"
-            shown.setdefault(cell, first).update(
-                {
-                    f"   {sampling} (MCSE)": f"{row['mean']:.{places}f} ({error})",
-                    "SD" if sampling == "exact" else " SD": f"{row['sd']:.{places}f}",
-                }
-            )
-        table = as_text(from_rows(list(shown.values())), keys=2)
-        sections.append(
-            Section(
-                f"{title}: mean and SD",
-                list(rows.values()),
-                table,
-                [_UNEXPLAINED] * (quantity == "delta"),
-            )
-        )
-    sections[-1].notes.extend(["", *_WHY])
-    return sections
+        sampling = row["sampling"]
+        for measure in ("mean", "mean_mcse", "sd"):
+            rows[beta, delta][f"{sampling}_{measure}"] = row[measure]
+        # The spaces keep the three headers of SD distinct.
+        sd_header = "SD" if sampling == "exact" else " SD"
+        error = f"{row['mean_mcse']:.{error_places}f}"
+        shown[beta, delta][f"   {sampling} (MCSE)"] = f"{rounded(row['mean'])} ({error})"
+        shown[beta, delta][sd_header] = rounded(row["sd"])
+
+    table = as_text(from_rows(list(shown.values())), keys=2)
+    notes = [_UNEXPLAINED] if quantity == "delta" else []
+    return Section(f"{_TITLES[quantity]}: mean and SD", list(rows.values()), table, notes)
 
 
 def study_text(result: StudyResult) -> str:
     """The whole comparison, for 100 columns."""
     fits = [row for row in contents_of(result).rows if row["quantity"] == "delta"]
-    fleets, boundary, failed = (
-        sum(row[k] for row in fits) for k in ("replicates", "boundary", "failed")
-    )
+    fleets = sum(row["replicates"] for row in fits)
+    boundary = sum(row["boundary"] for row in fits)
+    failed = sum(row["failed"] for row in fits)
     head = (
         f"Asfaw and Lindqvist (2015): 20 systems up to time 10, "
         f"seed {contents_of(result).definition['seed']}\n"

@@ -9,6 +9,11 @@ from jaxpeb.reporting.plots.fits import cumulative
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, ORANGE, axes, canvas, label
 from jaxpeb.results.posterior import Posterior, sample_of
 
+# Positive draws get a logarithmic axis where they span more than this factor. Round choices: a
+# density leaves out the outer thousandth of the draws, and a trace shows them all.
+_WIDE_DENSITY = 30
+_WIDE_TRACE = 100
+
 
 def densities(
     posterior: Posterior, parameter: str, ax: Axes | None = None, *, level: float = 0.95
@@ -24,10 +29,15 @@ def densities(
     from scipy.stats import gaussian_kde
 
     draws = posterior.draws[check_choice("parameter", parameter, posterior.draws)].ravel()
-    ax, ends = axes(ax), np.quantile(draws, [0.0005, 0.9995])
-    skewed = ends[0] > 0 and ends[1] > 30 * ends[0]
-    x = (np.geomspace if skewed else np.linspace)(ends[0], ends[1], 300)
-    height = gaussian_kde(np.log(draws + 1e-300))(np.log(x)) if skewed else gaussian_kde(draws)(x)
+    ax = axes(ax)
+    low, high = np.quantile(draws, [0.0005, 0.9995])
+    skewed = low > 0 and high > _WIDE_DENSITY * low
+    if skewed:
+        x = np.geomspace(low, high, 300)
+        height = gaussian_kde(np.log(draws + 1e-300))(np.log(x))  # A draw can underflow to 0.
+    else:
+        x = np.linspace(low, high, 300)
+        height = gaussian_kde(draws)(x)
     lower, upper = posterior.summary(level).loc[parameter, ["lower", "upper"]]
     ax.fill_between(
         x, height, where=(lower <= x) & (x <= upper), color=BLUE, alpha=0.2, linewidth=0
@@ -50,10 +60,11 @@ def trace(posterior: Posterior, parameter: str, ax: Axes | None = None) -> Axes:
         >>> len(trace(posterior, "lambda").lines)
         4
     """
-    chains, ax = posterior.draws[check_choice("parameter", parameter, posterior.draws)], axes(ax)
+    chains = posterior.draws[check_choice("parameter", parameter, posterior.draws)]
+    ax = axes(ax)
     for i, chain in enumerate(chains):
         ax.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.3, alpha=0.6)
-    skewed = chains.min() > 0 and chains.max() > 100 * chains.min()
+    skewed = chains.min() > 0 and chains.max() > _WIDE_TRACE * chains.min()
     ax.set(xlabel="Draw", ylabel=label(parameter), yscale="log" if skewed else "linear")
     return ax
 
@@ -68,8 +79,10 @@ def predicted(
         >>> bearings = peb.datasets.load("bearings-simulated")
         >>> ax = predicted(peb.sample_posterior(bearings, "constant", {"lambda": "gamma(25, 500)"}))
     """
-    table, ax = posterior.predictive(level, system), axes(ax)
-    age, band = table["stop"], (table["cumulative_lower"], table["cumulative_upper"])
+    table = posterior.predictive(level, system)
+    ax = axes(ax)
+    age = table["stop"]
+    band = table["cumulative_lower"], table["cumulative_upper"]
     ax.fill_between(
         age, *band, color=ORANGE, alpha=0.15, linewidth=0, label=f"{level * 100:g}% predictive band"
     )

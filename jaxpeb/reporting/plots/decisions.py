@@ -2,6 +2,7 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
 from jaxpeb.errors import check_whole
 from jaxpeb.reporting.plots.style import BLUE, ORANGE, axes, label
@@ -19,24 +20,29 @@ def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12) -> Axes:
         >>> log["mode"] = ["seal", "leak", "seal", ""]
         >>> ax = pareto(peb.fit_by_mode(peb.read_fleet(log), "mode", "constant"))
     """
-    ranked = sorted(
-        ((label(k, 20), int(x.failures.sum())) for k, x in fits.fleets.items()), key=lambda x: -x[1]
-    )
-    rest = ranked[check_whole("most", most) :]
-    names, counts = zip(
-        *ranked[:most],
-        *[(f"{len(rest)} others", sum(n for _, n in rest))] * bool(rest),
-        strict=True,
-    )
-    ax, x, total = axes(ax), np.arange(len(names)), sum(counts)
+    modes = [(label(name, 20), int(part.failures.sum())) for name, part in fits.fleets.items()]
+    modes.sort(key=lambda mode: -mode[1])
+    rest = modes[check_whole("most", most) :]
+    bars = modes[:most]
+    if rest:
+        bars.append((f"{len(rest)} others", sum(count for _, count in rest)))
+    names, counts = zip(*bars, strict=True)
+    total = sum(counts)
+    x = np.arange(len(names))
+    ax = axes(ax)
     ax.bar(x, counts, color=BLUE)
     ax.plot(x, np.cumsum(counts), "o-", color=ORANGE, markersize=4, linewidth=1)
     ax.set_xticks(x, names, rotation=30, ha="right", rotation_mode="anchor")
     ax.set(xlabel=label(fits.column), ylabel="Failures")
     ax.locator_params(axis="y", integer=True)
-    ax.secondary_yaxis(
-        "right", (lambda n: 100 * n / total, lambda p: p * total / 100), ylabel="Running share, %"
-    )
+
+    def to_percent(count: ArrayLike) -> np.ndarray:
+        return np.asarray(count) * 100 / total
+
+    def to_count(percent: ArrayLike) -> np.ndarray:
+        return np.asarray(percent) * total / 100
+
+    ax.secondary_yaxis("right", (to_percent, to_count), ylabel="Running share, %")
     return ax
 
 
@@ -47,12 +53,14 @@ def cost_curve(plan: Overhaul, ax: Axes | None = None) -> Axes:
         >>> import jaxpeb as peb
         >>> ax = cost_curve(peb.fit(peb.datasets.load("aircon"), "power-law").overhaul(1, 3))
     """
-    ax, curve, best = axes(ax), plan.curve, plan.age["estimate"]
-    # Without a best age, centre it where the repairs have cost as much as the overhaul.
-    even = curve.index[
-        np.argmin(abs(np.log(curve["cost_rate"] * curve.index / (2 * plan.overhaul_cost))))
-    ]
-    centre = best if np.isfinite(best) else even
+    ax = axes(ax)
+    curve = plan.curve
+    best = plan.age["estimate"]
+    centre = best
+    if not np.isfinite(best):
+        # Centre it where the repairs have cost as much as the overhaul.
+        cost_of_cycle = curve["cost_rate"] * curve.index
+        centre = curve.index[np.argmin(abs(np.log(cost_of_cycle / (2 * plan.overhaul_cost))))]
     part = curve.loc[centre / 5 : 3.5 * centre]
     ax.fill_between(
         part.index,

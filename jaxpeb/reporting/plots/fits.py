@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, LogLocator
 from matplotlib.transforms import offset_copy
@@ -14,11 +15,16 @@ from jaxpeb.inference.cumulative import cumulative_columns
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
 from jaxpeb.inference.forecasts.systems import SystemMethod, counted_systems, system_table
 from jaxpeb.inference.intervals.methods import normal_quantile
-from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, label
+from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, LIGHT_GREY, ORANGE, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
 from jaxpeb.results.tables import number
 from jaxpeb.results.units import per, titled
+
+_MOST_STEPS = 2000  # of one curve: about two for each pixel across a figure of the report
+# Round choices, for the eye.
+_WIDE = 100  # Positive values that span more than this factor get a logarithmic axis.
+_SMALL_Q = 0.02  # An estimate of q below this would vanish against a linear axis's end.
 
 
 def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
@@ -29,11 +35,14 @@ def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
         >>> ax = events(peb.datasets.load("closing-valves"), most=20)
     """
     shown = _top(check_fleet(fleet).failures, most, in_order=True)
-    ax, row = axes(ax), np.full(len(fleet), -1)
+    ax = axes(ax)
+    row = np.full(len(fleet), -1)
     row[shown] = np.arange(len(shown))
     windows = np.flatnonzero(row[fleet.owner] >= 0)
-    y, start, stop = row[fleet.owner[windows]], fleet.start[windows], fleet.stop[windows]
-    ax.hlines(y, start, stop, color="#BBBBBB", linewidth=1.5)
+    y = row[fleet.owner[windows]]
+    start = fleet.start[windows]
+    stop = fleet.stop[windows]
+    ax.hlines(y, start, stop, color=LIGHT_GREY, linewidth=1.5)
     if fleet.times is None:
         counts = fleet.counts[windows]
         ax.plot(stop, y, "|", color=GREY)
@@ -65,20 +74,18 @@ def cumulative(
         >>> import jaxpeb as peb
         >>> ax = cumulative(peb.fit(peb.datasets.load("aircon"), "power-law+gamma"))
     """
-    fleet, ax, title = (
-        source.fleet if isinstance(source, Fit | Fits) else check_fleet(source),
-        axes(ax),
-        None,
-    )
+    fleet = source.fleet if isinstance(source, Fit | Fits) else check_fleet(source)
+    ax = axes(ax)
+    title = None
     if isinstance(source, Fits):
         ranked = sorted(source.fleets.items(), key=lambda part: -part[1].failures.sum())
         for (name, part), colour in zip(ranked, COLOURS, strict=False):
-            _observed(ax, part, level, cost, colour, (None, label(name)))
-        title = label(source.column) + f" ({len(COLOURS)} of {len(ranked)})" * (
-            len(ranked) > len(COLOURS)
-        )
+            _observed(ax, part, level, cost, colour, label(name))
+        title = label(source.column)
+        if len(ranked) > len(COLOURS):
+            title += f" ({len(COLOURS)} of {len(ranked)})"
     else:
-        _observed(ax, fleet, level, cost, BLUE, (f"{level * 100:g}% band", "Observed"))
+        _observed(ax, fleet, level, cost, BLUE, "Observed", band_label=f"{level * 100:g}% band")
     if isinstance(source, Fit) and cost is None:
         ax.plot(
             *fitted_cumulative(fitted_of(source)),
@@ -101,21 +108,27 @@ def _observed(
     level: float,
     cost: str | None,
     colour: str,
-    labels: tuple[str | None, str],
+    curve_label: str,
+    band_label: str | None = None,
 ) -> None:
     table = cumulative_columns(fleet, level, cost)
     steps = len(table["time"])
-    rows = np.unique(np.linspace(0, steps - 1, min(steps, 2000)).astype(int))
+    rows = np.unique(np.linspace(0, steps - 1, min(steps, _MOST_STEPS)).astype(int))
     time = np.concatenate([[fleet.start.min()], table["time"][rows], [fleet.stop.max()]])
-    mcf, lower, upper = (
-        np.append(0, table[k][rows])[np.minimum(np.arange(len(time)), len(rows))]
-        for k in ("mcf", "lower", "upper")
-    )
+
+    def at_times(column: str) -> np.ndarray:
+        """It starts at 0, and stays level after the last failure."""
+        values = np.append(0, table[column][rows])
+        return np.append(values, values[-1])
+
+    mcf, lower, upper = map(at_times, ("mcf", "lower", "upper"))
     step: Literal["post"] | None = None if fleet.times is None else "post"
     ax.fill_between(
-        time, lower, upper, step=step, color=colour, alpha=0.15, linewidth=0, label=labels[0]
+        time, lower, upper, step=step, color=colour, alpha=0.15, linewidth=0, label=band_label
     )
-    ax.plot(time, mcf, drawstyle="steps-post" if step else "default", color=colour, label=labels[1])
+    ax.plot(
+        time, mcf, drawstyle="steps-post" if step else "default", color=colour, label=curve_label
+    )
 
 
 def forest(
@@ -132,14 +145,16 @@ def forest(
         >>> import jaxpeb as peb
         >>> ax = forest(peb.fit(peb.datasets.load("aircon"), "constant+gamma"))
     """
-    table, ax = system_table(fitted_of(fit), level, method), axes(ax)
-    counted, unit = np.flatnonzero(counted_systems(fit.fleet)), fit.fleet.time_unit
+    table = system_table(fitted_of(fit), level, method)
+    ax = axes(ax)
+    counted = np.flatnonzero(counted_systems(fit.fleet))
+    unit = fit.fleet.time_unit
     shown = counted[_top(table["estimate"][counted], most, in_order=False)]
     part = {name: column[shown] for name, column in table.items()}
     y = np.arange(len(shown))
     if "classical" in part:
         ax.hlines(
-            y + 0.2, part["classical_lower"], part["classical_upper"], color="#BBBBBB", linewidth=1
+            y + 0.2, part["classical_lower"], part["classical_upper"], color=LIGHT_GREY, linewidth=1
         )
         ax.plot(
             part["classical"],
@@ -166,7 +181,7 @@ def forest(
     top = ax.secondary_xaxis("top", xlabel=titled("MTBF", unit))
     top.xaxis.set_major_formatter(FuncFormatter(lambda x, _: number(1 / x, 3) if x > 0 else ""))
     # Under the axis, where it covers no interval.
-    below = offset_copy(ax.transAxes, ax.figure, y=-32, units="points")
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
     ax.legend(
         frameon=False, loc="upper center", ncols=3, bbox_to_anchor=(0.5, 0), bbox_transform=below
     )
@@ -187,11 +202,12 @@ def prior_and_posteriors(
     for name in systems or ():
         if str(name) not in names:
             raise unknown("system", name, names[:30])
-    factor, densities, shown = rate_densities(
-        fitted_of(fit), [names.index(str(name)) for name in systems or ()]
-    )
+    asked = [names.index(str(name)) for name in systems or ()]
+    factor, densities, shown = rate_densities(fitted_of(fit), asked)
     ax = axes(ax)
-    lines = [ax.fill_between(factor, densities[0], color=GREY, alpha=0.25, linewidth=0)]
+    lines: list[Artist] = [
+        ax.fill_between(factor, densities[0], color=GREY, alpha=0.25, linewidth=0)
+    ]
     for i, density in enumerate(densities[1:]):
         lines += ax.plot(factor, density, color=COLOURS[i % len(COLOURS)])
     ax.set(
@@ -202,7 +218,7 @@ def prior_and_posteriors(
     )
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
-    if factor[-1] < 100 * factor[0]:
+    if factor[-1] < _WIDE * factor[0]:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
     ax.set_ylim(bottom=0)
     ax.legend(lines, ["Prior", *(f"System {label(names[j])}" for j in shown)], frameon=False)
@@ -227,17 +243,17 @@ def profile(
         >>> ax = profile(peb.fit(peb.datasets.load("aircon"), "power-law+gamma"), "beta")
     """
     name = parameter or [k for k in fit.params if k not in fit.fixed][-1]
-    (value, drop), ax = profile_curve(fitted_of(fit), name), axes(ax)
+    value, drop = profile_curve(fitted_of(fit), name)
+    ax = axes(ax)
     ax.plot(value, drop, color=BLUE)
     ax.plot(fit.params[name], 0, "o", color=BLUE, clip_on=False)
     cut = -(normal_quantile(level) ** 2) / 2
     if interval is None:
         ax.axhline(cut, color=ORANGE, linewidth=1, linestyle="--", label=f"{level * 100:g}% cut")
     else:
-        low, high = (
-            x if np.isfinite(x) else end
-            for x, end in zip(interval, (value.min(), value.max()), strict=True)
-        )
+        lower, upper = interval
+        low = lower if np.isfinite(lower) else value.min()
+        high = upper if np.isfinite(upper) else value.max()
         ax.axvspan(
             low, high, color=ORANGE, alpha=0.15, linewidth=0, label=f"{level * 100:g}% interval"
         )
@@ -246,10 +262,10 @@ def profile(
         ylabel="Log-likelihood, less its maximum",
         ylim=(min(-5, 1.5 * cut), 0.3),
     )
-    if name in fitted_of(fit).parameters.named("repair") and 0 < fit.params[name] < 0.02:
+    if name in fitted_of(fit).parameters.named("repair") and 0 < fit.params[name] < _SMALL_Q:
         ax.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(fit.params[name]) - 1))
         ax.set_xlim(0, 1)
-    if value.min() > 0 and value.max() > 100 * value.min():
+    if value.min() > 0 and value.max() > _WIDE * value.min():
         ax.set_xscale("log")
     ax.legend(frameon=False, loc="upper right")
     return ax

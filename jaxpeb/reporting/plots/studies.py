@@ -1,8 +1,9 @@
 """Plots of a study's performance."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
@@ -12,8 +13,20 @@ from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, ORANGE, axes, canv
 from jaxpeb.results.tables import number
 from jaxpeb.studies.result import StudyResult, contents_of
 
+# Round choices: more would merge into one block of colour, or crowd out the plot.
 _MOST_INTERVALS = 1000
 _MOST_IN_LEGEND = 12
+
+_Z = 1.96  # for 95% Monte Carlo limits
+_MARKERS = "os^Dv"
+
+
+class _Series(NamedTuple):
+    """One line of a plot over the grid: a measure, and its Monte Carlo standard error."""
+
+    x: list[str | float]
+    y: list[float]
+    error: list[float]
 
 
 def bias(
@@ -71,10 +84,13 @@ def zip_plot(
     reach = np.where(truth < estimate, estimate - lower, upper - estimate)
     distance = abs(estimate - truth) / np.maximum(reach, 1e-300)
     ranks = np.linspace(0, len(distance) - 1, min(len(distance), _MOST_INTERVALS)).astype(int)
-    chosen, centile, ax = np.argsort(distance)[ranks], 100 * (ranks + 1) / len(distance), axes(ax)
+    chosen = np.argsort(distance)[ranks]
+    centile = 100 * (ranks + 1) / len(distance)
+    ax = axes(ax)
     missed = (truth < lower) | (upper < truth)
     for group, colour, name in ((~missed, BLUE, "Cover"), (missed, ORANGE, "Miss")):
-        rows, text = group[chosen], f"{name}: {group.mean():.1%}"
+        rows = group[chosen]
+        text = f"{name}: {group.mean():.1%}"
         ax.hlines(
             centile[rows],
             lower[chosen][rows],
@@ -98,11 +114,8 @@ def zip_plot(
 
 def overview(result: StudyResult) -> Figure:
     """Bias and coverage of every parameter that has a true value."""
-    names = list(
-        dict.fromkeys(
-            row["quantity"] for row in contents_of(result).rows if np.isfinite(row["truth"])
-        )
-    )
+    rows = contents_of(result).rows
+    names = list(dict.fromkeys(row["quantity"] for row in rows if np.isfinite(row["truth"])))
     if not names:
         raise InputError(
             "No fitted parameter has a true value, so there is no bias or coverage to plot."
@@ -113,13 +126,12 @@ def overview(result: StudyResult) -> Figure:
     ):
         bias(result, name, left)
         coverage(result, name, right)
-    lines = {
-        text: line
-        for ax in figure.axes
-        for line, text in zip(*ax.get_legend_handles_labels(), strict=True)
-    }
-    for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
-        legend.remove()
+    lines: dict[str, Artist] = {}
+    for ax in figure.axes:
+        handles, texts = ax.get_legend_handles_labels()
+        lines.update(zip(texts, handles, strict=True))
+        if legend := ax.get_legend():
+            legend.remove()
     if len(lines) <= _MOST_IN_LEGEND:
         figure.legend(lines.values(), lines, loc="outside upper center", ncols=2, frameon=False)
     return figure
@@ -128,46 +140,61 @@ def overview(result: StudyResult) -> Figure:
 def _over_grid(
     result: StudyResult, quantity: str, measure: str, ideal: float, ax: Axes, against: str | None
 ) -> Axes:
-    check_choice(
-        "quantity", quantity, dict.fromkeys(row["quantity"] for row in contents_of(result).rows)
-    )
-    factors = contents_of(result).factors
-    against = check_choice(
-        "factor",
-        against or (factors or ["systems"])[-1],
-        contents_of(result).definition["scenarios"][0]["labels"],
-    )
-    several = len({row["model"] for row in contents_of(result).rows}) > 1
-    lines: dict[str, list[Any]] = {}
-    for row in contents_of(result).rows:
-        parts = [row["model"]] * (several or len(factors) < 2)
-        name = ", ".join(parts + [f"{k} {number(row[k])}" for k in factors if k != against])
-        lines.setdefault(name, []).extend([row] * (row["quantity"] == quantity))
-    words = any(isinstance(row[against], str) for row in contents_of(result).rows)
+    """`measure` against one factor, with a line for each model and setting of the others."""
+    contents = contents_of(result)
+    check_choice("quantity", quantity, dict.fromkeys(row["quantity"] for row in contents.rows))
+    if not against:
+        against = contents.factors[-1] if contents.factors else "systems"
+    check_choice("factor", against, contents.definition["scenarios"][0]["labels"])
+
+    lines = _series(result, quantity, measure, against)
+    # Series with the same values would hide each other, so each is moved a little.
     step = min(0.06, 0.3 / len(lines))  # inches
-    for i, (name, rows) in enumerate(lines.items()):
-        x = [label(number(row[against])) if words else row[against] for row in rows]
-        y, error = (
-            np.array([row[key] for row in rows], float) for key in (measure, f"{measure}_mcse")
-        )
-        if np.isfinite(y).any():
-            style: dict[str, Any] = {
-                "color": COLOURS[i % len(COLOURS)],
-                "marker": "os^Dv"[i % 5],
-                # Series with the same values would hide each other, so each is moved a little.
-                "transform": ax.transData
-                + ScaledTranslation(
-                    step * (i - (len(lines) - 1) / 2), 0, ax.figure.dpi_scale_trans
-                ),
-            }
-            ax.plot(
-                x * 2, np.append(y - 1.96 * error, y + 1.96 * error), linestyle=""
-            )  # For the limits.
-            ax.errorbar(
-                x, y, 1.96 * error, markersize=4, linewidth=1, label=label(name, 80), **style
-            )
+    for i, (name, series) in enumerate(lines.items()):
+        shift = step * (i - (len(lines) - 1) / 2)
+        _draw_series(ax, series, name, i, shift)
     ax.axhline(ideal, color=GREY, linewidth=1, linestyle="--")
     ax.set(xlabel=label(against), ylabel=f"{measure.capitalize()} of {label(quantity)}")
     if 0 < len(ax.containers) <= _MOST_IN_LEGEND:
         ax.legend(frameon=False, fontsize=8)
     return ax
+
+
+def _series(result: StudyResult, quantity: str, measure: str, against: str) -> dict[str, _Series]:
+    """By name. One without the quantity is empty, so that all plots give a name one colour."""
+    rows = contents_of(result).rows
+    factors = contents_of(result).factors
+    names_model = len({row["model"] for row in rows}) > 1 or len(factors) < 2
+    x_is_text = any(isinstance(row[against], str) for row in rows)
+    lines: dict[str, _Series] = {}
+    for row in rows:
+        parts = [f"{factor} {number(row[factor])}" for factor in factors if factor != against]
+        if names_model:
+            parts.insert(0, row["model"])
+        series = lines.setdefault(", ".join(parts), _Series([], [], []))
+        if row["quantity"] == quantity:
+            series.x.append(label(number(row[against])) if x_is_text else row[against])
+            series.y.append(row[measure])
+            series.error.append(row[f"{measure}_mcse"])
+    return lines
+
+
+def _draw_series(ax: Axes, series: _Series, name: str, i: int, shift: float) -> None:
+    """In the i-th colour and marker, `shift` inches to the right."""
+    y = np.array(series.y, float)
+    margin = _Z * np.array(series.error, float)
+    if not np.isfinite(y).any():
+        return
+    # The axes do not scale to what is shifted, so the limits are also drawn unseen.
+    ax.plot(series.x + series.x, np.append(y - margin, y + margin), linestyle="")
+    ax.errorbar(
+        series.x,
+        y,
+        margin,
+        markersize=4,
+        linewidth=1,
+        label=label(name, 80),
+        color=COLOURS[i % len(COLOURS)],
+        marker=_MARKERS[i % len(_MARKERS)],
+        transform=ax.transData + ScaledTranslation(shift, 0, ax.figure.dpi_scale_trans),
+    )

@@ -3,7 +3,6 @@
 import io
 import os
 from pathlib import Path
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,24 +12,24 @@ from jaxpeb.errors import check_choice
 from jaxpeb.files import write_atomically
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-BLUE, ORANGE, GREEN, PINK, YELLOW, SKY, GREY = (
-    "#0072B2",
-    "#D55E00",
-    "#009E73",
-    "#CC79A7",
-    "#E69F00",
-    "#56B4E9",
-    "#767676",
-)
+BLUE = "#0072B2"
+ORANGE = "#D55E00"
+GREEN = "#009E73"
+PINK = "#CC79A7"
+YELLOW = "#E69F00"
+SKY = "#56B4E9"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, YELLOW, SKY)
 
+GREY = "#767676"
+LIGHT_GREY = "#BBBBBB"
 
-def axes(ax: Axes | None, **options: Any) -> Any:
+
+def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     """`ax`, or a new pyplot Axes, without its top and right spines."""
     if ax is None:
         from matplotlib import pyplot
 
-        ax = pyplot.figure(layout="constrained").add_subplot(**options)
+        ax = pyplot.figure(layout="constrained").add_subplot(projection=projection)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -38,7 +37,9 @@ def axes(ax: Axes | None, **options: Any) -> Any:
 def label(name: object, most: int = 30) -> str:
     """A name from the data as literal text, which matplotlib will not read as mathematics."""
     text = printable(str(name))
-    return (text if len(text) <= most else text[: most - 3] + "...").replace("$", r"\$")
+    if len(text) > most:
+        text = text[: most - 3] + "..."
+    return text.replace("$", r"\$")
 
 
 def canvas(width: float, height: float) -> Figure:
@@ -55,7 +56,8 @@ def render(figure: Figure, kind: str = "png") -> bytes:
 
 def kind_of(path: str | os.PathLike[str]) -> str:
     """The picture format that a file's ending names."""
-    return check_choice("picture ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))[1:]
+    ending = check_choice("picture ending", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))
+    return ending.removeprefix(".")
 
 
 def save(figure: Figure, path: str | os.PathLike[str]) -> None:
