@@ -114,6 +114,7 @@ def _only_member(archive: zipfile.ZipFile) -> IO[bytes] | None:
 
 
 def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -> Table:
+    """The `sheet`, or else the one whose first rows hold the most known headers."""
     from python_calamine import CalamineWorkbook
 
     try:

@@ -60,7 +60,7 @@ def assign_limits(records: Records) -> None:
 
 
 def choose_layout(records: Records) -> str:
-    """The layout that the columns imply."""
+    """The layout that the columns imply. The first rule that fits decides."""
     roles = records.roles
     flagged = roles.has("event", "censored")
     timed = roles.has("time", "date")

@@ -5,7 +5,9 @@ from jaxpeb.reporting.papers.section import Row, Section
 from jaxpeb.results.posterior import sample_posterior
 from jaxpeb.results.tables import as_text, from_rows
 
-_RATE, _SHAPE, _VAGUE = "gamma(25, 500)", "uniform(0, 5)", "normal(0, 31.62)"
+_RATE = "gamma(25, 500)"
+_SHAPE = "uniform(0, 5)"
+_VAGUE = "normal(0, 31.62)"
 # Each model with its priors, its printed posterior means, and its printed pD and DIC.
 _MODELS = {
     "extended power law": (

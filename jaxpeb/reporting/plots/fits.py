@@ -111,6 +111,7 @@ def _observed(
     curve_label: str,
     band_label: str | None = None,
 ) -> None:
+    """Draw one fleet's mean cumulative function, with its band."""
     table = cumulative_columns(fleet, level, cost)
     steps = len(table["time"])
     rows = np.unique(np.linspace(0, steps - 1, min(steps, _MOST_STEPS)).astype(int))
