@@ -47,6 +47,19 @@ def test_the_level_sets_the_cut():
     assert answers(level=0.99).trend.verdict == "unclear"
 
 
+def test_a_test_without_a_p_value_shows_nothing():
+    found = answers(
+        trend=replace(WEAR, likelihood_ratio=outcome(np.nan)),
+        heterogeneity=Heterogeneity(np.nan, DIFFERENT.spread),
+    )
+    assert (found.trend.verdict, found.differences.verdict) == ("unclear", "unclear")
+
+
+def test_rates_that_differ_by_rounding_name_no_worst_system():
+    points = [1.0, 1.0, 1.0 + 1e-14]
+    assert answers(rates=rates(points, lower=points)).worst.verdict == "equal"
+
+
 def test_laplace_decides_where_the_likelihood_ratio_rejects_too_often():
     both = replace(WEAR, laplace=outcome(0.2))
     assert answers(trend=both).trend.test == "likelihood-ratio"

@@ -209,9 +209,9 @@ def _trend(tests: TrendTests, cut: float) -> Trend | Unanswered:
     trend = _trend_if_significant(tests)
     if trend is None:
         return Unanswered.NO_TEST
-    if trend.p_value >= cut:
-        return replace(trend, verdict="unclear")
-    return replace(trend, ignored=not tests.modelled)
+    if trend.p_value < cut:
+        return replace(trend, ignored=not tests.modelled)
+    return replace(trend, verdict="unclear")
 
 
 def _trend_if_significant(tests: TrendTests) -> Trend | None:
@@ -226,8 +226,7 @@ def _trend_if_significant(tests: TrendTests) -> Trend | None:
         rises = tests.laplace.statistic > 0
         return Trend("rises" if rises else "falls", "laplace", tests.laplace.p_value)
     if ratio:
-        verdict: Literal["changes", "unclear"] = "unclear" if np.isnan(ratio.p_value) else "changes"
-        return Trend(verdict, "likelihood-ratio", ratio.p_value)
+        return Trend("changes", "likelihood-ratio", ratio.p_value)
     return None
 
 
@@ -257,20 +256,21 @@ def _effect(covariate: Covariate) -> Effect:
 def _differences(test: Heterogeneity | None, cut: float) -> Differences | Unanswered:
     if test is None:
         return Unanswered.NO_TEST
-    return Differences("unclear" if test.p_value >= cut else "differ", test)
+    return Differences("differ" if test.p_value < cut else "unclear", test)
 
 
 def _worst(rates: Rates) -> Worst:
     if not len(rates.systems):
         return Worst("zero")
+    # This comes first, since rounding alone can lift an interval without width above the mean.
+    if rates.estimate.max() <= rates.estimate.min() * (1 + _SAME_RATE):
+        return Worst("equal", age_matters=rates.age_matters)
     mean = rates.estimate.mean()
     order = np.argsort(-rates.estimate, kind="stable")
     clear = order[rates.lower[order] > mean]
     if len(clear):
         over_mean = rates.estimate[clear[0]] / mean
         return Worst("clear", tuple(rates.systems[clear].tolist()), over_mean, rates.age_matters)
-    if rates.estimate.max() <= rates.estimate.min() * (1 + _SAME_RATE):
-        return Worst("equal", age_matters=rates.age_matters)
     return Worst("unclear", tuple(rates.systems[order].tolist()), age_matters=rates.age_matters)
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
-from mpl_toolkits.mplot3d import Axes3D  # type: ignore[import-untyped]  # It ships no types.
+from mpl_toolkits.mplot3d import Axes3D
 
 from jaxpeb.errors import InputError
 from jaxpeb.models.chen.density import prior_density, prior_extent
