@@ -1,4 +1,8 @@
-"""Where a result needs care, as a sentence. Most are the short cells of `simulations/atlas`."""
+"""Where a result needs care, as a sentence; "" where it needs none.
+
+Most mark the cells of `simulations/atlas` whose coverage is off, which `docs/inference.md` lists.
+The thresholds are round numbers that enclose those cells.
+"""
 
 import warnings
 
@@ -6,19 +10,37 @@ from jaxpeb.errors import JaxpebError, JaxpebWarning
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.hypotheses.trends import conditional_trend
 
-_MANY_FAILURES = 15  # for each system. Then only the number of systems limits what is known.
-_FEW_FAILURES = 15  # in the fleet
-_FEW_SYSTEMS = 6
-_UNEVEN = 30  # the longest exposure over the shortest
+# For each system. Intervals fall short with 20 or 200 failures each, and not with 5: only the
+# number of systems then limits what is known.
+_MANY_FAILURES = 15
+# The level falls short with 2 or 3 systems, and delta with up to 5.
+_ENOUGH_SYSTEMS_FOR_LEVEL = 4
+_ENOUGH_SYSTEMS_FOR_DELTA = 6
+# With fewer systems than this, intervals often cover more than 98%.
+_FEW_SYSTEMS = 10
+# In the fleet. The likelihood ratio of trend rejects too often on one system with 3 or 10.
+_FEW_FAILURES = 15
+# The rates fall short for 10 systems whose longest exposure is 100 times the shortest.
+_UNEVEN_RATIO = 30
+_ENOUGH_UNEVEN_SYSTEMS = 20
+# Outside these p-values, a test's excess of rejections would not change its verdict.
+_CLEARLY_SIGNIFICANT = 0.001
+_CLEARLY_NOT_SIGNIFICANT = 0.1
 
 
 def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
-    """For the intervals of the parameters, or of a new system's failures; "" where they hold."""
-    fleet, fewest = fitted.records, _FEW_SYSTEMS if new_system else 4
-    estimated = fitted.spec.dispersion and fitted.model.offers.common_baseline
-    if not (estimated and 1 < len(fleet) < fewest and fleet.failures.mean() > _MANY_FAILURES):
+    """Where the intervals of the parameters, or of a new system's failures, cover too little."""
+    if not (fitted.spec.dispersion and fitted.model.offers.common_baseline):
         return ""
-    what = "a new system's failures" if new_system else "the fleet's level and delta"
+    if new_system:
+        enough = _ENOUGH_SYSTEMS_FOR_DELTA
+        what = "a new system's failures"
+    else:
+        enough = _ENOUGH_SYSTEMS_FOR_LEVEL
+        what = "the fleet's level and delta"
+    fleet = fitted.records
+    if not (1 < len(fleet) < enough and fleet.failures.mean() > _MANY_FAILURES):
+        return ""
     return (
         f"{len(fleet)} systems say little about how systems differ, so 95% intervals for {what} "
         "may cover only 90%."
@@ -26,35 +48,42 @@ def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
 
 
 def rates_too_short(fitted: Fitted) -> str:
-    """Where a few long-watched systems must speak for the others."""
+    """Where a few systems with long exposures must speak for the others."""
     exposure = fitted.records.exposure
-    uneven = 1 < len(exposure) < 20 and exposure.max() > _UNEVEN * exposure.min()
+    few = 1 < len(exposure) < _ENOUGH_UNEVEN_SYSTEMS
+    if not (fitted.spec.dispersion and few and exposure.max() > _UNEVEN_RATIO * exposure.min()):
+        return ""
     return (
         "With few systems and such unequal exposures, 95% intervals for the systems' rates may "
         "cover only 92%."
-    ) * bool(uneven and fitted.spec.dispersion)
+    )
 
 
 def too_long(fitted: Fitted) -> str:
     """Where the intervals of the parameters may cover more than 98%, or delta's a little less."""
     fleet = fitted.records
-    late = fleet.start.min() > 0 and fitted.model.offers.trend is not None
-    scant = 1 < len(fleet) < 10 or fleet.failures.sum() < _FEW_FAILURES
-    if not (fitted.spec.dispersion and len(fleet) > 1 and (scant or late)):
+    if not fitted.spec.dispersion or len(fleet) <= 1:
         return ""
-    if scant and len(fleet) < _FEW_SYSTEMS and fleet.failures.mean() > _MANY_FAILURES:
+    if len(fleet) < _ENOUGH_SYSTEMS_FOR_DELTA and fleet.failures.mean() > _MANY_FAILURES:
         return "With so few systems, the interval for delta may cover only 93%."
-    cause = "With so few systems or failures" if scant else "After late entry"
+    if len(fleet) < _FEW_SYSTEMS or fleet.failures.sum() < _FEW_FAILURES:
+        cause = "With so few systems or failures"
+    elif fleet.start.min() > 0 and fitted.model.offers.trend is not None:
+        cause = "After late entry"
+    else:
+        return ""
     return f"{cause}, these intervals may be wider than their level needs."
 
 
 def rejects_too_often(fitted: Fitted, p: float) -> str:
     """For the likelihood ratio of trend, where its p-value is near enough to a cut to matter."""
     count = fitted.records.failures.sum()
+    if not (count < _FEW_FAILURES and _CLEARLY_SIGNIFICANT < p < _CLEARLY_NOT_SIGNIFICANT):
+        return ""
     return (
         f"With {count} failures, the likelihood ratio finds a trend too often: up to 19% at a "
         'nominal 5%. The tests "laplace" and "mil-hdbk-189" hold their size.'
-    ) * bool(count < _FEW_FAILURES and 0.001 < p < 0.1)
+    )
 
 
 def not_constant(fitted: Fitted) -> str:
@@ -65,12 +94,14 @@ def not_constant(fitted: Fitted) -> str:
         statistic, p = conditional_trend(fitted.records, fitted.spec, "laplace")
     except JaxpebError:
         return ""
+    if not p < 0.05:
+        return ""
+    direction = "more" if statistic > 0 else "less"
     return (
-        "A plan assumes constant rates, but these failures come "
-        f"{'more' if statistic > 0 else 'less'} often with age (Laplace's test, p = {p:.2g}). Its "
-        "risks may be wrong; fit "
-        "power-law+gamma to see the trend."
-    ) * bool(p < 0.05)
+        f"A plan assumes constant rates, but these failures come {direction} often with age "
+        f"(Laplace's test, p = {p:.2g}). Its risks may be wrong; fit power-law+gamma to see the "
+        "trend."
+    )
 
 
 def warn(caution: str) -> None:

@@ -24,17 +24,27 @@ class Quantities(NamedTuple):
 
 
 def quantities(spec: Specification, linked: np.ndarray, cov: np.ndarray | None) -> Quantities:
-    """The quantities at the (p, ...) `linked`, with their variances by the delta method."""
+    """The quantities at the (p, ...) `linked`, with their variances by the delta method.
+
+    A quantity with the gradient g has the variance g' cov g. Without `cov`, all variances are 0.
+    """
     variance = np.zeros_like(linked) if cov is None else np.einsum("ii...->i...", cov)
     if not spec.model.derived.links:
         return Quantities(linked, variance)
+
     core = core_positions(spec)
-    rows = _derived(spec.model, *linked[core])
-    value, slopes, derived = rows[:, 0], rows[:, 1:], np.zeros_like(rows[:, 0])
-    if cov is not None:
+    table = _derived(spec.model, *linked[core])
+    derived = table[:, 0]
+    gradient = table[:, 1:]
+    if cov is None:
+        derived_variance = np.zeros_like(derived)
+    else:
+        of_core = cov[np.ix_(core, core)]
         with np.errstate(invalid="ignore", over="ignore"):
-            derived = np.einsum("qi...,ij...,qj...->q...", slopes, cov[np.ix_(core, core)], slopes)
-    return Quantities(np.concatenate([linked, value]), np.concatenate([variance, derived]))
+            derived_variance = np.einsum("qi...,ij...,qj...->q...", gradient, of_core, gradient)
+    return Quantities(
+        np.concatenate([linked, derived]), np.concatenate([variance, derived_variance])
+    )
 
 
 def core_positions(spec: Specification) -> list[int]:
@@ -42,28 +52,42 @@ def core_positions(spec: Specification) -> list[int]:
     return np.flatnonzero(~spec.parameters.mask(*spec.coding.terms)).tolist()
 
 
+def all_but_dispersion(spec: Specification) -> np.ndarray:
+    """A (quantities, 1) mask that is False only for an estimated dispersion."""
+    mask = np.ones((len(spec.links), 1), bool)
+    if spec.dispersion:
+        mask[spec.parameters.position[spec.dispersion.name]] = False
+    return mask
+
+
 def derived_values(spec: Specification, core: np.ndarray) -> np.ndarray:
-    """The linked derived quantities, at the linked values of those parameters."""
-    return _derived(spec.model, *core)[:, 0] if spec.model.derived.links else core[:0]
+    """The linked derived quantities, from the linked parameters at `core_positions`."""
+    if not spec.model.derived.links:
+        return core[:0]
+    return _derived(spec.model, *core)[:, 0]
 
 
 @Elementwise
 def _derived(model: FleetModel, *linked: Array) -> Array:
-    value, slopes = jacobian(model.derived.values, linked)
-    return jnp.concatenate([value[:, None], slopes], axis=1)
+    """(derived quantities, 1 + parameters, lanes): each one's value, and then its gradient."""
+    value, gradient = jacobian(model.derived.values, linked)
+    return jnp.concatenate([value[:, None], gradient], axis=1)
 
 
 def estimates(spec: Specification, linked: np.ndarray, cov: np.ndarray) -> Estimates:
-    """All that is reported, in order."""
+    """All that is reported, in order, from the (p, ...) `linked` and their covariance."""
     at = quantities(spec, linked, cov)
-    found = {
-        name: natural(link, *x) for (name, link), *x in zip(spec.links.items(), *at, strict=True)
-    }
-    found |= {name: (found[name][0] * 0 + x, found[name][1]) for name, x in spec.fixed.items()}
+    found: Estimates = {}
+    for i, (name, link) in enumerate(spec.links.items()):
+        estimate, se = natural(link, at.value[i], at.variance[i])
+        if name in spec.fixed:  # exactly as given, and NaN without an estimate
+            estimate = estimate * 0 + spec.fixed[name]
+        found[name] = estimate, se
     with np.errstate(all="ignore"):
         for name, (source, function) in spec.transforms.items():
-            value, slope = function(np.asarray(found[source][0]))
-            found[name] = value, slope * found[source][1]
+            estimate, se = found[source]
+            value, slope = function(np.asarray(estimate))
+            found[name] = value, slope * se
     return {name: found[name] for name in spec.reported}
 
 
@@ -72,12 +96,16 @@ def natural(link: Link, value: np.ndarray, variance: np.ndarray) -> tuple[np.nda
     estimate = unlink(link, value)
     with np.errstate(invalid="ignore", over="ignore"):
         se = np.sqrt(np.where(variance > 0, variance, np.nan))
-        return estimate, se * estimate if link == "log" else se
+        if link == "log":
+            se = se * estimate
+    return estimate, se
 
 
 def natural_covariance(spec: Specification, linked: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """The (p, p, ...) covariance of the natural parameters; NaN for those without an error."""
-    pairs = zip(spec.parameters.links.values(), linked, strict=True)
-    slope = np.array([unlink(link, x) if link == "log" else np.ones_like(x) for link, x in pairs])
+    slope = np.ones(linked.shape, linked.dtype)
+    for i, link in enumerate(spec.parameters.links.values()):
+        if link == "log":
+            slope[i] = unlink(link, linked[i])
     slope[np.einsum("ii...->i...", cov) == 0] = np.nan
     return cov * slope * slope[:, None]
