@@ -1,9 +1,15 @@
 """A posterior on nested grids of outer parameters, with the others normal at each node.
 
-Those others have flat priors on their linked scale, and Laplace's method integrates them. Each
-grid is laid around the maximum at a node of the one before, so any number of them nest.
+Those others have flat priors on their linked scale, and Laplace's method integrates them. So the
+weight of a node at which the outer parameters are u is proportional to
+
+    prior(u) x the width of its cell x L(u) x sqrt(det C(u)),
+
+where L(u) is the likelihood maximised over the others, and C(u) is their covariance there. Each
+grid is centred on the maximum at a node of the one before, so any number of them nest.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,24 +20,28 @@ import numpy as np
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
-from jaxpeb.inference.grids.integration import lay_nodes, missed_bulk, normalised
+from jaxpeb.inference.grids.integration import check_grid, normalised, sinh_grid
 from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.models.packed.arrays import FollowUp
 from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.sampling.lattice import lattice
 
-_AT_AN_INNER_NODE = Stopping(iterations=40, tolerance=1e-8)  # Slower ones are too far out to count.
-_MOST_RELAYINGS = 3
-_GOLDEN = 0.618034  # Inner grids are staggered by this, so that their nodes interleave.
+# A round choice. A node at which Newton's method is slower lies too far out to carry weight.
+_AT_AN_INNER_NODE = Stopping(iterations=40, tolerance=1e-8)
+_MOST_REBUILDS = 3  # of a grid that misses its posterior; a round cap on the cost
+_GOLDEN_RATIO = 0.618034  # Inner grids are staggered by this, so that their nodes interleave.
 _LOGISTIC_SCALE = 0.7  # A standard deviation of 1.27, so that the points outreach the posterior.
 
 
 class Hyperposterior(NamedTuple):
-    """Arrays shaped (..., nodes, fleets). The last grid's nodes vary fastest.
+    """The posterior of several fleets on their grids. The last axis's nodes vary fastest.
 
     Attributes:
-        theta, linked, covariance, loglik: The maximum with the grids' parameters held.
-        integrated: The log-likelihood with the other parameters integrated out instead.
+        weight: (nodes, fleets), which add up to 1 for each fleet.
+        theta, linked: (p, nodes, fleets): the maximum with the grids' parameters held.
+        covariance: (p, p, nodes, fleets): that of `linked`, with 0 for what is held.
+        loglik: (nodes, fleets): the log-likelihood at that maximum.
+        integrated: The same with the other parameters integrated out instead.
         log_mass: (fleets,): the logarithm of the sum that `weight` was divided by.
     """
 
@@ -68,60 +78,100 @@ class Axis(NamedTuple):
 
 def integrate(fitted: Fitted, fleets: np.ndarray, axes: Sequence[Axis]) -> Hyperposterior:
     """The posterior of these fleets on the grids of `axes`, the first of which is outermost."""
-    theta, linked, covariance, loglik = fitted.solution.take(fleets)[:4]
+    estimate = fitted.solution.take(fleets)
     if not axes:
-        one_node = (x[..., None, :] for x in (loglik * 0 + 1, theta, linked, covariance, loglik))
-        return Hyperposterior(*one_node, loglik[None], loglik)  # type: ignore[call-arg]
-    rows = np.zeros(len(fleets), int)
-    return _Level(fitted, axes, 0, fleets, rows, theta, linked, covariance).posterior()
+        return _single_node(estimate)
+    outermost = _AxisGrids(
+        fitted,
+        axes,
+        index=0,
+        fleets=fleets,
+        ranks=np.zeros(len(fleets), int),
+        theta=estimate.theta,
+        linked=estimate.linked,
+        covariance=estimate.linked_cov,
+    )
+    return outermost.posterior()
 
 
 def integrated_loglik(fitted: Fitted, maxima: Solution, held: np.ndarray) -> np.ndarray:
-    """Laplace's approximation: add half the log-determinant of what was not `held`."""
+    """Laplace's approximation l + log(det C) / 2, with C the covariance of what was not `held`."""
     rows = np.flatnonzero(fitted.parameters.mask(*fitted.parameters.free) & ~held)
+    matrices = np.moveaxis(maxima.linked_cov[np.ix_(rows, rows)], -1, 0)
     with np.errstate(invalid="ignore"):
-        matrices = np.moveaxis(maxima.linked_cov[np.ix_(rows, rows)], -1, 0)
-        return maxima.loglik + np.linalg.slogdet(matrices)[1] / 2
+        _, log_determinant = np.linalg.slogdet(matrices)
+        return maxima.loglik + log_determinant / 2
+
+
+def _single_node(estimate: Solution) -> Hyperposterior:
+    """The normal approximation at the estimate, as a grid."""
+    loglik = estimate.loglik[None]
+    return Hyperposterior(
+        weight=loglik * 0 + 1,  # NaN for a fleet without a likelihood
+        theta=estimate.theta[:, None],
+        linked=estimate.linked[:, None],
+        covariance=estimate.linked_cov[:, :, None],
+        loglik=loglik,
+        integrated=loglik,
+        log_mass=estimate.loglik,
+    )
 
 
 @dataclass(frozen=True)
-class _Level:
-    """The grids of the axis at `depth`: one for each node of the grids above, which is its parent.
+class _AxisGrids:
+    """The grids along `axes[index]`, of which there is one for each parent.
+
+    A parent is a node of the axes before this one, or for the first axis a fleet's estimate. In the
+    posteriors that the methods return, parents take the place of fleets.
 
     Attributes:
-        fleets, rows: Each parent's fleet, and its number among that fleet's parents.
-        theta, linked, covariance: The maximum at each parent.
+        fleets, ranks: (parents,): each one's fleet, and its number among that fleet's parents.
+        theta, linked, covariance: The maximum at each parent, with parents on the last axis.
     """
 
     fitted: Fitted
     axes: Sequence[Axis]
-    depth: int
+    index: int
     fleets: np.ndarray
-    rows: np.ndarray
+    ranks: np.ndarray
     theta: np.ndarray
     linked: np.ndarray
     covariance: np.ndarray
 
     def posterior(self) -> Hyperposterior:
-        """The grids, each laid again where it missed the bulk of its posterior."""
-        outer, _, shift = self.axes[self.depth]
-        if len(outer.names) > 1:
+        """Each parent's posterior over this axis and those after it."""
+        if len(self._axis.outer.names) > 1:
             return self._on_lattice()
         (position,) = self._positions
-        centre, sd = self.theta[position] + shift, self._scale[:, 0].copy()
+        centre = self.theta[position] + self._axis.shift
+        sd = self._scale[:, 0].copy()
         grid = self._on_line(np.arange(len(centre)), centre, sd)
-        for _ in range(_MOST_RELAYINGS):
-            missed, mean, spread = missed_bulk(grid.weight, grid.theta[position], centre, sd)
-            again = np.flatnonzero(missed & np.isfinite(grid.log_mass))
+        for _ in range(_MOST_REBUILDS):
+            check = check_grid(grid.weight, grid.theta[position], centre, sd)
+            again = np.flatnonzero(check.missed & np.isfinite(grid.log_mass))
             if not len(again):
                 break
-            centre[again], sd[again] = mean[again], spread[again]
+            centre[again] = check.centre[again]
+            sd[again] = check.sd[again]
             grid.put(again, self._on_line(again, centre[again], sd[again]))
         return grid
 
+    @property
+    def _axis(self) -> Axis:
+        return self.axes[self.index]
+
     @cached_property
     def _positions(self) -> list[int]:
-        return [self.fitted.parameters.position[k] for k in self.axes[self.depth].outer.names]
+        """Where this axis's parameters sit."""
+        return [self.fitted.parameters.position[name] for name in self._axis.outer.names]
+
+    @cached_property
+    def _held(self) -> np.ndarray:
+        """The (p, 1) mask of the parameters of this axis and of those before it."""
+        names: list[str] = []
+        for axis in self.axes[: self.index + 1]:
+            names += axis.outer.names
+        return self.fitted.parameters.mask(*names)
 
     @cached_property
     def _working_covariance(self) -> np.ndarray:
@@ -131,8 +181,10 @@ class _Level:
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        """The (parents, names) standard errors on which the first grids are laid."""
-        outer, own, solution = self.axes[self.depth].outer, self._positions, self.fitted.solution
+        """The (parents, names) working standard errors, which are the scales of the first grids."""
+        outer = self._axis.outer
+        own = self._positions
+        solution = self.fitted.solution
         with np.errstate(invalid="ignore"):
             if outer.slope is None:
                 return np.minimum(np.sqrt(self._working_covariance[:, own, own]), outer.largest_sd)
@@ -142,93 +194,140 @@ class _Level:
         return np.minimum(np.where(sd > 0, sd, at_bound), outer.largest_sd).T
 
     def _on_line(self, parents: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> Hyperposterior:
-        outer, count, _ = self.axes[self.depth]
+        """The posterior of these parents on a `sinh_grid` of one parameter."""
+        outer = self._axis.outer
         low = np.maximum(outer.span[0], centre - outer.travel)
         high = np.minimum(outer.span[1], centre + outer.travel)
-        stagger = (0.5 + _GOLDEN * self.rows[parents]) % 1
-        values, log_width = lay_nodes((low, high), centre, sd, count, stagger, outer.reach)
-        return self._at(parents, np.asarray(values)[None], np.asarray(log_width))
+        stagger = (0.5 + _GOLDEN_RATIO * self.ranks[parents]) % 1
+        u, log_width = sinh_grid((low, high), centre, sd, self._axis.nodes, stagger, outer.reach)
+        return self._at_nodes(parents, np.asarray(u)[None], np.asarray(log_width))
 
     def _on_lattice(self) -> Hyperposterior:
-        """Several parameters at once get logistic points, of which each parent has its share."""
-        own, count = self._positions, self.axes[self.depth].nodes
-        rows = int(np.prod([axis.nodes for axis in self.axes[: self.depth]]))
-        u = lattice(rows * count, len(own))[:, np.arange(count)[:, None] * rows + self.rows]
+        """The posterior of several parameters at once, by quasi-random importance sampling.
+
+        A point v of the unit cube becomes the node `maximum + R s logit(v)`, where R R' is the
+        parameters' covariance and s is `_LOGISTIC_SCALE`. Its width is the Jacobian of that map.
+        A fleet has one lattice, whose points are dealt out in turn to its parents.
+        """
+        own = self._positions
+        count = self._axis.nodes
+        siblings = math.prod(axis.nodes for axis in self.axes[: self.index])
+        dealt = np.arange(count)[:, None] * siblings + self.ranks
+        v = lattice(siblings * count, len(own))[:, dealt]  # (names, nodes, parents)
+
         covariance = self._working_covariance[:, own][..., own]
-        narrowed = self._scale / np.sqrt(np.einsum("fii->fi", covariance))
-        root = np.linalg.cholesky(covariance) * narrowed[..., None]
-        offsets = np.einsum("fst,tkf->skf", root, _LOGISTIC_SCALE * np.log(u / (1 - u)))
-        log_width = np.linalg.slogdet(root)[1] - np.log(u * (1 - u)).sum(axis=0)
-        return self._at(np.arange(len(self.rows)), self.theta[own][:, None] + offsets, log_width)
+        narrowing = self._scale / np.sqrt(np.einsum("fii->fi", covariance))
+        root = np.linalg.cholesky(covariance) * narrowing[..., None]
+        offsets = np.einsum("fst,tkf->skf", root, _LOGISTIC_SCALE * np.log(v / (1 - v)))
+        _, log_determinant = np.linalg.slogdet(root)
+        log_width = log_determinant - np.log(v * (1 - v)).sum(axis=0)
+        parents = np.arange(len(self.ranks))
+        return self._at_nodes(parents, self.theta[own][:, None] + offsets, log_width)
 
-    def _at(self, parents: np.ndarray, values: np.ndarray, log_width: np.ndarray) -> Hyperposterior:
-        """The grids whose nodes have the (names, nodes, parents) `values`, with those below."""
-        outer, own, fleets = self.axes[self.depth].outer, self._positions, self.fleets[parents]
-        names = [name for axis in self.axes[: self.depth + 1] for name in axis.outer.names]
-        held = self.fitted.parameters.mask(*names)
-        start = np.repeat(self.theta[:, None, parents], values.shape[1], axis=1)
-        if outer.slope is None:  # A shape moves the level far, along their regression line.
-            covariance = self._working_covariance[parents][..., own]
-            follow = covariance @ np.linalg.inv(covariance[:, own])
-            moved = np.einsum("fps,skf->pkf", follow, values - start[own])
-            start += np.where(held[..., None], 0, moved)
-        start[own] = values
-        watch = FollowUp(*(x[fleets] for x in self.fitted.problem.blocks.follow_up))
-        log_prior = outer.log_prior(start, watch) + log_width
-        stopping = Stopping() if outer.role == "dispersion" else _AT_AN_INNER_NODE
-        grid = _weighed(self.fitted, fleets, start, held, log_prior, stopping)
-        if self.depth + 1 == len(self.axes):
-            return grid
-        return self._divided(parents, grid, log_prior)
-
-    def _divided(
-        self, parents: np.ndarray, grid: Hyperposterior, log_prior: np.ndarray
+    def _at_nodes(
+        self, parents: np.ndarray, values: np.ndarray, log_width: np.ndarray
     ) -> Hyperposterior:
-        """`grid` with each node divided by the next axis."""
-        count, fleets = len(log_prior), self.fleets[parents]
+        """The posterior of these parents at the (names, nodes, parents) working `values`."""
+        outer = self._axis.outer
+        fleets = self.fleets[parents]
+        start = self._starts(parents, values)
+        follow_up = FollowUp(*(x[fleets] for x in self.fitted.problem.blocks.follow_up))
+        log_prior_mass = outer.log_prior(start, follow_up) + log_width
+        stopping = Stopping() if outer.role == "dispersion" else _AT_AN_INNER_NODE
+        grid = _weigh_nodes(self.fitted, fleets, start, self._held, log_prior_mass, stopping)
+        if self.index + 1 == len(self.axes):
+            return grid
+        inner = self._next_axis(parents, grid).posterior()
+        return _nest(inner, log_prior_mass)
+
+    def _starts(self, parents: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The (p, nodes, parents) theta from which to maximise: the parent's, moved to `values`."""
+        own = self._positions
+        start = np.repeat(self.theta[:, None, parents], values.shape[1], axis=1)
+        if self._axis.outer.slope is None:  # A shape moves the level far, along their regression.
+            covariance = self._working_covariance[parents][..., own]
+            regression = covariance @ np.linalg.inv(covariance[:, own])
+            moved = np.einsum("fps,skf->pkf", regression, values - start[own])
+            start += np.where(self._held[..., None], 0, moved)
+        start[own] = values
+        return start
+
+    def _next_axis(self, parents: np.ndarray, grid: Hyperposterior) -> "_AxisGrids":
+        """The grids whose parents are the nodes of `grid`, listed node by node."""
+        count = len(grid.weight)
+        fleets = self.fleets[parents]
         # A node without a maximum still has a posterior. It starts from the fleet's estimate.
-        lost = ~grid.covariance.any(axis=(0, 1))
-        fleets_own = self.fitted.solution.linked_cov[:, :, None, fleets]
-        maxima = grid.theta, grid.linked, np.where(lost, fleets_own, grid.covariance)
-        rows = (self.rows[parents] * count + np.arange(count)[:, None]).ravel()
-        flat = (x.reshape(*x.shape[:-2], -1) for x in maxima)
-        below = _Level(self.fitted, self.axes, self.depth + 1, np.tile(fleets, count), rows, *flat)
-        inner = below.posterior()
-        log_mass = inner.log_mass.reshape(count, -1) + log_prior
-        share = np.asarray(normalised(log_mass, np.isfinite(log_mass)))
+        no_maximum = ~grid.covariance.any(axis=(0, 1))
+        at_estimate = self.fitted.solution.linked_cov[:, :, None, fleets]
+        covariance = np.where(no_maximum, at_estimate, grid.covariance)
 
-        def by_parent(x: np.ndarray) -> np.ndarray:
-            split = x.reshape(*x.shape[:-1], count, len(parents))
-            return split.swapaxes(-3, -2).reshape(*x.shape[:-2], -1, len(parents))
+        def as_parents(x: np.ndarray) -> np.ndarray:
+            return x.reshape(*x.shape[:-2], -1)
 
-        parts = inner._replace(weight=inner.weight * share.ravel())[:-1]
-        return Hyperposterior(*map(by_parent, parts), np.logaddexp.reduce(log_mass))  # type: ignore[call-arg]
+        return _AxisGrids(
+            self.fitted,
+            self.axes,
+            index=self.index + 1,
+            fleets=np.tile(fleets, count),
+            ranks=as_parents(self.ranks[parents] * count + np.arange(count)[:, None]),
+            theta=as_parents(grid.theta),
+            linked=as_parents(grid.linked),
+            covariance=as_parents(covariance),
+        )
 
 
-def _weighed(
+def _weigh_nodes(
     fitted: Fitted,
     fleets: np.ndarray,
     start: np.ndarray,
     held: np.ndarray,
-    log_prior: np.ndarray,
+    log_prior_mass: np.ndarray,
     stopping: Stopping,
 ) -> Hyperposterior:
-    """Climb from each node of the (p, nodes, fleets) `start`, with the `held` parameters held."""
-    size, count = start.shape[:2]
-    flat = fitted.problem.maximise(
+    """Maximise from each node of the (p, nodes, fleets) `start`, and give it its weight.
+
+    `log_prior_mass` is the logarithm of each node's prior density times its width.
+    """
+    size, count, _ = start.shape
+    maxima = fitted.problem.maximise(
         np.tile(fleets, count), start.reshape(size, -1), held, None, stopping
     )
-    integrated = integrated_loglik(fitted, flat, held).reshape(count, -1)
-    found = flat.by_point(count)
-    usable = found.valid & np.isfinite(integrated + log_prior)
-    log_weight = np.where(usable, integrated + log_prior, -np.inf)
-    # A node without a fit must not spread NaN.
+    integrated = integrated_loglik(fitted, maxima, held).reshape(count, -1)
+    by_node = maxima.by_point(count)
+    usable = by_node.valid & np.isfinite(integrated + log_prior_mass)
+    log_weight = np.where(usable, integrated + log_prior_mass, -np.inf)
+    # A node without a maximum has no weight, and must not spread NaN.
     return Hyperposterior(
         weight=np.asarray(normalised(log_weight, usable)),
-        theta=np.where(usable, found.theta, start),
-        linked=np.where(usable, found.linked, fitted.solution.linked[:, None, fleets]),
-        covariance=np.where(usable, found.linked_cov, 0),
-        loglik=found.loglik,
+        theta=np.where(usable, by_node.theta, start),
+        linked=np.where(usable, by_node.linked, fitted.solution.linked[:, None, fleets]),
+        covariance=np.where(usable, by_node.linked_cov, 0),
+        loglik=by_node.loglik,
         integrated=integrated,
         log_mass=np.logaddexp.reduce(log_weight),
+    )
+
+
+def _nest(inner: Hyperposterior, log_prior_mass: np.ndarray) -> Hyperposterior:
+    """Join the `inner` posteriors, one for each node of an axis, into one for each of its parents.
+
+    A node's share is its (nodes, parents) prior mass times the mass of its inner grid.
+    """
+    count, parents = log_prior_mass.shape
+    log_mass = inner.log_mass.reshape(count, -1) + log_prior_mass
+    share = np.asarray(normalised(log_mass, np.isfinite(log_mass)))
+
+    def by_parent(x: np.ndarray) -> np.ndarray:
+        """From (..., inner nodes, nodes x parents) to (..., nodes x inner nodes, parents)."""
+        split = x.reshape(*x.shape[:-1], count, parents)
+        return split.swapaxes(-3, -2).reshape(*x.shape[:-2], -1, parents)
+
+    return Hyperposterior(
+        weight=by_parent(inner.weight * share.ravel()),
+        theta=by_parent(inner.theta),
+        linked=by_parent(inner.linked),
+        covariance=by_parent(inner.covariance),
+        loglik=by_parent(inner.loglik),
+        integrated=by_parent(inner.integrated),
+        log_mass=np.logaddexp.reduce(log_mass),
     )

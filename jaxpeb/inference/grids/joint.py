@@ -1,7 +1,8 @@
-"""The grids behind the intervals: of all the outer parameters, and of the dispersion alone.
+"""The grids behind the intervals, and their sizes.
 
-The first is the default's. What is left at one of its nodes only multiplies the rate, by a factor
-whose uncertainty is the same at every horizon.
+`joint` has all the outer parameters, and is the default method's. What is left at one of its nodes
+only multiplies the rate, by a factor whose uncertainty is the same at every horizon.
+`hyperposterior` has the dispersion alone, and serves "integrated" and "hierarchical".
 """
 
 from typing import NamedTuple
@@ -13,96 +14,83 @@ from jaxpeb.inference.grids.hyperposterior import Axis, Hyperposterior, integrat
 from jaxpeb.inference.grids.integration import NODES
 from jaxpeb.models.parameters.outer import Dispersion, of_dispersion
 
-# So many systems pin the dispersion down, and its posterior is nearly normal.
-LARGE_FLEET, FEW_NODES = 2000, 9
-# Nodes of the dispersion and of the shape. Limits are within about 0.01 standard deviations of a
-# dense grid's.
-_FINE, _COARSE, _WITH_REPAIRS, _SHAPE_ALONE = (14, 12), (7, 8), (7, 7), 64
+#: With more systems than this round number, the dispersion's posterior is nearly normal,
+LARGE_FLEET = 2000
+#: and these nodes do for it.
+FEW_NODES = 9
+
+# The nodes of the dispersion and of the shape, on a grid of both. Limits are within about 0.01
+# standard deviations of a dense grid's.
+_DISPERSION_NODES = 14
+_SHAPE_NODES = 12
+_LARGE_FLEET_DISPERSION_NODES = 7
+_LARGE_FLEET_SHAPE_NODES = 8
+_NODES_OF_SHAPE_ALONE = 64
+# Round choices for further axes, whose nodes multiply: delta, q and beta together have 441.
+_MOST_NODES_BESIDE_REPAIRS = 7  # of the dispersion, and of the shape
 _REPAIR_NODES = {1: 9, 2: 5}  # for one q, and for each of two
-_MORE_POINTS = 3  # times as many, for several shape parameters
-# With so many systems and failures, or parameters, a grid of the shape costs much and adds nothing.
-_SETTLED_SYSTEMS, _SETTLED_FAILURES, _MOST_PARAMETERS = 500, 1000, 40
+_SEVERAL_SHAPES_FACTOR = 3
+
+# Round choices. With more systems and failures than these, a shape is nearly normal,
+_NORMAL_SHAPE_SYSTEMS = 500
+_NORMAL_SHAPE_FAILURES = 1000
+# and with more parameters than these, its nodes cost too much.
+_MOST_PARAMETERS = 40
+
 _MOST_KEPT = 2**23  # numbers in the grids that a batch keeps, which is 67 MB
 
 
-class Layout(NamedTuple):
-    """The size of a joint grid, whose nodes are listed row by row.
+class GridSize(NamedTuple):
+    """The axes of the joint grid, from the outermost. One that is absent has one node.
 
     Attributes:
-        rows, cells, points: The nodes of the dispersion, of each of `repairs`, and of `shapes`.
-        settled: Whether the data are so many that all but the dispersion are taken as normal.
+        repair_nodes: For each of `repairs`.
+        shape_nodes: For all of `shapes` together.
+        repairs, shapes: The names of those that are on the grid.
+        dispersion_only: Whether the fit is so large that all other parameters are taken as normal.
     """
 
-    rows: int
-    cells: int
-    points: int
+    dispersion_nodes: int
+    repair_nodes: int
+    shape_nodes: int
     repairs: tuple[str, ...]
     shapes: tuple[str, ...]
-    settled: bool
+    dispersion_only: bool
 
     @property
     def nodes(self) -> int:
-        """How many there are."""
-        return self.rows * self.cells ** len(self.repairs) * self.points
-
-
-def layout_of(fitted: Fitted, fleets: np.ndarray) -> Layout:
-    """The grid that these fleets need."""
-    blocks, parameters = fitted.problem.blocks, fitted.parameters
-    systems, failures = blocks.sizes[fleets].min(), blocks.failures[fleets].min()
-    much_data = systems > _SETTLED_SYSTEMS and failures > _SETTLED_FAILURES
-    settled = bool(much_data or len(parameters) > _MOST_PARAMETERS)
-    gridded = () if settled else parameters.free
-    shapes = tuple(name for name in parameters.named("shape") if name in gridded)
-    repairs = tuple(name for name in parameters.named("repair") if name in gridded)
-    rows, points = _COARSE if systems > LARGE_FLEET else _FINE
-    if not shapes:
-        rows, points = FEW_NODES if systems > LARGE_FLEET else NODES, 1
-    # Where no nodes go to the dispersion, the others can have twice as many.
-    spare = 1 if fitted.spec.dispersion else 2
-    if not fitted.spec.dispersion:
-        rows, points = 1, _SHAPE_ALONE if shapes else 1
-    if repairs:
-        rows, points = min(rows, _WITH_REPAIRS[0]), min(points, spare * _WITH_REPAIRS[1])
-    if len(shapes) > 1:
-        points *= _MORE_POINTS
-    if fitted.spec.dispersion and _is_wide(fitted, fleets):
-        rows = FEW_NODES
-    return Layout(
-        rows, spare * _REPAIR_NODES.get(len(repairs), 1), points, repairs, shapes, settled
-    )
+        """How many there are in all."""
+        return self.dispersion_nodes * self.repair_nodes ** len(self.repairs) * self.shape_nodes
 
 
 def joint(fitted: Fitted, fleets: np.ndarray) -> Hyperposterior:
-    """The default's grid of these fleets. Intervals, rates and forecasts all ask for it."""
-    layout = layout_of(fitted, fleets)
-    size, count = len(fitted.parameters), len(fitted.valid)
-    if count > 1 and count * layout.nodes * (size + 2) ** 2 > _MOST_KEPT:
-        return _joint(fitted, fleets, layout)
-    laid: dict[int, Hyperposterior] = fitted.keep(layout, dict)
-    if new := [fleet for fleet in fleets.tolist() if fleet not in laid]:
-        grid = _joint(fitted, np.array(new), layout)
-        laid.update({fleet: grid.take(slice(i, i + 1)) for i, fleet in enumerate(new)})
+    """The default posterior of these fleets.
+
+    Intervals, rates and forecasts all ask for it, so each fleet's is kept if memory allows.
+    """
+    size = grid_size(fitted, fleets)
+    count = len(fitted.valid)
+    numbers_in_a_node = (len(fitted.parameters) + 2) ** 2  # about
+    if count > 1 and count * size.nodes * numbers_in_a_node > _MOST_KEPT:
+        return _joint(fitted, fleets, size)
+
+    kept: dict[int, Hyperposterior] = fitted.keep(size, dict)
+    missing = [fleet for fleet in fleets.tolist() if fleet not in kept]
+    if missing:
+        grid = _joint(fitted, np.array(missing), size)
+        kept.update({fleet: grid.take(slice(i, i + 1)) for i, fleet in enumerate(missing)})
     if len(fleets) == 1:
-        return laid[fleets[0]]
-    fields = zip(*(laid[fleet] for fleet in fleets.tolist()), strict=True)
+        return kept[fleets[0]]
+    fields = zip(*(kept[fleet] for fleet in fleets.tolist()), strict=True)
     return Hyperposterior(*(np.concatenate(parts, axis=-1) for parts in fields))
-
-
-def _joint(fitted: Fitted, fleets: np.ndarray, layout: Layout) -> Hyperposterior:
-    axes = []
-    for outer in fitted.spec.outers:
-        if outer.role == "dispersion":
-            axes.append(Axis(outer, layout.rows, _reml_shift(fitted, fleets)))
-        elif not layout.settled:
-            axes.append(Axis(outer, layout.cells if outer.role == "repair" else layout.points))
-    return integrate(fitted, fleets, axes)
 
 
 def hyperposterior(fitted: Fitted, fleets: np.ndarray, count: int = NODES) -> Hyperposterior:
     """The grid of these fleets' dispersion alone, under the model's `Dispersion.log_prior`."""
-    outer = of_dispersion(*dispersion_of(fitted), default_prior=False)
-    count = FEW_NODES if _is_wide(fitted, fleets) else count
+    dispersion, position = dispersion_of(fitted)
+    outer = of_dispersion(dispersion, position, default_prior=False)
+    if _has_costly_nodes(fitted, fleets):
+        count = FEW_NODES
     return integrate(fitted, fleets, [Axis(outer, count, _reml_shift(fitted, fleets))])
 
 
@@ -113,15 +101,69 @@ def dispersion_of(fitted: Fitted) -> tuple[Dispersion, int]:
     return dispersion, fitted.parameters.position[dispersion.name]
 
 
-def _is_wide(fitted: Fitted, fleets: np.ndarray) -> bool:
-    """Whether these are large fleets with many effects, for which each node is costly."""
+def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
+    """The joint grid that the smallest of these fleets needs."""
+    parameters = fitted.parameters
+    systems = fitted.problem.blocks.sizes[fleets].min()
+    failures = fitted.problem.blocks.failures[fleets].min()
+    much_data = systems > _NORMAL_SHAPE_SYSTEMS and failures > _NORMAL_SHAPE_FAILURES
+    dispersion_only = bool(much_data or len(parameters) > _MOST_PARAMETERS)
+    on_grid = () if dispersion_only else parameters.free
+    shapes = tuple(name for name in parameters.named("shape") if name in on_grid)
+    repairs = tuple(name for name in parameters.named("repair") if name in on_grid)
+
+    dispersion_nodes, shape_nodes = _usual_nodes(fitted, systems, bool(shapes))
+    repair_nodes = _REPAIR_NODES.get(len(repairs), 1)
+    most_shape_nodes = _MOST_NODES_BESIDE_REPAIRS
+    if not fitted.spec.dispersion:  # No nodes go to it, so the others can have twice as many.
+        repair_nodes *= 2
+        most_shape_nodes *= 2
+    if repairs:
+        dispersion_nodes = min(dispersion_nodes, _MOST_NODES_BESIDE_REPAIRS)
+        shape_nodes = min(shape_nodes, most_shape_nodes)
+    if len(shapes) > 1:
+        shape_nodes *= _SEVERAL_SHAPES_FACTOR
+    if fitted.spec.dispersion and _has_costly_nodes(fitted, fleets):
+        dispersion_nodes = FEW_NODES
+    return GridSize(dispersion_nodes, repair_nodes, shape_nodes, repairs, shapes, dispersion_only)
+
+
+def _usual_nodes(fitted: Fitted, systems: int, has_shape: bool) -> tuple[int, int]:
+    """The nodes of the dispersion and of one shape, under minimal repair."""
+    large = systems > LARGE_FLEET
+    if not fitted.spec.dispersion:
+        return 1, (_NODES_OF_SHAPE_ALONE if has_shape else 1)
+    if not has_shape:
+        return (FEW_NODES if large else NODES), 1
+    if large:
+        return _LARGE_FLEET_DISPERSION_NODES, _LARGE_FLEET_SHAPE_NODES
+    return _DISPERSION_NODES, _SHAPE_NODES
+
+
+def _joint(fitted: Fitted, fleets: np.ndarray, size: GridSize) -> Hyperposterior:
+    axes = []
+    for outer in fitted.spec.outers:
+        if outer.role == "dispersion":
+            axes.append(Axis(outer, size.dispersion_nodes, _reml_shift(fitted, fleets)))
+        elif not size.dispersion_only:
+            nodes = size.repair_nodes if outer.role == "repair" else size.shape_nodes
+            axes.append(Axis(outer, nodes))
+    return integrate(fitted, fleets, axes)
+
+
+def _has_costly_nodes(fitted: Fitted, fleets: np.ndarray) -> bool:
+    """Whether these are large fleets with many effects."""
     blocks = fitted.problem.blocks
     return blocks.arrays[0].windows.covariates.many and blocks.sizes[fleets].min() > LARGE_FLEET
 
 
 def _reml_shift(fitted: Fitted, fleets: np.ndarray) -> np.ndarray | float:
-    """Many effects put the dispersion's posterior above its maximum, by REML's n / (n - p)."""
+    """How far above the dispersion's working estimate to centre a grid of few and costly nodes.
+
+    With p parameters and n systems, the posterior of a variance lies above its estimate by about
+    REML's factor n / (n - p). The shift moves the nodes, and not the posterior.
+    """
     systems = fitted.problem.blocks.sizes[fleets]
-    if _is_wide(fitted, fleets) and systems.min() > 2 * len(fitted.parameters):
+    if _has_costly_nodes(fitted, fleets) and systems.min() > 2 * len(fitted.parameters):
         return -np.log1p(-len(fitted.parameters.free) / systems)
     return 0.0

@@ -1,5 +1,6 @@
-"""Integrated intervals for a whole block, on the device. `intervals.py` is the general path."""
+"""The "integrated" intervals of a whole block, on the device. `methods.py` is the general path."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -12,9 +13,12 @@ from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.inference.grids import integration
+from jaxpeb.inference.grids.integration import NODES, check_grid, normalised, sinh_grid
+from jaxpeb.inference.intervals.likelihood_limits import Curve, integrated_range
+from jaxpeb.inference.intervals.normal_mixtures import mixture_limits
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.parameters.outer import of_dispersion
+from jaxpeb.models.parameters.named import Parameters
+from jaxpeb.models.parameters.outer import Dispersion, of_dispersion
 from jaxpeb.numerics.calculus.autodiff import transform
 from jaxpeb.numerics.calculus.linalg import log_determinant
 from jaxpeb.numerics.execution.compiling import Kernel
@@ -23,8 +27,41 @@ from jaxpeb.numerics.functions.elementary import barrier
 from jaxpeb.numerics.types import Array
 
 
+@Kernel
+def integrated_limits(
+    plan: Plan, arrays: FleetArrays, fixed: Array | None, rows: Array, cuts: Array, used: Array
+) -> tuple[Array, Array]:
+    """The limits of a block's parameters, from one grid of the dispersion for each fleet.
+
+    Args:
+        fixed: `Parameters.fixed_linked`.
+        rows: The block's stacked solution.
+        cuts: `boundary_cuts` of the level, of which the last is z.
+        used: How many of the lanes hold fleets.
+
+    Returns:
+        The (2, p, lanes) linked limits, and the lanes whose grid missed its posterior. Those need
+        the general path.
+    """
+    dispersion = plan.model.dispersion
+    assert dispersion is not None
+    parameters = Objective(plan.model, arrays).parameters
+    integration = _Integration(plan, parameters, dispersion, fixed, cuts)
+
+    def one_slice(first: Array) -> tuple[Array, Array]:
+        fleets, stacked = cut((arrays, rows), first, plan.lanes)
+        return integration.limits(fleets, Solution.unstack(stacked, len(parameters)))
+
+    return by_slices(one_slice, rows.shape[-1], plan.lanes, used)
+
+
 class _Held(NamedTuple):
-    """A maximum with the dispersion held."""
+    """A maximum with the dispersion held. On a grid, each array has the nodes as a leading axis.
+
+    Attributes:
+        theta, linked, variance: (p, lanes). The variance is that of `linked`.
+        integrated: The log-likelihood with the other parameters integrated out.
+    """
 
     theta: Array
     linked: Array
@@ -33,71 +70,95 @@ class _Held(NamedTuple):
     valid: Array
 
 
-@Kernel
-def integrated_limits(
-    plan: Plan, arrays: FleetArrays, fixed: Array | None, rows: Array, cuts: Array, used: Array
-) -> tuple[Array, Array]:
-    """The parameters' (2, p, lanes) linked limits, and the lanes whose grid must be laid again.
+@dataclass(frozen=True)
+class _Integration:
+    """The steps of `integrated_limits` for one slice of lanes. u is the working dispersion."""
 
-    `rows` is the stacked solution, and `cuts` is `integration.boundary_cuts`.
-    """
-    model, dispersion = plan.model, plan.model.dispersion
-    parameters = Objective(model, arrays).parameters
-    assert dispersion is not None
-    i, along = parameters.position[dispersion.name], parameters.mask(dispersion.name)
-    outer = of_dispersion(dispersion, i, default_prior=False)
-    others = np.flatnonzero(~along)
+    plan: Plan
+    parameters: Parameters
+    dispersion: Dispersion
+    fixed: Array | None
+    cuts: Array
 
-    def held_at(fleets: FleetArrays, theta: Array, u: Array) -> _Held:
-        part, values, start = in_precision(
-            (fleets, fixed, jnp.where(along, u, theta)), plan.precision
-        )
-        objective = Objective(model, part, values)
-        found = ascend(objective, Start(start, along, wanted=jnp.isfinite(u)), Stopping())
-        linked, cov = (
-            x.astype(float)
-            for x in transform(objective.linked, tuple(found.theta), found.covariance)
-        )
-        still = objective.held[others] * np.eye(len(others))
-        volume = log_determinant(cov[np.ix_(others, others)] + still[..., None]) / 2
-        variance, valid = jnp.einsum("iil->il", cov), found.status <= Status.BOUNDARY
-        return _Held(found.theta.astype(float), linked, variance, found.value + volume, valid)
-
-    def one_slice(first: Array) -> tuple[Array, Array]:
-        fleets, stacked = cut((arrays, rows), first, plan.lanes)
-        solution = Solution.unstack(stacked, len(parameters))
-        centre = jnp.where(solution.valid, solution.theta[i], jnp.nan)
+    def limits(self, fleets: FleetArrays, solution: Solution) -> tuple[Array, Array]:
+        """What `integrated_limits` returns, for this slice."""
+        dispersion = self.dispersion
+        i = self.parameters.position[dispersion.name]
+        outer = of_dispersion(dispersion, i, default_prior=False)
+        estimate = jnp.where(solution.valid, solution.theta[i], jnp.nan)
         sd = jnp.minimum(solution.working_sd(dispersion.slope, i), outer.largest_sd)
-        u, log_width = map(
-            barrier, integration.lay_nodes(outer.span, centre, sd, integration.NODES)
-        )
-
-        def next_node(theta: jax.Array, at: Array) -> tuple[jax.Array, _Held]:
-            held = held_at(fleets, theta, at)
-            return jnp.where(held.valid, held.theta, solution.theta), held
+        u, log_width = map(barrier, sinh_grid(outer.span, estimate, sd, NODES))
 
         from_zero = jnp.concatenate([0 * u[:1], u])
-        every = lax.scan(next_node, jnp.asarray(solution.theta), from_zero)[1]
-        nodes = _Held(*(x[1:] for x in every))
+        traced = self._trace(fleets, solution, from_zero)
+        nodes = _Held(*(x[1:] for x in traced))
         log_weight = nodes.integrated + dispersion.log_prior(u, solution.mean_count) + log_width
-        weight = barrier(integration.normalised(log_weight, nodes.valid))
-        value, variance = (x[:, others].swapaxes(0, 1) for x in (nodes.linked, nodes.variance))
-        lower, upper = integration.mixture_limits(weight, value, variance, cuts[-1])
+        weight = barrier(normalised(log_weight, nodes.valid))
+        of_others = self._mixture_limits(weight, nodes, solution)
+
+        curve = self._curve(fleets, solution, from_zero, traced.integrated)
+        working = integrated_range(curve, estimate, solution.null_sd, self.cuts)
+        own = dispersion.linked(working, solution.mean_count)[:, None]
+        limits = jnp.concatenate([of_others[:, :i], own, of_others[:, i:]], axis=1)
+        return limits, check_grid(weight, u, estimate, sd).missed & solution.valid
+
+    @property
+    def _others(self) -> np.ndarray:
+        """Where the parameters other than the dispersion sit."""
+        return np.flatnonzero(~self.parameters.mask(self.dispersion.name))
+
+    def _held_at(self, fleets: FleetArrays, theta: Array, u: Array) -> _Held:
+        """Maximise from `theta` with the dispersion at `u`. Lanes where that is NaN are skipped."""
+        held = self.parameters.mask(self.dispersion.name)
+        inputs = (fleets, self.fixed, jnp.where(held, u, theta))
+        arrays, fixed, start = in_precision(inputs, self.plan.precision)
+        objective = Objective(self.plan.model, arrays, fixed)
+        found = ascend(objective, Start(start, held, wanted=jnp.isfinite(u)), Stopping())
+        linked, covariance = transform(objective.linked, tuple(found.theta), found.covariance)
+        covariance = covariance.astype(float)
+
+        # A fixed parameter has no variance. A 1 in its place leaves it out of the determinant.
+        others = self._others
+        ones_for_fixed = objective.held[others] * np.eye(len(others))
+        of_others = covariance[np.ix_(others, others)] + ones_for_fixed[..., None]
+        return _Held(
+            theta=found.theta.astype(float),
+            linked=linked.astype(float),
+            variance=jnp.einsum("iil->il", covariance),
+            integrated=found.value + log_determinant(of_others) / 2,
+            valid=found.status <= Status.BOUNDARY,
+        )
+
+    def _trace(self, fleets: FleetArrays, solution: Solution, u: Array) -> _Held:
+        """The maxima at the (nodes, lanes) `u`, each of which starts from the one before."""
+
+        def next_node(theta: jax.Array, at: Array) -> tuple[jax.Array, _Held]:
+            held = self._held_at(fleets, theta, at)
+            return jnp.where(held.valid, held.theta, solution.theta), held
+
+        _, maxima = lax.scan(next_node, jnp.asarray(solution.theta), u)
+        return maxima
+
+    def _mixture_limits(self, weight: Array, nodes: _Held, solution: Solution) -> Array:
+        """The (2, p - 1, lanes) limits of the other parameters, which hold their estimates."""
+        others = self._others
+        value = nodes.linked[:, others].swapaxes(0, 1)
+        variance = nodes.variance[:, others].swapaxes(0, 1)
+        lower, upper = mixture_limits(weight, value, variance, self.cuts[-1])
         estimate = solution.linked[others]
-        limits = jnp.stack([jnp.minimum(lower, estimate), jnp.maximum(upper, estimate)])
+        return jnp.stack([jnp.minimum(lower, estimate), jnp.maximum(upper, estimate)])
 
-        twice, start = jax.tree.map(
-            lambda x: x if x.shape[-1] == 1 else barrier(jnp.tile(x, 2)), (fleets, solution.theta)
-        )
-        curve = integration.Curve(
-            from_zero,
-            every.integrated,
-            lambda at, _: held_at(twice, start, at).integrated,
-            parameters.block_of[dispersion.name].bounds,
-        )
-        ends = integration.integrated_range(curve, centre, solution.null_sd, cuts)
-        own = dispersion.linked(ends, solution.mean_count)[:, None]
-        missed = integration.missed_bulk(weight, u, centre, sd)[0] & solution.valid
-        return jnp.concatenate([limits[:, :i], own, limits[:, i:]], axis=1), missed
+    def _curve(self, fleets: FleetArrays, solution: Solution, u: Array, at_nodes: Array) -> Curve:
+        """The integrated likelihood. It is asked for both limits at once, so lanes are doubled."""
+        doubled, start = jax.tree.map(_twice, (fleets, solution.theta))
 
-    return by_slices(one_slice, rows.shape[-1], plan.lanes, used)
+        def integrated_at(at: Array, _: Array) -> Array:
+            return self._held_at(doubled, start, at).integrated
+
+        bounds = self.parameters.block_of[self.dispersion.name].bounds
+        return Curve(u, at_nodes, integrated_at, bounds)
+
+
+def _twice(x: Array) -> Array:
+    """The lanes of `x`, and then the same again. One lane serves any number."""
+    return x if x.shape[-1] == 1 else barrier(jnp.tile(x, 2))

@@ -1,134 +1,97 @@
 """Equal-tailed limits of the parameters and derived quantities, from the joint posterior."""
 
-import jax.numpy as jnp
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior
-from jaxpeb.inference.grids.integration import mixture_limits
-from jaxpeb.inference.grids.joint import Layout, dispersion_of, joint, layout_of
+from jaxpeb.inference.grids.joint import GridSize, grid_size, joint
+from jaxpeb.inference.intervals.normal_mixtures import mixture_limits
+from jaxpeb.inference.intervals.posterior_points import posterior_points
 from jaxpeb.inference.quantities import core_positions, derived_values, quantities
-from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.models.packed.arrays import Scaling
-from jaxpeb.numerics.calculus.autodiff import stacked
-from jaxpeb.numerics.execution.elementwise import Elementwise
-from jaxpeb.numerics.sampling.lattice import lattice, log_gamma_quantile
-from jaxpeb.numerics.types import Array
+from jaxpeb.models.specification import Specification
 
-_POINTS_IN_A_TAIL, _POINTS = 100, (2**12, 2**18)  # and the fewest and most in all
-_CELLS = 8  # between two nodes of the shape, in each of which the density is taken as even
+# Round choices, which trade time against the accuracy of a quantile. At 95% they give 4,096 points.
+_POINTS_IN_A_TAIL = 100
+_FEWEST_POINTS = 2**12
+_MOST_POINTS = 2**18
+
 _POINTS_AT_ONCE = 2**16  # so that the arrays stay in cache
 
 
 def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
-    """The (2, quantities, fleets) linked limits that leave the tails of z; NaN for the dispersion.
+    """The (2, quantities, fleets) linked limits that leave a probability of Phi(-z) in each tail.
 
-    Effects are mixtures of normals. The baseline's parameters and the derived quantities come from
-    a lattice of points, if the baseline has a level and at most one shape and repairs are minimal.
-    Otherwise they are mixtures too, or NaN for a baseline that cannot be rescaled.
+    Effects are mixtures of normals over the nodes. The baseline's parameters and the derived
+    quantities are quantiles of `posterior_points` where the grid has at most one shape and no
+    repair parameter, or NaN there if the baseline has no level. Otherwise they are mixtures too.
+
+    The dispersion's row is not for use, as its limits come from its likelihood.
     """
-    spec, layout, grid = fitted.spec, layout_of(fitted, fleets), joint(fitted, fleets)
-    parameters, limits = spec.parameters, np.full((2, len(spec.links), len(fleets)), np.nan)
-    mixed = layout.settled or bool(layout.repairs) or len(layout.shapes) > 1
-    normal = [i for i, name in enumerate(spec.links) if mixed or name in spec.coding.terms]
-    normal = [i for i in normal if not spec.dispersion or i != dispersion_of(fitted)[1]]
-    if normal and layout.nodes > 1:
-        value, variance = (x[normal] for x in quantities(spec, grid.linked, grid.covariance))
-        if layout.repairs or len(layout.shapes) > 1:  # What is on the grid gets a little width.
-            gap = value - (grid.weight * np.nan_to_num(value)).sum(axis=1, keepdims=True)
-            spread = (grid.weight * np.nan_to_num(abs(gap), posinf=0)).sum(axis=1, keepdims=True)
-            variance = variance + (spread / 8) ** 2
+    spec = fitted.spec
+    size = grid_size(fitted, fleets)
+    grid = joint(fitted, fleets)
+    limits = np.full((2, len(spec.links), len(fleets)), np.nan)
+
+    further_axes = bool(size.repairs) or len(size.shapes) > 1
+    all_normal = size.dispersion_only or further_axes
+    names = set(spec.links if all_normal else spec.coding.terms)
+    if spec.dispersion:
+        names.discard(spec.dispersion.name)
+    normal = [i for i, name in enumerate(spec.links) if name in names]
+    if normal and size.nodes > 1:  # One node would only give Wald's limits.
+        at_nodes = quantities(spec, grid.linked, grid.covariance)
+        value = at_nodes.value[normal]
+        variance = at_nodes.variance[normal]
+        if further_axes:
+            variance = variance + _smoothing_variance(grid.weight, value)
         limits[:, normal] = mixture_limits(grid.weight, value, variance, z)
-    if mixed or not spec.model.needs.scaled:
-        return limits
-    tail, rows = ndtr(-z), [*core_positions(spec), *range(len(parameters), len(spec.links))]
-    count = int(np.clip(2 ** np.ceil(np.log2(_POINTS_IN_A_TAIL / tail)), *_POINTS))
-    place = np.clip(np.array([tail, 1 - tail]) * count - 0.5, 0, count - 1.001)
-    below, size = place.astype(int), max(_POINTS_AT_ONCE // count, 1)
-    for first in range(0, len(fleets), size):
-        run = slice(first, first + size)
-        points = _points(fitted, fleets[run], grid.take(run), layout, count)
-        ordered = np.sort(np.concatenate([points, derived_values(spec, points)]))
-        with np.errstate(invalid="ignore"):
-            step = np.nan_to_num(ordered[..., below + 1] - ordered[..., below], posinf=0)
-        limits[:, rows, run] = np.moveaxis(ordered[..., below] + (place - below) * step, -1, 0)
+
+    if spec.model.needs.scaled and not all_normal:
+        limits[:, _rows_of_points(spec)] = _limits_of_points(fitted, fleets, grid, size, ndtr(-z))
     return limits
 
 
-def _points(
-    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, layout: Layout, count: int
-) -> np.ndarray:
-    """(parameters, fleets, count) linked values of all but the effects, spread as the posterior."""
-    spec, blocks, core = fitted.spec, fitted.problem.blocks, core_positions(fitted.spec)
-    level = fitted.parameters.position[fitted.parameters.named("level")[0]]
-    u, log_unit = lattice(count, 4), blocks.log_unit[fleets, None]
-    node, offset = _places(grid.weight.T, layout.points, u[0])
+def _smoothing_variance(weight: np.ndarray, value: np.ndarray) -> np.ndarray:
+    """The square of an eighth of the mean absolute deviation of each quantity over the nodes.
 
-    def between(values: np.ndarray) -> np.ndarray:
-        return _interpolate(values, node, offset, layout.points)
-
-    # Working values are smooth along a row, whatever the unit of time. Effects shift the level.
-    theta = grid.theta[core].swapaxes(1, 2)
-    shift = grid.linked[level].T - _linked(spec.model, log_unit, *theta)[level]
-    points = _linked(spec.model, log_unit, *map(between, theta))
-    variance = np.take_along_axis(grid.covariance[level, level].T, node, 1)
-    points[level] += between(shift) + _level_noise(fitted, fleets, variance, ndtri(u[1:3]))
-    if spec.dispersion:
-        dispersion, i = dispersion_of(fitted)
-        rows = grid.theta[i, :: layout.points].T
-        width = np.take_along_axis(np.gradient(rows, axis=1), node // layout.points, 1)
-        working = abs(np.take_along_axis(grid.theta[i].T, node, 1) + (u[3] - 0.5) * width)
-        points[core.index(i)] = dispersion.linked(working, fitted.solution.mean_count[fleets, None])
-    if (fixed := fitted.parameters.fixed_linked) is not None:
-        points = np.where(np.isnan(fixed[core, None]), points, fixed[core, None])
-    return points
-
-
-def _level_noise(
-    fitted: Fitted, fleets: np.ndarray, variance: np.ndarray, scores: np.ndarray
-) -> np.ndarray:
-    """How far the logarithm of the level lies from its mode at a node.
-
-    N failures make it a gamma of shape N. The rest of its variance comes from the systems' mean
-    factor, which divides it and is a gamma too under gamma frailty, and from the effects.
+    A parameter that is held at a node has no variance there, so its distribution rises in steps.
     """
-    counted = np.minimum(1 / fitted.problem.blocks.failures[fleets, None], variance)
-    rest = variance - counted
-    mean_factor_quantile = fitted.model.offers.mean_factor_quantile
-    if mean_factor_quantile and not fitted.spec.coding.terms:
-        return log_gamma_quantile(counted, scores[0]) - mean_factor_quantile(rest, scores[1])
-    return log_gamma_quantile(counted, scores[0]) + np.sqrt(rest) * scores[1]
+    deviation = value - (weight * np.nan_to_num(value)).sum(axis=1, keepdims=True)
+    spread = (weight * np.nan_to_num(abs(deviation), posinf=0)).sum(axis=1, keepdims=True)
+    return (spread / 8) ** 2
 
 
-def _places(weight: np.ndarray, points: int, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each fleet and quantile `u` of its nodes: the nearest node, and the offset from it."""
-    fleets, nodes = weight.shape
-    node = np.tile(np.repeat(np.arange(nodes), _CELLS), (fleets, 1))
-    offset = (np.arange(nodes * _CELLS) % _CELLS + 0.5) / _CELLS - 0.5
-    heights = np.log(np.maximum(weight, 1e-300))
-    # Beside a node without a fit the parabola would shoot up, so it is capped.
-    nearest = np.take_along_axis(heights, node, 1)
-    mass = np.exp(np.minimum(_interpolate(heights, node, offset, points), nearest + 3))
-    below = np.cumsum(np.pad(mass, [(0, 0), (1, 0)]), axis=1)
-    edges = np.arange(below.shape[1]) / _CELLS
-    place = np.minimum([np.interp(u * x[-1], x, edges) for x in below], nodes - 1e-9)
-    return place.astype(int), place % 1 - 0.5
+def _rows_of_points(spec: Specification) -> list[int]:
+    """Where the quantities other than the effects sit."""
+    return [*core_positions(spec), *range(len(spec.parameters), len(spec.links))]
 
 
-def _interpolate(
-    values: np.ndarray, node: np.ndarray, offset: np.ndarray, points: int
+def _limits_of_points(
+    fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, size: GridSize, tail: float
 ) -> np.ndarray:
-    """The (fleets, nodes) `values` at `offset` from `node`, by a parabola along its row."""
-    if points == 1:
-        return np.take_along_axis(values, node, 1)
-    inward = np.clip(node % points, 1, points - 2) - node % points
-    flat, t = node + inward + values.shape[1] * np.arange(len(values))[:, None], offset - inward
-    left, middle, right = (values.ravel()[flat + k] for k in (-1, 0, 1))
-    return middle + t * (right - left + t * (right - 2 * middle + left)) / 2
+    """The (2, `_rows_of_points`, fleets) sample quantiles of the posterior's points."""
+    power_of_two = 2 ** np.ceil(np.log2(_POINTS_IN_A_TAIL / tail))
+    count = int(np.clip(power_of_two, _FEWEST_POINTS, _MOST_POINTS))
+    fleets_at_once = max(_POINTS_AT_ONCE // count, 1)
+    parts = []
+    for first in range(0, len(fleets), fleets_at_once):
+        some = slice(first, first + fleets_at_once)
+        points = posterior_points(fitted, fleets[some], grid.take(some), size, count)
+        values = np.concatenate([points, derived_values(fitted.spec, points)])
+        parts.append(_tail_quantiles(values, tail))
+    return np.concatenate(parts, axis=-1)
 
 
-@Elementwise
-def _linked(model: FleetModel, log_unit: Array, *theta: Array) -> Array:
-    none = jnp.ones((0, len(log_unit)))
-    return stacked(model.to_linked(theta, Scaling(log_unit, none, none, jnp.ones_like(log_unit))))
+def _tail_quantiles(values: np.ndarray, tail: float) -> np.ndarray:
+    """The (2, ...) quantiles of the last axis, on which the k-th of n stands at (k - 1/2) / n.
+
+    Unlike NumPy's, they allow for infinite values.
+    """
+    count = values.shape[-1]
+    ordered = np.sort(values)
+    place = np.clip(np.array([tail, 1 - tail]) * count - 0.5, 0, count - 1.001)
+    below = place.astype(int)
+    with np.errstate(invalid="ignore"):
+        step = np.nan_to_num(ordered[..., below + 1] - ordered[..., below], posinf=0)
+    return np.moveaxis(ordered[..., below] + (place - below) * step, -1, 0)

@@ -2,35 +2,52 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
-from jaxpeb.inference.grids import integration
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior, integrated_loglik
 from jaxpeb.inference.grids.joint import hyperposterior
+from jaxpeb.inference.intervals.likelihood_limits import (
+    Curve,
+    boundary_cuts,
+    integrated_range,
+    profile_range,
+)
 from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.types import Array
 
-_FAR = 4.0  # No climb fails below this working value, which spares most fits a check.
-_ABOVE_THE_TOP = 1e-3  # Rounding and quadrature put no height further than this above the maximum.
+# Newton's method does not fail below this working value, which spares most fits a check.
+_CONVERGES_BELOW = 4.0
+# Rounding and quadrature put no log-likelihood further than this above the maximum.
+_LOGLIK_NOISE = 1e-3
+
+
+class Trace(NamedTuple):
+    """(nodes, fleets): rising working values, and the profile and integrated log-likelihoods."""
+
+    u: np.ndarray
+    loglik: np.ndarray
+    integrated: np.ndarray
 
 
 def held_at(fitted: Fitted, fleets: np.ndarray, name: str, working: Array | float) -> Solution:
     """The maxima of these fleets with the parameter `name` held at these working values."""
-    along = fitted.parameters.mask(name)
-    start = np.where(along, working, fitted.solution.theta[:, fleets])
-    return fitted.problem.maximise(fleets, start, along)
+    held = fitted.parameters.mask(name)
+    start = np.where(held, working, fitted.solution.theta[:, fleets])
+    return fitted.problem.maximise(fleets, start, held)
 
 
 @dataclass(frozen=True)
 class OuterProfile:
     """The likelihood of these `fleets` along the parameter `name`, in working values.
 
-    It is first traced at the parameter's bounds and at many values between. Those are its own, or
-    the nodes of a posterior `grid` that has it alone.
+    It is first traced at the parameter's bounds and at many values between, to bracket the limits.
+    Those are its `Outer.profiled_at`, or else the nodes of a posterior that has it alone, which is
+    computed unless `grid` gives it.
     """
 
     fitted: Fitted
@@ -39,48 +56,58 @@ class OuterProfile:
     grid: Hyperposterior | None = None
 
     def limits(self, z: float) -> np.ndarray:
-        """The (2, fleets) least and greatest values at which the signed root of the deviance is z.
+        """The (2, fleets) least and greatest values at which the root of the deviance is z."""
+        maximum = self.fitted.solution.loglik[self.fleets]
+        loglik = self.traced.loglik
+        if self._outer.singular:
+            loglik = _without_spike(loglik, maximum)
 
-        A ridge of the likelihood can outrun floating point. The fall of a climb that failed there
-        is no evidence, so the limit is then infinite.
-        """
-        top = self.fitted.solution.loglik[self.fleets]
-        values, heights, _ = self.traced
-        if self._outer.singular:  # Only the spike stands above the maximum, and all below is on it.
-            spike = np.logical_or.accumulate((heights > top + _ABOVE_THE_TOP)[::-1])[::-1]
-            heights = np.where(spike, -np.inf, heights)
-        values, heights = np.vstack([values, self._estimate]), np.vstack([heights, top])
-        order = np.argsort(values, axis=0, kind="stable")
-        values = np.take_along_axis(values, order, 0)
-        heights = np.take_along_axis(heights, order, 0)
-        curve = self._curve(values, heights, lambda u, places: self._at(u, places).loglik)
-        ends = np.array(integration.profile_range(curve, top, z))
-        far = np.flatnonzero(np.isfinite(ends[1]) & (ends[1] > _FAR))
-        if len(far):
-            ends[1, far[self._at(ends[1, far], far).status == Status.NOT_CONVERGED]] = np.inf
-        return ends
+        # The estimate is one more node, so that one at least lies inside the interval.
+        u = np.vstack([self.traced.u, self._estimate])
+        loglik = np.vstack([loglik, maximum])
+        order = np.argsort(u, axis=0, kind="stable")
+        u = np.take_along_axis(u, order, 0)
+        loglik = np.take_along_axis(loglik, order, 0)
+
+        curve = Curve(u, loglik, self._loglik_at, self._bounds)
+        lower, upper = np.array(profile_range(curve, maximum, z))
+        return np.array([lower, self._infinite_where_unconverged(upper)])
 
     def integrated_limits(self, level: float) -> np.ndarray:
-        """The same by `integration.integrated_range`, for a parameter with a lower bound alone."""
-        values, _, heights = self.traced
-        curve = self._curve(values, heights, lambda u, at: self._integrated(self._at(u, at)))
-        null_sd, cuts = self.fitted.solution.null_sd[self.fleets], integration.boundary_cuts(level)
-        return np.asarray(integration.integrated_range(curve, self._estimate, null_sd, cuts))
+        """The same by `integrated_range`, for a parameter with a lower bound alone."""
+        curve = Curve(self.traced.u, self.traced.integrated, self._integrated_at, self._bounds)
+        null_sd = self.fitted.solution.null_sd[self.fleets]
+        return np.asarray(integrated_range(curve, self._estimate, null_sd, boundary_cuts(level)))
 
     @cached_property
-    def traced(self) -> np.ndarray:
-        """(3, nodes, fleets): rising values, and the profile and integrated log-likelihoods."""
-        low, high = self.fitted.parameters.block_of[self.name].bounds
-        own, count = self._outer.profiled_at, len(self.fleets)
-        fixed = np.array([x for x in (low, *(() if own is None else own), high) if np.isfinite(x)])
-        values = np.repeat(fixed, count)
-        found = self._at(values, np.tile(np.arange(count), len(fixed)))
-        table = np.reshape([values, found.loglik, self._integrated(found)], (3, -1, count))
-        if own is not None:
-            return table
+    def traced(self) -> Trace:
+        """The likelihoods at the bounds and between them."""
+        low, high = self._bounds
+        between = self._outer.profiled_at
+        if between is not None:
+            return Trace(*self._table([low, *between, high]))
+        at_bounds = self._table([low, high])
         grid = self.grid or hyperposterior(self.fitted, self.fleets)
-        between = [grid.theta[self._position], grid.loglik, grid.integrated]
-        return np.concatenate([table[:, :1], between, table[:, 1:]], axis=1)
+        at_nodes = [grid.theta[self._position], grid.loglik, grid.integrated]
+        return Trace(*np.concatenate([at_bounds[:, :1], at_nodes, at_bounds[:, 1:]], axis=1))
+
+    def _table(self, values: list[float]) -> np.ndarray:
+        """The fields of a `Trace` at those of `values` that are finite, as one array."""
+        finite = [value for value in values if np.isfinite(value)]
+        count = len(self.fleets)
+        u = np.repeat(finite, count)
+        maxima = self._maxima(u, np.tile(np.arange(count), len(finite)))
+        return np.reshape([u, maxima.loglik, self._integrated(maxima)], (3, -1, count))
+
+    def _infinite_where_unconverged(self, upper: np.ndarray) -> np.ndarray:
+        """A ridge can outrun floating point. A failed maximisation there shows no real fall."""
+        far = np.flatnonzero(np.isfinite(upper) & (upper > _CONVERGES_BELOW))
+        if not len(far):
+            return upper
+        failed = self._maxima(upper[far], far).status == Status.NOT_CONVERGED
+        upper = upper.copy()
+        upper[far[failed]] = np.inf
+        return upper
 
     @property
     def _outer(self) -> Outer:
@@ -91,17 +118,32 @@ class OuterProfile:
         return self.fitted.parameters.position[self.name]
 
     @property
+    def _bounds(self) -> tuple[float, float]:
+        return self.fitted.parameters.block_of[self.name].bounds
+
+    @property
     def _estimate(self) -> np.ndarray:
         return self.fitted.solution.theta[self._position, self.fleets]
 
-    def _at(self, values: Array, places: Array) -> Solution:
-        return held_at(self.fitted, self.fleets[places], self.name, values)
+    def _maxima(self, u: Array, places: Array) -> Solution:
+        """With the parameter held at each u, for the fleet at each of these `places`."""
+        return held_at(self.fitted, self.fleets[places], self.name, u)
 
     def _integrated(self, maxima: Solution) -> np.ndarray:
         return integrated_loglik(self.fitted, maxima, self.fitted.parameters.mask(self.name))
 
-    def _curve(
-        self, values: np.ndarray, heights: np.ndarray, at: integration.Height
-    ) -> integration.Curve:
-        bounds = self.fitted.parameters.block_of[self.name].bounds
-        return integration.Curve(values, heights, at, bounds)
+    def _loglik_at(self, u: Array, places: Array) -> np.ndarray:
+        return self._maxima(u, places).loglik
+
+    def _integrated_at(self, u: Array, places: Array) -> np.ndarray:
+        return self._integrated(self._maxima(u, places))
+
+
+def _without_spike(loglik: np.ndarray, maximum: np.ndarray) -> np.ndarray:
+    """-inf for the nodes on a spike at the lower bound, which is no evidence for that value.
+
+    Only the spike stands above the `maximum`. A node that does is on it, as are all before it.
+    """
+    above = loglik > maximum + _LOGLIK_NOISE
+    on_spike = np.logical_or.accumulate(above[::-1])[::-1]
+    return np.where(on_spike, -np.inf, loglik)
