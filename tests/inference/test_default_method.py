@@ -14,9 +14,10 @@ from jaxpeb.inference.forecasts.totals import fleet_totals
 from jaxpeb.inference.intervals.credible import credible_limits
 from jaxpeb.models.interface.posterior import FutureCounts
 from jaxpeb.numerics.distributions.mixture import Mixture
+from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.sampling.lattice import log_gamma_quantile
 from jaxpeb.results.fit import fitted_of
-from tests.helpers import fitted, linked, load, sweep
+from tests.helpers import fitted, linked, load, sweep, totals
 
 MODEL = "power-law+gamma"
 HORIZONS = [0.01, 0.3, 1, 3, 10, 11, 30, 100, 300]
@@ -178,3 +179,13 @@ def test_the_reports_plot_shades_the_interval_of_its_table(monkeypatch):
     assert [band.x0, band.x1] == pytest.approx(
         fit.summary().loc["delta", ["lower", "upper"]].tolist()
     )
+
+
+@pytest.mark.parametrize("engine", ["numpy", "xla"])
+def test_theta_has_no_upper_limit_where_the_likelihood_allows_delta_to_be_zero(engine):
+    with engines.using(engine):
+        fit = peb.fit(totals([8, 13, 6, 6, 3, 0, 7, 3, 9, 6], 100), "constant+gamma")
+        table = fit.summary()
+    assert fit.test_heterogeneity(0).statistic < stats.chi2(1).ppf(0.95)
+    assert table.loc["delta", "lower"] > 0
+    assert table.loc["theta", "upper"] == np.inf

@@ -16,6 +16,8 @@ _PENALTY_WEIGHT = 100.0
 _FARTHEST = 2000.0
 # A round margin in the working value. So far past a dispersion's span, the likelihood is level.
 _PAST_THE_SPAN = 2.0
+# So near 0, a working dispersion changes the log-likelihood by far less than the search resolves.
+_NEARLY_ZERO = 1e-10
 _ENTRIES_AT_ONCE = 2**24  # of the covariances at the maxima, which then take 134 MB
 
 
@@ -121,7 +123,10 @@ def _limits_by_penalty(
         )
         beyond_cut = root_deviance(maximum[i] - loglik) - z[i]
         is_parameter = quantity[i] < len(theta)
-        unbounded = _has_levelled_off(fitted, theta, i) & (beyond_cut < 0) & is_parameter
+        levelled_off = np.where(
+            is_parameter, _is_past_its_span(fitted, theta, i), _nears_its_bound(fitted, theta, i)
+        )
+        unbounded = levelled_off & (beyond_cut < 0)
         reached[i[unbounded]] = np.inf
         return np.where(unbounded, 0, beyond_cut)  # 0 ends the search.
 
@@ -129,10 +134,22 @@ def _limits_by_penalty(
     return np.where(distance >= _FARTHEST, signed_z * np.inf, reached)
 
 
-def _has_levelled_off(fitted: Fitted, theta: np.ndarray, entries: np.ndarray) -> np.ndarray:
+def _is_past_its_span(fitted: Fitted, theta: np.ndarray, entries: np.ndarray) -> np.ndarray:
     """Whether a dispersion without a bound has passed its span, at these `entries` of `theta`."""
     dispersion = fitted.spec.dispersion
     if dispersion is None or dispersion.bounded:
         return np.zeros(len(entries), bool)
     working = theta[fitted.parameters.position[dispersion.name], entries]
     return working > dispersion.span[1] + _PAST_THE_SPAN
+
+
+def _nears_its_bound(fitted: Fitted, theta: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """Whether a penalty holds the dispersion just above its bound of 0, at these `entries`.
+
+    Only a quantity that is infinite at the bound does that, such as 1 / (delta lambda).
+    """
+    dispersion = fitted.spec.dispersion
+    if dispersion is None or not dispersion.bounded:
+        return np.zeros(len(entries), bool)
+    working = theta[fitted.parameters.position[dispersion.name], entries]
+    return (working > 0) & (working < _NEARLY_ZERO)
