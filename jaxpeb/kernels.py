@@ -24,7 +24,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.estimation.local import Start, local_maximum
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
-from jaxpeb.estimation.search import Search, searched
+from jaxpeb.estimation.search import Search, screened, swept
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.models.interface.fleet_model import FleetModel
@@ -39,9 +39,20 @@ from jaxpeb.numerics.types import Array, namespace
 
 __all__ = ["Status", "fit", "loglik", "pack"]
 
+# Two Newton steps make the first three derivatives of the estimate right, and a third evaluation
+# gives the covariance and log-likelihood at their end.
+_IMPLICIT_EVALUATIONS = 3
+
 
 class Estimate(NamedTuple):
-    """What `fit` returns. `params` is in the order of `Fit.params`, and `status` is a `Status`."""
+    """What `fit` returns.
+
+    Attributes:
+        params: The (p,) natural estimates, in the order of `Fit.params`.
+        cov: Their (p, p) covariance, with zeros for what is fixed or at a bound.
+        loglik: The log-likelihood there.
+        status: A `Status`.
+    """
 
     params: Array
     cov: Array
@@ -119,78 +130,105 @@ def fit(
         93
     """
     chosen, parameters, fleet = _unpack(model, arrays)
-    values = None
+    fixed_linked = None
     if fixed:
-        for name, value in fixed.items():  # A traced value has no number to check.
-            parameters.link_value(
-                name, 1.0 if isinstance(value, jax.core.Tracer) else np.asarray(value).item()
-            )
-        natural = jnp.stack([jnp.asarray(fixed.get(k, 1.0), float) for k in parameters.links])
-        held = parameters.mask(*fixed)
-        values = jnp.where(held, _link(parameters, natural)[:, None], jnp.nan)
+        fixed_linked = _link_fixed(parameters, fixed)
+        # The search needs only the names, and the values may be traced.
         parameters = replace(parameters, fixed=dict.fromkeys(fixed, np.nan))
-    found = _maximum(Objective(chosen, *lax.stop_gradient((fleet, values))), parameters)
-    linked, covariance, height = _implicit(
-        Objective(chosen, fleet, values), lax.stop_gradient(found)
-    )
-    logs = _logged(parameters)
-    params = jnp.where(logs, jnp.exp(jnp.where(logs, linked, 0)), linked)
-    slope = jnp.where(logs, params, 1)
-    return Estimate(params, covariance * jnp.outer(slope, slope), height, found.status[0])
+
+    # JAX cannot differentiate the search's loops in reverse, so derivatives are attached after it.
+    constant = Objective(chosen, *lax.stop_gradient((fleet, fixed_linked)))
+    found = lax.stop_gradient(_global_maximum(constant, parameters))
+    linked = _with_derivatives(Objective(chosen, fleet, fixed_linked), found)
+
+    logged = _has_log_link(parameters)
+    natural = jnp.where(logged, jnp.exp(jnp.where(logged, linked.params, 0)), linked.params)
+    slope = jnp.where(logged, natural, 1)  # d natural / d linked, for the delta method
+    return linked._replace(params=natural, cov=linked.cov * jnp.outer(slope, slope))
 
 
-def _maximum(objective: Objective, parameters: Parameters) -> Solution:
-    """The searches of `Problem.solve`, with every point of a grid in a lane of its own."""
+def _link_fixed(parameters: Parameters, fixed: Mapping[str, ArrayLike]) -> Array:
+    """The checked (p, 1) linked values of the `fixed` parameters, and NaN for the others."""
+    for name, value in fixed.items():
+        if isinstance(value, jax.core.Tracer):
+            parameters.link_value(name, 1.0)  # A traced value has only a name to check.
+        else:
+            parameters.link_value(name, np.asarray(value).item())
+    natural = jnp.stack([jnp.asarray(fixed.get(name, 1.0), float) for name in parameters.links])
+    return jnp.where(parameters.mask(*fixed), _link(parameters, natural)[:, None], jnp.nan)
+
+
+def _global_maximum(objective: Objective, parameters: Parameters) -> Solution:
+    """The first three stages of `global_maxima`, in one trace.
+
+    A trace cannot choose its work from the data. So the fleet is always searched, and every point
+    of a grid has a lane of its own.
+    """
 
     @jax.jit
-    def run(start: Array, held: Array, stopping: Stopping, wanted: Array | None) -> Solution:
+    def maximise(start: Array, held: Array, stopping: Stopping, wanted: Array | None) -> Solution:
         found = local_maximum(objective, Start(start, held, wanted=wanted), stopping)
         if wanted is None:
             return found
-        loglik = namespace(found.loglik).where(wanted, found.loglik, np.nan)
-        return found._replace(loglik=loglik)
+        xp = namespace(found.loglik)
+        return found._replace(loglik=xp.where(wanted, found.loglik, np.nan))
 
     outers = objective.model.outer_parameters(parameters)
-    first, second = searched(outers, screened=False), searched(outers, screened=True)
     start = np.full((len(parameters), 1), np.nan)
-    if first:
-        start = Search(parameters, first, run).from_scratch(1, np.inf).theta
-    best = run(start, parameters.mask(), Stopping(), None)
-    if not second:
+    if swept(outers):
+        start = Search(parameters, swept(outers), maximise).sweep(1, side_by_side=np.inf).theta
+    best = maximise(start, parameters.mask(), Stopping(), None)
+    if not screened(outers):
         return best
-    warm = bool(first) or objective.arrays.windows.covariates.many
-    return Search(parameters, second, run).beyond(best, warm=warm, everywhere=True)
+    warm = bool(swept(outers)) or objective.arrays.windows.covariates.many
+    return Search(parameters, screened(outers), maximise).improve(best, warm=warm, everywhere=True)
 
 
-def _implicit(objective: Objective, found: Solution) -> tuple[Array, Array, Array]:
-    """The linked estimate, covariance and height of `found`, with their derivatives attached."""
-    surface, (lower, upper) = objective.surface(any_order=True), objective.parameters.bounds
+def _with_derivatives(objective: Objective, found: Solution) -> Estimate:
+    """`found` in its linked form, as a differentiable function of what `objective` holds.
+
+    At the maximum the Newton step -H^-1 score is 0, but its derivative is the one that the implicit
+    function theorem gives. So this adds Newton steps whose values are taken out and whose
+    derivatives stay. After k of them, the first 2^k - 1 derivatives are right.
+    """
+    surface = objective.surface(any_order=True)
+    lower, upper = objective.parameters.bounds
     still = objective.held | (found.theta == lower) | (found.theta == upper)
-    crossed, identity = still[:, None] | still[None], np.eye(len(still))[..., None]
-
-    def inverse(hessian: Array) -> Array:
-        return jnp.where(crossed, 0, positive_inverse(jnp.where(crossed, identity, -hessian))[0])
+    row_or_column = still[:, None] | still[None]
+    identity = np.eye(len(still))[..., None]
 
     def newton_step(theta: jax.Array, _: None) -> tuple[jax.Array, tuple[Array, Array, Array]]:
-        # The step is 0, but its derivatives are not. Each doubles the orders that are right.
-        height, gradient, hessian = surface.expand(theta)
-        step = apply(covariance := inverse(hessian), jnp.where(still, 0, gradient))
-        return theta + jnp.nan_to_num(step - lax.stop_gradient(step)), (theta, covariance, height)
+        value, gradient, hessian = surface.expand(theta)
+        inverse, _definite = positive_inverse(jnp.where(row_or_column, identity, -hessian))
+        covariance = jnp.where(row_or_column, 0, inverse)
+        step = apply(covariance, jnp.where(still, 0, gradient))
+        only_derivatives = jnp.nan_to_num(step - lax.stop_gradient(step))
+        return theta + only_derivatives, (theta, covariance, value)
 
-    steps = lax.scan(newton_step, jnp.asarray(found.theta), length=3)[1]
-    theta, covariance, height = (x[-1] for x in steps)
+    _, evaluations = lax.scan(newton_step, jnp.asarray(found.theta), length=_IMPLICIT_EVALUATIONS)
+    theta, covariance, value = (each[-1] for each in evaluations)
     linked, covariance = transform(objective.linked, surface.vector(theta), covariance)
-    pairs = (linked, found.linked), (covariance, found.linked_cov), (height, found.loglik)
-    linked, covariance, height = (jnp.where(found.valid, x, y)[..., 0] for x, y in pairs)
-    return linked, covariance, height
+
+    def if_valid(differentiable: Array, as_found: Array) -> Array:
+        """The one lane. Without a maximum, the theorem does not apply."""
+        return jnp.where(found.valid, differentiable, as_found)[..., 0]
+
+    return Estimate(
+        params=if_valid(linked, found.linked),
+        cov=if_valid(covariance, found.linked_cov),
+        loglik=if_valid(value, found.loglik),
+        status=found.status[0],
+    )
 
 
 def _unpack(model: ModelLike, packed: Packed) -> tuple[FleetModel, Parameters, FleetArrays]:
-    if not jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+    """The engine's forms of the arguments, once it is checked that they suit each other."""
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError("The kernels need float64. Call them inside `with jax.enable_x64(True):`.")
     if not isinstance(packed, Packed):
         raise InputError(f"The kernels take what `pack` returns, not a {type(packed).__name__}.")
-    chosen = resolve(model).suited_to((), packed.arrays.acted is not None)
+    maintained = packed.arrays.acted is not None
+    chosen = resolve(model).suited_to((), maintained)
     if not chosen.needs.served_by(packed.arrays, packed.packed_for):
         raise InputError(
             f"These arrays were packed for another baseline, and lack what {chosen.name} needs. "
@@ -199,10 +237,12 @@ def _unpack(model: ModelLike, packed: Packed) -> tuple[FleetModel, Parameters, F
     return chosen, chosen.parameters(packed.terms), jax.tree.map(jnp.asarray, packed.arrays)
 
 
-def _logged(parameters: Parameters) -> np.ndarray:
+def _has_log_link(parameters: Parameters) -> np.ndarray:
     return np.array([link == "log" for link in parameters.links.values()])
 
 
 def _link(parameters: Parameters, natural: Array) -> Array:
-    logs = _logged(parameters)
-    return jnp.where(logs, jnp.log(jnp.where(logs, natural, 1)), natural)
+    """The (p,) `natural` values as linked ones."""
+    logged = _has_log_link(parameters)
+    # Both branches are differentiated, so the logarithm must not see the other values.
+    return jnp.where(logged, jnp.log(jnp.where(logged, natural, 1)), natural)

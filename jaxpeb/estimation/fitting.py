@@ -3,7 +3,7 @@
 import collections
 import itertools
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import jax
@@ -12,13 +12,18 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.diagnosis import check_identified, check_solved
-from jaxpeb.estimation.problem import FEW_LANES, Fitted, Problem
-from jaxpeb.estimation.solvers import SolverName, choose_solver
+from jaxpeb.estimation.fitted import Fitted
+from jaxpeb.estimation.local_problem import FEW_LANES
+from jaxpeb.estimation.problem import Problem
+from jaxpeb.estimation.solvers import Solver, SolverName, choose_solver
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.blocks import FleetBlocks, lanes_for
 from jaxpeb.models.specification import Specification
 
-_ALWAYS_SEARCH_UP_TO = 256  # fleets, for which the search takes only milliseconds
+_ALWAYS_SEARCH_UP_TO = 256  # a round number of fleets, for which the search takes milliseconds
+
+#: Packed fleets of one shape, by their positions in the user's list.
+_Group = dict[int, FleetArrays]
 
 
 def single_blocks(fleet: Fleet, spec: Specification) -> FleetBlocks:
@@ -47,44 +52,58 @@ def fit_many(
 ) -> list[tuple[np.ndarray, Fitted]]:
     """The fits of `fleets` in groups of one shape, each with the positions of its fleets.
 
-    A fleet that the model cannot describe is in no group.
+    A fleet that the model cannot describe is in no group, and a warning says so.
     """
-    chosen, groups, refused = choose_solver(solver, spec), collections.defaultdict(list), []
+    chosen = choose_solver(solver, spec)
+    groups, refusals = _group_by_shape(fleets, spec)
+    if refusals:
+        message = f"{len(refusals)} of the fleets get the status no_maximum; first, {refusals[0]}"
+        warnings.warn(message, JaxpebWarning, stacklevel=3)
+    return [(np.array(list(group)), _fit_group(group, fleets, spec, chosen)) for group in groups]
+
+
+def _group_by_shape(fleets: Sequence[Fleet], spec: Specification) -> tuple[list[_Group], list[str]]:
+    """The groups of fleets that can share a program, and why each other fleet was refused."""
+    groups: dict[Hashable, _Group] = collections.defaultdict(dict)
+    refusals = []
     for position, fleet in enumerate(fleets):
         try:
             arrays = spec.pack(fleet)
             _check_levels(fleet, spec)
         except InputError as error:
-            refused.append(f"fleet {position}: {error}")
+            refusals.append(f"fleet {position}: {error}")
             continue
-        leaves, tree = jax.tree.flatten(arrays)
-        groups[tree, tuple(leaf.shape for leaf in leaves)].append((position, arrays))
-    if refused:
-        message = f"{len(refused)} of the fleets get the status no_maximum; first, {refused[0]}"
-        warnings.warn(message, JaxpebWarning, stacklevel=3)
-    fits = []
-    for group in groups.values():
-        positions, packed = zip(*group, strict=True)
-        few, lanes = len(packed) <= _ALWAYS_SEARCH_UP_TO, lanes_for(packed[0], spec.model.memory)
-        lanes = min(lanes, FEW_LANES) if few else lanes
-        stacks = [_stack(packed[i : i + lanes], lanes) for i in range(0, len(packed), lanes)]
-        stopped = np.array([fleets[i].failure_truncated.mean() for i in positions])
-        problem = Problem(spec, FleetBlocks(stacks, len(packed), lanes, stopped), solver=chosen)
-        fits.append((np.array(positions), problem.solve(thorough=few)))
-    return fits
+        leaves, structure = jax.tree.flatten(arrays)
+        shapes = tuple(leaf.shape for leaf in leaves)
+        groups[structure, shapes][position] = arrays
+    return list(groups.values()), refusals
 
 
 def _check_levels(fleet: Fleet, spec: Specification) -> None:
+    """Raise an `InputError` if `fleet` lacks a level of a factor, and so cannot fit its effect."""
     for name, levels in spec.coding.levels.items():
-        present = np.bincount(
-            spec.coding.level_of(name, fleet.columns[name]), minlength=len(levels)
-        )
-        if not present.all():
-            absent = levels[present.argmin()]
+        level = spec.coding.level_of(name, fleet.columns[name])
+        windows = np.bincount(level, minlength=len(levels))
+        if not windows.all():
+            absent = levels[windows.argmin()]
             raise InputError(f"It lacks the level {absent!r} of {name}, which others have.")
 
 
-def _stack(packed: Sequence[FleetArrays], lanes: int) -> FleetArrays:
+def _fit_group(
+    group: _Group, fleets: Sequence[Fleet], spec: Specification, solver: Solver | None
+) -> Fitted:
+    packed = list(group.values())
+    few = len(packed) <= _ALWAYS_SEARCH_UP_TO
+    lanes = lanes_for(packed[0], spec.model.memory)
+    if few:
+        lanes = min(lanes, FEW_LANES)
+    arrays = [_as_block(packed[i : i + lanes], lanes) for i in range(0, len(packed), lanes)]
+    stopped = np.array([fleets[position].failure_truncated.mean() for position in group])
+    blocks = FleetBlocks(arrays, len(packed), lanes, stopped)
+    return Problem(spec, blocks, solver=solver).solve(thorough=few)
+
+
+def _as_block(packed: Sequence[FleetArrays], lanes: int) -> FleetArrays:
     """One block of these fleets, which are repeated to fill its lanes."""
     repeated = itertools.islice(itertools.cycle(packed), lanes)
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *repeated)

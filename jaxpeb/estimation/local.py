@@ -1,4 +1,4 @@
-"""One Newton climb of a model's likelihood for each lane of a block."""
+"""The kernels that find a local maximum of a model's likelihood in each lane of a block."""
 
 from typing import Literal, NamedTuple, TypeVar
 
@@ -6,32 +6,45 @@ import jax
 import jax.numpy as jnp
 
 from jaxpeb.estimation.newton import Maximum, Stopping, maximise
-from jaxpeb.estimation.objective import Objective, Penalty
+from jaxpeb.estimation.objective import Objective, Penalty, rounding_error
+from jaxpeb.estimation.separable import separable_maximum
 from jaxpeb.estimation.solution import Solution
-from jaxpeb.estimation.status import Status
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.numerics.calculus.autodiff import Params, second_order, transform
-from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
+from jaxpeb.numerics.calculus.autodiff import Vector, transform
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.slicing import by_slices, cut, pick
-from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.functions.elementary import barrier, total
 from jaxpeb.numerics.types import Array
 
 Precision = Literal["float64", "float32"]
 Tree = TypeVar("Tree")
 
 FEW_STEPS = 16  # Four steps are usual, so a fleet that needs more than this is in trouble.
+# The last step is then shorter than 1e-4 standard errors, and leaves an error of about its square.
+_SEPARABLE_STOPPING = Stopping(FEW_STEPS, tolerance=1e-8)
+
+
+class Plan(NamedTuple):
+    """The static argument of the kernels here, which selects their program.
+
+    Attributes:
+        lanes: How many maximisations run side by side. A block is cut into slices of this width.
+    """
+
+    model: FleetModel
+    precision: Precision
+    lanes: int
 
 
 class Start(NamedTuple):
-    """Where each lane's climb begins, and what it may move.
+    """Where each lane begins, and what it may move.
 
     Attributes:
         theta: (p, lanes); NaN takes the model's own starting value.
         held: (p, 1), True for the parameters that stay where they begin.
         penalty: Subtracted from the log-likelihood, to trace a profile.
-        wanted: False for the lanes to leave alone.
+        wanted: (lanes,), False for the lanes to leave alone.
     """
 
     theta: Array
@@ -40,136 +53,111 @@ class Start(NamedTuple):
     wanted: Array | None = None
 
 
-def local_maximum(objective: Objective, start: Start | None, stopping: Stopping) -> Solution:
-    """Maximise each lane from one start. Where the model's shortcut separates, it needs none."""
-    model, arrays = objective.model, objective.arrays
-    if start is None:
-        found = _along_dispersion(objective, stopping)
-    else:
-        found = ascend(
-            objective, start._replace(theta=objective.starting_point(start.theta)), stopping
-        )
-    at = arrays.vector(found.theta)
-    linked, covariance = transform(objective.linked, at, found.covariance)
-    screen = model.screen(arrays, objective.resolved(at))
-    per_lane = jnp.broadcast_arrays(found.value, found.status, *screen, arrays.scaling.mean_count)
-    return Solution(found.theta, linked, covariance, *per_lane)  # type: ignore[arg-type]
+def local_maximum(objective: Objective, start: Start, stopping: Stopping) -> Solution:
+    """The maximum that Newton's method reaches from `start`, with all that a fit reports of it."""
+    start = start._replace(theta=objective.starting_point(start.theta))
+    return _as_solution(objective, ascend(objective, start, stopping))
 
 
 def ascend(objective: Objective, start: Start, stopping: Stopping) -> Maximum:
-    """Newton's method alone, from a start without NaN."""
-    failures, parameters = total(objective.arrays.failures), objective.parameters
-    wanted = failures > 0 if start.wanted is None else (failures > 0) & start.wanted
+    """Newton's method alone, from a start without NaN. It skips the fleets without failures."""
+    failures = total(objective.arrays.failures)
+    wanted = failures > 0
+    if start.wanted is not None:
+        wanted &= start.wanted
     return maximise(
         objective.surface(start.penalty).expand,
         start.theta,
-        bounds=parameters.bounds,
+        bounds=objective.parameters.bounds,
         held=start.held | objective.held,
-        max_travel=parameters.max_travel,
-        noise=_rounding(failures),
+        max_travel=objective.parameters.max_travel,
+        noise=rounding_error(failures),
         stopping=stopping,
         wanted=jnp.broadcast_to(wanted, start.theta.shape[1:]),
     )
 
 
+def _as_solution(objective: Objective, found: Maximum) -> Solution:
+    """`found` with its linked form, by the delta method, and the screen for a second maximum."""
+    arrays = objective.arrays
+    theta = arrays.vector(found.theta)
+    linked, covariance = transform(objective.linked, theta, found.covariance)
+    screen = objective.model.screen(arrays, objective.with_fixed_values(theta))
+    per_lane = jnp.broadcast_arrays(found.value, found.status, *screen, arrays.scaling.mean_count)
+    return Solution.of([found.theta, linked, covariance, *per_lane])
+
+
 def in_precision(tree: Tree, precision: Precision) -> Tree:
     """`tree` with its real numbers in this precision."""
-    return jax.tree.map(
-        lambda x: barrier(x.astype(precision)) if x.dtype == jnp.float64 else x, tree
-    )
 
+    def convert(x: Array) -> Array:
+        return barrier(x.astype(precision)) if x.dtype == jnp.float64 else x
 
-def _rounding(failures: Array) -> Array:
-    """The rounding error of a log-likelihood, whose terms add up to about N log N."""
-    return 8 * jnp.finfo(failures.dtype).eps * failures * log(failures + 8)
-
-
-def _along_dispersion(objective: Objective, stopping: Stopping) -> Maximum:
-    """Climb in the dispersion alone, and then confirm that the others were at their maximum."""
-    model, parameters, loglik = objective.model, objective.parameters, objective.surface().value
-    assert model.dispersion is not None
-    i, start = parameters.position[model.dispersion.name], model.start(objective.arrays)
-    rest, first = tuple(map(barrier, (*start[:i], *start[i + 1 :]))), barrier(start[i])
-
-    def whole(others: Params, moved: Array) -> Params:
-        return (*others[:i], moved, *others[i:])
-
-    failures = total(objective.arrays.failures)
-    found = maximise(
-        lambda at: second_order(lambda x: loglik(whole(rest, x[0])), (at[0],)),
-        first[None],
-        bounds=parameters.bounds[:, i, None],
-        held=jnp.array(False),
-        max_travel=parameters.max_travel[i, None],
-        noise=_rounding(failures),
-        stopping=stopping,
-        wanted=failures > 0,
-    )
-    _, gradient, hessian = second_order(lambda at: loglik(whole(tuple(at), found.theta[0])), rest)
-    covariance, definite = positive_inverse(-hessian)
-    decrement = total(gradient * apply(covariance, gradient))
-    settled = definite & (decrement < jnp.finfo(hessian.dtype).eps ** 0.5)
-    status = jnp.where(
-        settled | (found.status == Status.NO_FAILURES), found.status, Status.NOT_CONVERGED
-    )
-    zero = jnp.zeros_like(first)
-    rows = [jnp.stack(whole(tuple(row), zero)) for row in covariance]
-    own = jnp.stack(whole((zero,) * len(rest), found.covariance[0, 0]))
-    theta = jnp.stack(whole(rest, found.theta[0]))
-    return Maximum(theta, found.value, jnp.stack(whole(tuple(rows), own)), status)
-
-
-class Plan(NamedTuple):
-    """What selects the program of a climb."""
-
-    model: FleetModel
-    precision: Precision
-    lanes: int  # that climb side by side
+    return jax.tree.map(convert, tree)
 
 
 @Kernel
 def maximise_block(
     plan: Plan, arrays: FleetArrays, lane: Array, start: Start, fixed: Array | None, settings: Array
 ) -> Array:
-    """The stacked `local_maximum` of each job, on as few slices as cover the jobs in use.
+    """The `local_maximum` of each job, which is one fleet with one start.
 
-    Every search, profile and grid is a schedule of calls to this one kernel.
+    Every search, profile and grid is a schedule of calls to this one kernel. It runs only as many
+    slices of `plan.lanes` jobs as cover those in use.
 
     Args:
-        lane: (jobs,): where each job's fleet lies in `arrays`.
-        settings: The number of jobs in use, and then the `Stopping`.
+        arrays: A block of fleets.
+        lane: (jobs,), where each job's fleet lies in `arrays`.
+        start: With a lane for each job.
+        fixed: As in `Objective`.
+        settings: The number of jobs in use, and then the fields of `Stopping`. One array is
+            cheaper to pass than four.
+
+    Returns:
+        The (rows, jobs) array of `Solution.stack`.
     """
-    used, stopping = settings[0], Stopping(*settings[1:])
+    used = settings[0]
+    stopping = Stopping(*settings[1:])
 
     def one_slice(first: Array) -> Array:
-        chosen, begin = cut((lane, start), first, plan.lanes)
-        fleets, values, begin = in_precision((pick(arrays, chosen), fixed, begin), plan.precision)
-        begin = begin._replace(wanted=first + jnp.arange(plan.lanes) < used)
-        return local_maximum(Objective(plan.model, fleets, values), begin, stopping).stack()
+        own_lanes, own_start = cut((lane, start), first, plan.lanes)
+        fleets = pick(arrays, own_lanes)
+        fleets, own_fixed, own_start = in_precision((fleets, fixed, own_start), plan.precision)
+        own_start = own_start._replace(wanted=first + jnp.arange(plan.lanes) < used)
+        objective = Objective(plan.model, fleets, own_fixed)
+        return local_maximum(objective, own_start, stopping).stack()
 
     return by_slices(one_slice, len(lane), plan.lanes, used)
 
 
 @Kernel
 def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array, Array]:
-    """The stacked solution by a model's shortcut, and the number of lanes on which that failed."""
+    """The `separable_maximum` of the first `used` fleets of a block.
+
+    Returns:
+        The (rows, fleets) array of `Solution.stack`, and how many fleets it left unsolved.
+    """
 
     def one_slice(first: Array) -> tuple[Array, Array]:
-        part = in_precision(cut(arrays, first, plan.lanes), plan.precision)
-        found = local_maximum(
-            Objective(plan.model, part), None, Stopping(FEW_STEPS, tolerance=1e-8)
-        )
-        return found.stack(), found.status > Status.NO_FAILURES
+        fleets = in_precision(cut(arrays, first, plan.lanes), plan.precision)
+        objective = Objective(plan.model, fleets)
+        found = _as_solution(objective, separable_maximum(objective, _SEPARABLE_STOPPING))
+        return found.stack(), found.unsolved
 
     width = arrays.failures.shape[-1]
-    rows, failed = by_slices(one_slice, width, plan.lanes, used)
-    return rows, jnp.sum(failed & (jnp.arange(width) < used))
+    rows, unsolved = by_slices(one_slice, width, plan.lanes, used)
+    in_use = jnp.arange(width) < used
+    return rows, jnp.sum(unsolved & in_use)
 
 
 @Kernel
 def working_covariance(
     model: FleetModel, arrays: FleetArrays, linked: Array, covariance: Array
 ) -> Array:
-    """The (p, p, lanes) covariance of theta, from that of the linked parameters."""
-    at = arrays.vector(linked)
-    return transform(lambda x: model.to_working(x, arrays.scaling), at, covariance)[1]
+    """The (p, p, lanes) covariance of theta, from that of `linked`, by the delta method."""
+
+    def to_working(at: Vector) -> Vector:
+        return model.to_working(at, arrays.scaling)
+
+    _, working = transform(to_working, arrays.vector(linked), covariance)
+    return working

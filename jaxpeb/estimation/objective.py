@@ -1,4 +1,4 @@
-"""What a solver maximises: a model's likelihood, with fixed values and any penalty."""
+"""What a solver maximises: a model's log-likelihood, with fixed values and any penalty."""
 
 import functools
 from dataclasses import dataclass
@@ -12,17 +12,22 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector, join, rowwise, stacked
-from jaxpeb.numerics.functions.elementary import barrier, total
+from jaxpeb.numerics.functions.elementary import barrier, log, total
 from jaxpeb.numerics.types import Array
 
-_DEPTH = 3  # No working value depends on a longer chain of others.
+# One working value may depend on another, as the level's does on the shape. Each pass puts one
+# more link of such a chain right, and no model has a longer chain than this.
+_SUBSTITUTION_PASSES = 3
+_JUST_ABOVE_ZERO = 1e-100  # It changes no other value, and its reciprocal's cube is still finite.
 
 
 class Penalty(NamedTuple):
     """weight / 2 x (quantity - target)^2, which draws one quantity along its profile.
 
+    Each field is shaped (lanes,).
+
     Attributes:
-        quantity: For each lane, a position among the linked parameters and derived quantities.
+        quantity: A position among the linked parameters, followed by the derived quantities.
     """
 
     quantity: Array
@@ -37,11 +42,15 @@ class Penalty(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Objective:
-    """The likelihood of `arrays` as a function of theta.
+    """The log-likelihood of `arrays` as a function of the (p, lanes) theta.
 
-    `fixed` has the (p, 1) linked values to hold, and NaN for the others. They are in the user's
-    units, so the working value of one may change as the free ones move. The solver holds its place
-    in theta all the same, and `resolved` puts the right value there.
+    A fixed value is in the user's units, so its working value may change as the free parameters
+    move: with lambda fixed, the level in scaled time still depends on beta. The solver holds that
+    entry of theta all the same, and `with_fixed_values` puts the right value there before each
+    evaluation.
+
+    Attributes:
+        fixed: The (p, 1) linked values of the fixed parameters, and NaN for the free ones.
     """
 
     model: FleetModel
@@ -56,58 +65,72 @@ class Objective:
     @property
     def held(self) -> Array:
         """True for the fixed parameters, shaped (p, 1)."""
-        free = jnp.zeros((len(self.parameters), 1), bool)
-        return free if self.fixed is None else ~jnp.isnan(self.fixed)
+        if self.fixed is None:
+            return jnp.zeros((len(self.parameters), 1), bool)
+        return ~jnp.isnan(self.fixed)
 
     def linked(self, theta: Vector) -> Vector:
-        """The linked parameters."""
+        """The linked parameters, with the fixed ones as they were given."""
         linked = self.model.to_linked(theta, self.arrays.scaling)
         if self.fixed is None:
             return linked
         return rowwise(lambda x, given: jnp.where(jnp.isnan(given), x, given), linked, self.fixed)
 
-    def resolved(self, theta: Vector) -> Vector:
+    def with_fixed_values(self, theta: Vector) -> Vector:
         """`theta` with the fixed values in force."""
         if self.fixed is None:
             return theta
-        there_and_back = self.model.to_working(self.linked(theta), self.arrays.scaling)
+        round_trip = self.model.to_working(self.linked(theta), self.arrays.scaling)
         # Where nothing is fixed, that trip would only add rounding.
         any_fixed = self.held.any()
-        return rowwise(lambda new, old: jnp.where(any_fixed, new, old), there_and_back, theta)
+        return rowwise(lambda new, old: jnp.where(any_fixed, new, old), round_trip, theta)
 
     def starting_point(self, given: Array) -> Array:
-        """The (p, lanes) `given`, with the model's own start in place of NaN."""
-        start = lax.cond(
-            jnp.isnan(given).any(),
-            lambda: jnp.where(
-                jnp.isnan(given), stacked(self.model.start(self.arrays)), given
-            ).astype(given.dtype),
-            lambda: given,
-        )
+        """The (p, lanes) `given`, with the model's own start for NaN, and with the fixed values."""
 
-        def resolve(_: Array, theta: Array) -> Array:
-            resolved = stacked(self.resolved(self.arrays.vector(theta)))
-            return jnp.where(self.held, resolved, theta).astype(theta.dtype)
+        def filled_in() -> Array:
+            own = stacked(self.model.start(self.arrays))
+            return jnp.where(jnp.isnan(given), own, given).astype(given.dtype)
 
+        def substitute(_: Array, theta: Array) -> Array:
+            in_force = stacked(self.with_fixed_values(self.arrays.vector(theta)))
+            return jnp.where(self.held, in_force, theta).astype(theta.dtype)
+
+        # The model's start costs passes over the data, which most calls can skip.
+        start = lax.cond(jnp.isnan(given).any(), filled_in, lambda: given)
         if self.fixed is not None:
-            start = lax.fori_loop(0, jnp.where(self.held.any(), _DEPTH, 0), resolve, start)
+            passes = jnp.where(self.held.any(), _SUBSTITUTION_PASSES, 0)
+            start = lax.fori_loop(0, passes, substitute, start)
         return barrier(start.astype(self.arrays.failures.dtype))
 
     def surface(self, penalty: Penalty | None = None, *, any_order: bool = False) -> Surface:
-        """The log-likelihood, less the `penalty`."""
+        """The log-likelihood, less the `penalty`. `FleetModel.likelihood` explains `any_order`."""
+        loglik = self.model.likelihood(self.arrays, any_order=any_order)
+        if self.fixed is None and penalty is None:
+            return loglik
 
-        def change(theta: Vector) -> tuple[Vector, Array | float]:
+        def point_and_penalty(theta: Vector) -> tuple[Vector, Array | float]:
             if penalty is None:
-                return self.resolved(theta), 0.0
+                return self.with_fixed_values(theta), 0.0
             distance = self._quantity(theta, penalty.quantity) - penalty.target
-            return self.resolved(theta), -penalty.weight / 2 * distance**2
+            return self.with_fixed_values(theta), -penalty.weight / 2 * distance**2
 
-        plain = self.model.likelihood(self.arrays, any_order=any_order)
-        return plain if self.fixed is None and penalty is None else plain.after(change)
+        return loglik.after(point_and_penalty)
 
     def _quantity(self, theta: Vector, position: Array) -> Array:
+        """In each lane, the linked parameter or derived quantity at that lane's `position`."""
         linked = self.linked(theta)
         # Some derived quantities are infinite on a bound of 0.
-        inside = rowwise(jnp.add, linked, 1e-100 * (self.parameters.bounds[0] == 0))
+        lower, _ = self.parameters.bounds
+        inside = rowwise(jnp.add, linked, np.where(lower == 0, _JUST_ABOVE_ZERO, 0.0))
         values = stacked(join(linked, self.model.derived.values(inside)))
-        return total(jnp.where(jnp.arange(len(values))[:, None] == position, values, 0))
+        chosen = jnp.arange(len(values))[:, None] == position
+        return total(jnp.where(chosen, values, 0))
+
+
+def rounding_error(failures: Array) -> Array:
+    """The rounding error of a log-likelihood of N failures, whose terms add up to about N log N.
+
+    The factor of 8 is a round margin, and the 8 in the logarithm keeps that above 2 for any N.
+    """
+    return 8 * jnp.finfo(failures.dtype).eps * failures * log(failures + 8)

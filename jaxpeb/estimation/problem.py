@@ -1,302 +1,103 @@
-"""A specification with blocks of fleets, and the way to each fleet's global maximum."""
+"""Solve a specification for blocks of fleets, by the shortcut or by the general path."""
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
-from jaxpeb.estimation.local import (
-    FEW_STEPS,
-    Plan,
-    Precision,
-    Start,
-    maximise_block,
-    solve_separable,
-    working_covariance,
-)
-from jaxpeb.estimation.newton import Stopping
-from jaxpeb.estimation.objective import Penalty
-from jaxpeb.estimation.search import Search, higher, searched
+from jaxpeb.estimation.fitted import Fitted
+from jaxpeb.estimation.global_maximum import global_maxima, sweep
+from jaxpeb.estimation.local import solve_separable
+from jaxpeb.estimation.local_problem import FEW_LANES, LocalProblem
 from jaxpeb.estimation.solution import Solution
-from jaxpeb.estimation.solvers import Lbfgs, Solver, propose
-from jaxpeb.estimation.status import Status
-from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.packed.blocks import FleetBlocks, slice_lanes
-from jaxpeb.models.parameters.named import Parameters
-from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.numerics.types import Array
 
-Result = TypeVar("Result")
-
-FEW_LANES = 32  # enough for one fleet's search or posterior grid in one call
-
-_TO_THE_END = Stopping()
-# Newton's verdict on another solver's point. The second evaluation is for a step onto a bound.
-_JUDGE_ONLY = Stopping(iterations=2, tolerance=1e-6)
-_STRAGGLERS = 12  # Waiting for the last twelfth of a slice costs more than climbing them again.
-_SEARCHED_CELLS = 2**21  # the entries of covariances at one point of a search's grid
-# With many effects and this many systems each climb is slow, so only the promising ones are made.
-_LARGE_FLEET = 2048
 # NumPy would take longer over a batch of this many full calls than XLA takes to compile.
-_LARGE_BATCH = 6
+_LARGE_BATCH_CALLS = 6
 
 
 @dataclass(frozen=True)
-class Problem:
-    """What to fit, to which fleets, and how. A `solver` of None is Newton's method."""
+class Problem(LocalProblem):
+    """A `LocalProblem` that can also find each fleet's global maximum."""
 
-    spec: Specification
-    blocks: FleetBlocks
-    precision: Precision = "float64"
-    solver: Solver | None = None
+    def solve(self, *, thorough: bool = False) -> Fitted:
+        """Each fleet's global maximum, or a status that says why it has none.
 
-    @cached_property
-    def plan(self) -> Plan:
-        """What selects the program of its climbs."""
-        return Plan(self.spec.model, self.precision, slice_lanes(self.blocks.lanes))
+        The blocks are solved in parallel, by one of two paths:
 
-    @property
-    def in_wide_blocks(self) -> bool:
-        """Whether many small fleets climb side by side, so that a kernel can take a whole block."""
-        wide = min(self.blocks.width, self.blocks.lanes) >= 8  # one vector of the processor's
-        return wide and self.solver is None and not self._many_effects
+        - If the likelihood `separates`, one kernel call solves a whole block. `complete` then sends
+          the few fleets that it left unsolved down the general path.
+        - The general path is `global_maxima`: a start, Newton's method, a search of the fleets in
+          doubt, and a rescue of those that stall.
+
+        Args:
+            thorough: Take the general path, and search every fleet.
+        """
+        with engines.using("xla" if self._is_large_batch else None):
+            if self.separates and not thorough:
+                return self.complete(self._solve_blocks(self._by_shortcut))
+            rows = self._solve_blocks(partial(self._by_general_path, thorough=thorough))
+        return Fitted(self, self._unstack(rows))
 
     @property
     def separates(self) -> bool:
-        """Whether the model's shortcut applies, and with it `solve_separable`."""
-        possible = self.in_wide_blocks and not self.spec.fixed
+        """Whether the shortcut of `separable.py` applies."""
         separates = self.spec.model.offers.separates
-        return possible and separates is not None and separates(self.blocks.arrays[0])
-
-    def solve(self, *, thorough: bool = False) -> "Fitted":
-        """Each fleet's global maximum.
-
-        Only the fleets that may have a second maximum, or seem to have none, go on to the search,
-        unless `thorough` sends them all.
-        """
-        count, width = self.blocks.count, self.blocks.width
-        size = len(self.spec.parameters)
-        by_shortcut = self.separates and not thorough
-        rows = np.empty((Solution.rows(size), count))
-
-        def solve_block(first: int) -> None:
-            used = min(count - first, width)
-            own = rows[:, first : first + used]
-            if by_shortcut:
-                stacked, _ = self.solve_separable(self.blocks.arrays[first // width], used)
-                own[:] = np.asarray(stacked)[:, :used]
-            else:
-                found = self._maxima(first + np.arange(used), thorough=thorough)
-                Solution.unstack(own, size).put(slice(None), found)
-
-        large = count >= _LARGE_BATCH * self.blocks.lanes and self.blocks.lanes > FEW_LANES
-        with engines.using("xla" if large else None):
-            list(in_parallel(solve_block, range(0, count, width)))
-            if by_shortcut:
-                return self.complete(rows)
-        return Fitted(self, Solution.unstack(rows, size))
+        if separates is None or self.spec.fixed or not self.in_wide_blocks:
+            return False
+        return separates(self.blocks.arrays[0])
 
     def solve_separable(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
         """One block's stacked solution, left on the device, and how many lanes need `complete`."""
         return solve_separable(self.plan, arrays, np.int32(used))
 
-    def complete(self, rows: np.ndarray) -> "Fitted":
-        """The fits, from what `solve_separable` gave: the few that it left get the general path."""
-        found = Solution.unstack(rows, len(self.spec.parameters))
-        left = np.flatnonzero(found.status > Status.NO_FAILURES)
-        if len(left):
-            found.put(left, self._maxima(left, thorough=True))
+    def complete(self, rows: np.ndarray) -> Fitted:
+        """The fits, from the `rows` of `solve_separable`. It solves the unsolved ones in place."""
+        found = self._unstack(rows)
+        unsolved = np.flatnonzero(found.unsolved)
+        if len(unsolved):
+            found.put(unsolved, global_maxima(self, unsolved, thorough=True))
         return Fitted(self, found)
 
-    def maximise(
-        self,
-        fleets: np.ndarray,
-        start: np.ndarray,
-        held: np.ndarray | None = None,
-        penalty: Penalty | None = None,
-        stopping: Stopping = _TO_THE_END,
-    ) -> Solution:
-        """One Newton climb for each entry of `fleets`, from the (p, entries) `start`.
-
-        The parameters of the (p, 1) mask `held` stay where they start.
-        """
-        parameters = self.spec.parameters
-        held = parameters.mask() if held is None else held
-        fixed = parameters.fixed_linked
-        if self.blocks.lanes <= FEW_LANES and not self._many_effects:
-            # Neutral values let all the climbs of a few fleets share one program. A large batch
-            # gains more from a program without their arithmetic.
-            fixed = np.full(held.shape, np.nan) if fixed is None else fixed
-            penalty = penalty or Penalty.none(len(fleets))
-
-        def run(arrays: FleetArrays, lane: np.ndarray, jobs: tuple, used: int) -> Array:
-            settings = np.array([used, *stopping], float)
-            begin = Start(jobs[0], held, jobs[1])
-            return maximise_block(self.plan, arrays, lane, begin, fixed, settings)
-
-        rows = self.blocks.map_in_place(run, fleets, (start, penalty))
-        return Solution.unstack(rows, len(start))
-
     def first_search(self, fleets: np.ndarray) -> Solution:
-        """The best along the outer parameters that often have several maxima, such as q."""
-        outers = searched(self.spec.outers, screened=False)
-        search = Search(
-            self.spec.parameters, outers, _Maximiser(self, fleets, None), self.precision
-        )
-        side_by_side = max(min(self.plan.lanes, FEW_LANES) // len(fleets), 1)
-        return search.from_scratch(len(fleets), side_by_side)
-
-    def working_covariance(
-        self, fleets: np.ndarray, linked: np.ndarray, covariance: np.ndarray
-    ) -> np.ndarray:
-        """For each entry of `fleets`, the covariance of theta, from that of `linked`."""
-        return self.blocks.map(
-            lambda x, at, _: working_covariance(self.spec.model, x, *at),
-            fleets,
-            (linked, covariance),
-        )
-
-    def proposed(self, solver: Solver, fleets: np.ndarray, start: np.ndarray) -> np.ndarray:
-        """The points that another solver reaches from the (p, entries) `start`."""
-        static, fixed = (self.spec.model, solver), self.spec.parameters.fixed_linked
-        return self.blocks.map(lambda x, at, _: propose(static, x, fixed, at), fleets, start)
+        """The first stage of `global_maxima` alone: for these `fleets`, the best along q."""
+        return sweep(self, fleets)
 
     @property
-    def _many_effects(self) -> bool:
-        return self.blocks.arrays[0].windows.covariates.many
+    def _is_large_batch(self) -> bool:
+        lanes = self.blocks.lanes
+        return lanes > FEW_LANES and self.blocks.count >= _LARGE_BATCH_CALLS * lanes
 
-    def _maxima(self, fleets: np.ndarray, *, thorough: bool) -> Solution:
-        """The global maxima of these fleets: a first climb, a search, and a rescue of stalls."""
-        start = np.full((len(self.spec.parameters), len(fleets)), np.nan)
-        if searched(self.spec.outers, screened=False):
-            start = self.first_search(fleets).theta
-        found = self._first_climb(fleets, start)
-        doubted = (found.status > Status.NO_FAILURES) | (found.multimodal > 0)
-        doubted |= thorough or self.solver is not None
-        places = np.flatnonzero(doubted & (found.status != Status.NO_FAILURES))
-        size = max(_SEARCHED_CELLS // len(found.theta) ** 2, 1)
-        for first in range(0, len(places), size):
-            some = places[first : first + size]
-            found.put(some, self._second_search(fleets[some], found.take(some), thorough=thorough))
-        stalled = np.flatnonzero((found.status == Status.NOT_CONVERGED) & np.isfinite(found.loglik))
-        if len(stalled) and self.solver is None:
-            # Where Newton's method stalled, go on by L-BFGS and then try it again.
-            best = found.take(stalled)
-            moved = self.proposed(Lbfgs(), fleets[stalled], best.theta)
-            found.put(stalled, higher(best, self.maximise(fleets[stalled], moved), self.precision))
-        return found
+    def _solve_blocks(self, solve_block: Callable[[int, np.ndarray], None]) -> np.ndarray:
+        """The (rows, fleets) stacked solution of all the blocks.
 
-    def _first_climb(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
-        if self.solver or len(fleets) < self.plan.lanes or self.plan.lanes < _STRAGGLERS:
-            return _Maximiser(self, fleets, self.solver).freely(fleets, start)
-        hurried = Stopping(FEW_STEPS, self.plan.lanes // _STRAGGLERS)
-        found = self.maximise(fleets, start, stopping=hurried)
-        late = np.flatnonzero(found.status == Status.NOT_CONVERGED)
-        if len(late):
-            found.put(late, self.maximise(fleets[late], start[:, late]))
-        return found
+        Args:
+            solve_block: Gets the number of a block's first fleet, and that block's columns to
+                fill. Writing in place spares a large batch a copy of its solution.
+        """
+        count = self.blocks.count
+        width = self.blocks.width
+        rows = np.empty((Solution.rows(len(self.spec.parameters)), count))
 
-    def _second_search(self, fleets: np.ndarray, best: Solution, *, thorough: bool) -> Solution:
-        outers = searched(self.spec.outers, screened=True)
-        if not outers:
-            return best
-        everywhere = thorough or not self.in_wide_blocks
-        if self._many_effects and len(self.blocks.arrays[0].failures) >= _LARGE_FLEET:
-            everywhere = False
-        # The model's own start has no effects, and knows nothing of what a first search found.
-        informed = self._many_effects or bool(searched(self.spec.outers, screened=False))
-        maximiser = _Maximiser(self, fleets, self.solver)
-        search = Search(self.spec.parameters, outers, maximiser, self.precision)
-        return search.beyond(best, warm=informed or not everywhere, everywhere=everywhere)
+        def fill(first: int) -> None:
+            solve_block(first, rows[:, first : first + width])
 
+        list(in_parallel(fill, range(0, count, width)))
+        return rows
 
-@dataclass(frozen=True)
-class _Maximiser:
-    """A `search.Maximiser` for these `fleets`. Newton's method makes the climbs that hold any."""
+    def _by_shortcut(self, first: int, into: np.ndarray) -> None:
+        used = into.shape[1]
+        stacked, _ = self.solve_separable(self.blocks.arrays[first // self.blocks.width], used)
+        into[:] = np.asarray(stacked)[:, :used]
 
-    problem: Problem
-    fleets: np.ndarray
-    solver: Solver | None
+    def _by_general_path(self, first: int, into: np.ndarray, *, thorough: bool) -> None:
+        fleets = first + np.arange(into.shape[1])
+        found = global_maxima(self, fleets, thorough=thorough)
+        self._unstack(into).put(slice(None), found)
 
-    def __call__(
-        self, start: np.ndarray, held: np.ndarray, stopping: Stopping, wanted: np.ndarray | None
-    ) -> Solution:
-        fleets = np.resize(self.fleets, start.shape[1])
-        if held.any():
-            return self.problem.maximise(fleets, start, held, stopping=stopping)
-        if wanted is None:
-            return self.freely(fleets, start)
-        found = Solution.blank(*start.shape)
-        if len(chosen := np.flatnonzero(wanted)):
-            found.put(chosen, self.freely(fleets[chosen], start[:, chosen]))
-        return found
-
-    def freely(self, fleets: np.ndarray, start: np.ndarray) -> Solution:
-        if self.solver is None:
-            return self.problem.maximise(fleets, start)
-        point = self.problem.proposed(self.solver, fleets, start)
-        return self.problem.maximise(fleets, point, stopping=_JUDGE_ONLY)
-
-
-@dataclass(frozen=True)
-class Fitted:
-    """A problem with its solution: what all inference starts from.
-
-    `fleet` has the records, where the problem is one real fleet.
-    """
-
-    problem: Problem
-    solution: Solution
-    fleet: Fleet | None = None
-
-    @property
-    def spec(self) -> Specification:
-        """What was fitted."""
-        return self.problem.spec
-
-    @property
-    def model(self) -> FleetModel:
-        """The model that was fitted."""
-        return self.spec.model
-
-    @property
-    def parameters(self) -> Parameters:
-        """Its parameters by name."""
-        return self.spec.parameters
-
-    @cached_property
-    def valid(self) -> np.ndarray:
-        """Whether each fleet has an estimate."""
-        return self.solution.valid
-
-    @cached_property
-    def _kept(self) -> dict[Hashable, Any]:
-        return {}
-
-    def keep(self, key: Hashable, work: Callable[[], Result]) -> Result:
-        """`work()`, which runs only the first time that `key` is asked for."""
-        if key not in self._kept:
-            self._kept.setdefault(key, work())
-        return self._kept[key]
-
-    @property
-    def records(self) -> Fleet:
-        """The one real fleet."""
-        assert self.fleet is not None
-        return self.fleet
-
-    @property
-    def linked(self) -> np.ndarray:
-        """The (p,) linked estimates of the first fleet."""
-        return self.solution.linked[:, 0]
-
-    def with_estimates(self, linked: np.ndarray, covariance: np.ndarray) -> "Fitted":
-        """The fit of one fleet, with these stored values in place of its own."""
-        stored = self.solution._replace(linked=linked[:, None], linked_cov=covariance[..., None])
-        return replace(self, solution=stored)
+    def _unstack(self, rows: np.ndarray) -> Solution:
+        return Solution.unstack(rows, len(self.spec.parameters))

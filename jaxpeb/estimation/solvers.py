@@ -4,7 +4,7 @@ import abc
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import TYPE_CHECKING, Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -20,13 +20,22 @@ from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.functions.elementary import total
 from jaxpeb.numerics.types import Array
 
+if TYPE_CHECKING:
+    from optax import OptState
+
 SolverName = Literal["newton", "em", "lbfgs", "lbfgsb"]
+#: The (p,) theta of one fleet -> minus its log-likelihood.
 Loss = Callable[[Array], Array]
 
-_GRADIENT_TOLERANCE = 1e-8  # about the least that rounding lets a line search reach
-_QUASI_NEWTON_STEPS = 300
+# These limits are round choices. A solver that stops too soon fails Newton's test, and the fit
+# then says that it did not converge.
 _EM_STEPS = 20_000  # EM creeps towards delta = 0.
-_ON_BOUND = 1e-8
+_EM_LEAST_MOVE = 1e-9
+_QUASI_NEWTON_STEPS = 300
+_GRADIENT_TOLERANCE = 1e-8  # about the least that rounding lets a line search reach
+_LBFGS_LEAST_MOVE = 1e-13  # some hundreds of roundings of a value of order 1
+_ON_BOUND = 1e-8  # A point this near to a bound is put on it.
+_START_INSIDE = 0.01  # how far from a bound L-BFGS starts, as a share of the range if it has one
 
 
 class Solver(abc.ABC):
@@ -34,7 +43,13 @@ class Solver(abc.ABC):
 
     @abc.abstractmethod
     def propose(self, objective: Objective, start: Array) -> Array:
-        """The point that it reaches from the (p, lanes) `start`."""
+        """The (p, lanes) theta that it reaches from the (p, lanes) `start`."""
+
+
+class _EmState(NamedTuple):
+    theta: Array  # (p, lanes)
+    iteration: Array
+    moving: Array  # (lanes,)
 
 
 @dataclass(frozen=True)
@@ -42,17 +57,20 @@ class ExpectationMaximisation(Solver):
     """The model's own EM step, until it stands still."""
 
     def propose(self, objective: Objective, start: Array) -> Array:
-        step, arrays = objective.model.offers.em_step, objective.arrays
-        assert step is not None
+        em_step = objective.model.offers.em_step
+        assert em_step is not None
 
-        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            theta, count, moving = carry
-            following = jnp.where(moving, step(arrays, theta), theta)
-            return following, count + 1, jnp.max(jnp.abs(following - theta), axis=0) > 1e-9
+        def unfinished(state: _EmState) -> Array:
+            return jnp.any(state.moving) & (state.iteration < _EM_STEPS)
 
-        moving = (total(arrays.failures) > 0) & jnp.ones(start.shape[1], bool)
-        first: tuple[Array, ...] = start, jnp.array(0), moving
-        return lax.while_loop(lambda c: jnp.any(c[2]) & (c[1] < _EM_STEPS), iterate, first)[0]
+        def iterate(state: _EmState) -> _EmState:
+            theta = jnp.where(state.moving, em_step(objective.arrays, state.theta), state.theta)
+            move = jnp.max(jnp.abs(theta - state.theta), axis=0)
+            return _EmState(theta, state.iteration + 1, moving=move > _EM_LEAST_MOVE)
+
+        has_failures = jnp.broadcast_to(total(objective.arrays.failures) > 0, start.shape[1:])
+        first = _EmState(start, jnp.array(0), moving=has_failures)
+        return lax.while_loop(unfinished, iterate, first).theta
 
 
 class QuasiNewton(Solver):
@@ -60,75 +78,110 @@ class QuasiNewton(Solver):
 
     @abc.abstractmethod
     def minimise(self, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
-        """The least of `loss` within the bounds, from the (p,) `start`."""
+        """The (p,) point where `loss` is least within the bounds, from the (p,) `start`."""
 
     def propose(self, objective: Objective, start: Array) -> Array:
-        lower, upper = objective.parameters.bounds[..., 0]
-
-        def one_lane(i: Array) -> Array:
-            fleet = jax.tree.map(
-                lambda x: x[..., i, None] if x.shape[-1] > 1 else x, objective.arrays
-            )
-            loglik, first = (
-                Objective(objective.model, fleet, objective.fixed).surface(),
-                start[:, i],
-            )
-
-            def merged(x: Array) -> Array:
-                return jnp.where(objective.held[:, 0], first, x)
-
-            def solve() -> Array:
-                x = self.minimise(
-                    lambda at: -loglik.value(loglik.vector(merged(at)[:, None]))[0],
-                    first,
-                    lower,
-                    upper,
-                )
-                x = jnp.where(
-                    x < lower + _ON_BOUND, lower, jnp.where(x > upper - _ON_BOUND, upper, x)
-                )
-                return merged(x)
-
-            return lax.cond(jnp.any(fleet.failures > 0), solve, lambda: first)
+        def one_lane(lane: Array) -> Array:
+            fleet = _lane_of(objective.arrays, lane)
+            alone = Objective(objective.model, fleet, objective.fixed)
+            return self._propose_one(alone, start[:, lane])
 
         return lax.map(one_lane, jnp.arange(start.shape[1])).T
+
+    def _propose_one(self, objective: Objective, start: Array) -> Array:
+        """The same for one fleet and its (p,) `start`."""
+        lower, upper = objective.parameters.bounds[..., 0]
+        loglik = objective.surface()
+
+        def keep_fixed(theta: Array) -> Array:
+            return jnp.where(objective.held[:, 0], start, theta)
+
+        def loss(theta: Array) -> Array:
+            one_lane = keep_fixed(theta)[:, None]
+            return -loglik.value(loglik.vector(one_lane))[0]
+
+        def solve() -> Array:
+            found = self.minimise(loss, start, lower, upper)
+            theta = jnp.where(found > upper - _ON_BOUND, upper, found)
+            theta = jnp.where(found < lower + _ON_BOUND, lower, theta)
+            return keep_fixed(theta)
+
+        return lax.cond(jnp.any(objective.arrays.failures > 0), solve, lambda: start)
+
+
+def _lane_of(arrays: FleetArrays, lane: Array) -> FleetArrays:
+    """One fleet as a block of one lane. An array that all lanes share has one already."""
+    return jax.tree.map(lambda x: x[..., lane, None] if x.shape[-1] > 1 else x, arrays)
+
+
+class _Unconstrained:
+    """Coordinates x without bounds, in which theta can still reach its own.
+
+    - With two bounds, theta = lower + (upper - lower) sin^2 x.
+    - With one, theta = lower + x^2 or upper - x^2.
+    - With none, theta = x.
+    """
+
+    def __init__(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        has_lower = np.isfinite(lower)
+        has_upper = np.isfinite(upper)
+        self.two_bounds = has_lower & has_upper
+        self.one_bound = has_lower ^ has_upper
+        self.origin = np.select([has_lower, has_upper], [lower, upper], 0)
+        self.scale = np.select([self.two_bounds, has_upper], [upper - self.origin, -1], 1)
+
+    def theta(self, x: Array) -> Array:
+        share = jnp.where(self.one_bound, x * x, x)
+        share = jnp.where(self.two_bounds, jnp.sin(x) ** 2, share)
+        return self.origin + self.scale * share
+
+    def near(self, theta: Array) -> Array:
+        """The x of a point a little inside `theta`, since on a bound the gradient in x is 0."""
+        share = (theta - self.origin) / self.scale
+        angle = jnp.arcsin(jnp.sqrt(jnp.clip(share, _START_INSIDE, 1 - _START_INSIDE)))
+        x = jnp.where(self.one_bound, jnp.sqrt(share + _START_INSIDE), theta)
+        return jnp.where(self.two_bounds, angle, x)
+
+
+class _LbfgsState(NamedTuple):
+    x: Array
+    memory: "OptState"
+    iteration: Array
+    moving: Array
 
 
 @dataclass(frozen=True)
 class Lbfgs(QuasiNewton):
-    """optax's L-BFGS. A parameter with one bound is written as a square, and with two as a sine."""
+    """optax's L-BFGS. It takes no bounds, so it runs in `_Unconstrained` coordinates."""
 
     def minimise(self, loss: Loss, start: Array, lower: np.ndarray, upper: np.ndarray) -> Array:
+        """It stops when the gradient vanishes, or the line search makes no more progress."""
         import optax
 
-        below, above = np.isfinite(lower), np.isfinite(upper)
-        both, one = below & above, below ^ above
-        origin = np.where(below, lower, np.where(above, upper, 0))
-        width = np.where(both, upper - origin, np.where(above, -1, 1))
+        coordinates = _Unconstrained(lower, upper)
 
-        def theta_of(x: Array) -> Array:
-            return origin + width * jnp.where(both, jnp.sin(x) ** 2, jnp.where(one, x * x, x))
+        def loss_at(x: Array) -> Array:
+            return loss(coordinates.theta(x))
 
-        def free_loss(x: Array) -> Array:
-            return loss(theta_of(x))
+        solver = optax.lbfgs()
+        value_and_gradient = optax.value_and_grad_from_state(loss_at)
 
-        solver, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(free_loss)
+        def unfinished(state: _LbfgsState) -> Array:
+            return state.moving & (state.iteration < _QUASI_NEWTON_STEPS)
 
-        def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, state, count, _ = carry
-            value, grad = value_and_grad(x, state=state)
-            move, state = solver.update(grad, state, x, value=value, grad=grad, value_fn=free_loss)
-            moving = (jnp.max(jnp.abs(grad)) > _GRADIENT_TOLERANCE) & jnp.any(jnp.abs(move) > 1e-13)
-            return jnp.where(moving, x + move, x), state, count + 1, moving
+        def iterate(state: _LbfgsState) -> _LbfgsState:
+            value, gradient = value_and_gradient(state.x, state=state.memory)
+            move, memory = solver.update(
+                gradient, state.memory, state.x, value=value, grad=gradient, value_fn=loss_at
+            )
+            sloping = jnp.max(jnp.abs(gradient)) > _GRADIENT_TOLERANCE
+            moving = sloping & jnp.any(jnp.abs(move) > _LBFGS_LEAST_MOVE)
+            x = jnp.where(moving, state.x + move, state.x)
+            return _LbfgsState(x, memory, state.iteration + 1, moving)
 
-        # A little inside, since on a bound the gradient in x is 0.
-        share = (start - origin) / width
-        angle = jnp.arcsin(jnp.sqrt(jnp.clip(share, 0.01, 0.99)))
-        x = jnp.where(both, angle, jnp.where(one, jnp.sqrt(share + 0.01), start))
-        first: tuple[Array, ...] = (x, solver.init(x), jnp.array(0), jnp.array(True))
-        return theta_of(
-            lax.while_loop(lambda c: c[3] & (c[2] < _QUASI_NEWTON_STEPS), step, first)[0]
-        )
+        x = coordinates.near(start)
+        first = _LbfgsState(x, solver.init(x), jnp.array(0), moving=jnp.array(True))
+        return coordinates.theta(lax.while_loop(unfinished, iterate, first).x)
 
 
 @dataclass(frozen=True)
@@ -158,7 +211,13 @@ def choose_solver(name: str, spec: Specification) -> Solver | None:
         )
     if name == "em" and spec.fixed:
         raise InputError("The EM solver moves every parameter, so none can be fixed. Use newton.")
-    return {"em": ExpectationMaximisation(), "lbfgs": Lbfgs(), "lbfgsb": LbfgsB()}.get(name)
+    solvers = {
+        "newton": None,
+        "em": ExpectationMaximisation(),
+        "lbfgs": Lbfgs(),
+        "lbfgsb": LbfgsB(),
+    }
+    return solvers[name]
 
 
 @Kernel
@@ -166,5 +225,6 @@ def propose(
     static: tuple[FleetModel, Solver], arrays: FleetArrays, fixed: Array | None, start: Array
 ) -> Array:
     """`Solver.propose`, with the model's own starting values in place of NaN."""
-    objective = Objective(static[0], arrays, fixed)
-    return static[1].propose(objective, objective.starting_point(start))
+    model, solver = static
+    objective = Objective(model, arrays, fixed)
+    return solver.propose(objective, objective.starting_point(start))
