@@ -6,12 +6,21 @@ import numpy as np
 from scipy.special import digamma, logsumexp
 
 from jaxpeb.bayes.sampling import Sample
+from jaxpeb.data.design_matrix import DesignMatrix
 
-_CELLS_AT_ONCE = 2**20
+_CELLS_AT_ONCE = 2**20  # draws times records: a round bound on memory, of 8 MB for each array
 
 
 class Criteria(NamedTuple):
-    """dic = dbar + pd, and waic = -2 (lppd - p_waic)."""
+    """With the deviance D = -2 log-likelihood, and l_u the log-likelihood of the unit u:
+
+    Attributes:
+        dbar: The posterior mean of D.
+        pd: dbar, less D at the posterior mean of the natural parameters.
+        dic: dbar + pd (Spiegelhalter et al. 2002).
+        waic: -2 (lppd - p_waic), where lppd = sum_u log E[exp l_u] (Watanabe 2010).
+        p_waic: sum_u Var[l_u].
+    """
 
     dbar: float
     pd: float
@@ -20,34 +29,65 @@ class Criteria(NamedTuple):
     p_waic: float
 
 
-def criteria(sample: Sample) -> Criteria:
-    """pD is the mean deviance less the deviance at the posterior mean of the natural parameters."""
-    spec, fleet = sample.spec, sample.fleet
-    linked, links = sample.chains.linked.reshape(len(spec.parameters), -1), spec.parameters.links
-    draws, matrix = linked.shape[1], spec.coding.matrix(fleet)
-    mean = [
-        logsumexp(x) - np.log(draws) if link == "log" else x.mean()
-        for link, x in zip(links.values(), linked, strict=True)
-    ]
-    if exact := sample.closed_form:
-        mean = [np.log(exact.alpha / exact.theta)]
-    at_mean = spec.model.pointwise(fleet, matrix, np.array(mean)[:, None])[0]
+class _UnitMoments(NamedTuple):
+    """Each unit's E[l_u] less a centre, Var[l_u] and log E[exp l_u], over the draws."""
 
-    first, second, log_sum = 0.0, 0.0, -np.inf
-    size = max(
-        _CELLS_AT_ONCE // (len(fleet.owner) + (0 if fleet.times is None else len(fleet.times))), 1
-    )
-    for i in range(0, draws, size):
-        terms = spec.model.pointwise(fleet, matrix, linked[:, i : i + size])
-        first, second = (
-            first + (terms - at_mean).sum(axis=0),
-            second + ((terms - at_mean) ** 2).sum(axis=0),
-        )
-        log_sum = np.logaddexp(log_sum, logsumexp(terms, axis=0))
-    pd = -2 * np.sum(first) / draws
-    if exact:
-        pd = 2 * fleet.failures.sum() * (np.log(exact.alpha) - digamma(exact.alpha))
+    mean_excess: np.ndarray
+    variance: np.ndarray
+    log_mean_likelihood: np.ndarray
+
+
+def criteria(sample: Sample) -> Criteria:
+    """The criteria of `sample`, whose units are those of `FleetModel.pointwise`."""
+    matrix = sample.spec.coding.matrix(sample.fleet)
+    at_mean = sample.spec.model.pointwise(sample.fleet, matrix, _posterior_mean(sample))[0]
+    moments = _unit_moments(sample, matrix, centre=at_mean)
+
+    if exact := sample.closed_form:
+        # pD = 2 N (log E[rate] - E[log rate]), for N failures and a gamma posterior.
+        pd = 2 * sample.fleet.failures.sum() * (np.log(exact.alpha) - digamma(exact.alpha))
+    else:
+        pd = -2 * moments.mean_excess.sum()
     dbar = -2 * at_mean.sum() + pd
-    p_waic = np.sum(second - first**2 / draws) / (draws - 1)
-    waic = -2 * (np.sum(log_sum - np.log(draws)) - p_waic)
-    return Criteria(*map(float, (dbar, pd, dbar + pd, waic, p_waic)))
+    p_waic = moments.variance.sum()
+    waic = -2 * (moments.log_mean_likelihood.sum() - p_waic)
+    return Criteria(float(dbar), float(pd), float(dbar + pd), float(waic), float(p_waic))
+
+
+def _posterior_mean(sample: Sample) -> np.ndarray:
+    """The posterior mean of the natural parameters, in its (p, 1) linked form."""
+    if exact := sample.closed_form:
+        return np.array([[np.log(exact.alpha / exact.theta)]])
+    means = []
+    for link, draws in zip(sample.spec.parameters.links.values(), sample.pooled, strict=True):
+        if link == "log":
+            means.append(logsumexp(draws) - np.log(len(draws)))
+        else:
+            means.append(draws.mean())
+    return np.array(means)[:, None]
+
+
+def _unit_moments(sample: Sample, matrix: DesignMatrix, centre: np.ndarray) -> _UnitMoments:
+    """Sum over a few draws at a time. About `centre`, the variance loses nothing to rounding."""
+    fleet = sample.fleet
+    linked = sample.pooled
+    draws = linked.shape[1]
+    records = len(fleet.owner)
+    if fleet.times is not None:
+        records += len(fleet.times)
+    at_once = max(_CELLS_AT_ONCE // records, 1)
+
+    sums = np.zeros(centre.shape)
+    squares = np.zeros(centre.shape)
+    log_sums = np.full(centre.shape, -np.inf)
+    for first in range(0, draws, at_once):
+        logliks = sample.spec.model.pointwise(fleet, matrix, linked[:, first : first + at_once])
+        excess = logliks - centre
+        sums += excess.sum(axis=0)
+        squares += (excess**2).sum(axis=0)
+        log_sums = np.logaddexp(log_sums, logsumexp(logliks, axis=0))
+    return _UnitMoments(
+        mean_excess=sums / draws,
+        variance=(squares - sums**2 / draws) / (draws - 1),
+        log_mean_likelihood=log_sums - np.log(draws),
+    )

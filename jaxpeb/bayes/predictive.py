@@ -1,6 +1,11 @@
-"""Per-system posteriors and predictive counts, recovered from the draws."""
+"""Per-system posteriors and predictive counts, recovered from the draws.
+
+The frailties were integrated out for sampling. So at each draw of the parameters, each system's
+factor is drawn from its conditional posterior, and then its counts given that factor.
+"""
 
 from collections.abc import Iterator, Mapping
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,15 +19,44 @@ from jaxpeb.numerics.distributions.draws import Draws
 from jaxpeb.numerics.groups import sum_by
 from jaxpeb.numerics.sampling.bits import make_key
 
-_FEWEST_DRAWS, _MOST_DRAWS = 400, 5000  # A limit's error is then 0.15 to 0.04 of an SD.
+# From n draws, a normal's 95% limit has a Monte Carlo error of 2.7 / sqrt(n) standard deviations.
+_FEWEST_DRAWS = 400  # 0.13 of one
+_MOST_DRAWS = 5000  # 0.04 of one
 _MOST_CELLS = 2**22  # draws times windows, for some tens of megabytes in each array
-_BINS = 20
+_AGE_BINS = 20  # for exact times: a round number of rows for a table or a plot
+_LARGEST_MEAN = 1e15  # NumPy refuses a Poisson mean near 2^63, which a vague posterior can draw.
+_MOST_SUGGESTED = 30  # names of systems in a message
+_NEW_SYSTEM = -1  # in a `WindowPath`
+
+#: Rows of `start`, `stop`, covariates and perhaps `system`, by column.
+PathTable = Mapping[str, ArrayLike]
+
+
+class _Cells(NamedTuple):
+    """The observed windows, or their parts in each bin of age. Each array has an entry for each.
+
+    Attributes:
+        window: Which window of the fleet it is part of.
+        start, stop: The ages that it covers.
+        failures: How many it had.
+        row_start, row_stop: The interval in whose row of the table it is counted.
+    """
+
+    window: np.ndarray
+    start: np.ndarray
+    stop: np.ndarray
+    failures: np.ndarray
+    row_start: np.ndarray
+    row_stop: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "_Cells":
+        return _Cells(*(field[chosen] for field in self))
 
 
 def system_rates(sample: Sample, level: float) -> Columns:
     """Each system's posterior rate at its end."""
-    rates = _drawn(sample, _posteriors(sample, 0).rates())
-    lower, upper = np.quantile(rates, _ends(level), axis=0)
+    rates = _draw_each(sample, _posteriors(sample).rates())
+    lower, upper = np.quantile(rates, _tail_probabilities(level), axis=0)
     return {
         "system": sample.fleet.names,
         "failures": sample.fleet.failures,
@@ -37,84 +71,113 @@ def system_rates(sample: Sample, level: float) -> Columns:
 def replicated_counts(sample: Sample, level: float, system: str | None) -> Columns:
     """Observed and predicted counts in each interval, with systems that share one added up.
 
-    Exact times are counted in 20 equal intervals of age.
+    Exact times are counted in 20 equal intervals of age. The rows are in order of their stops.
     """
     coding = sample.spec.coding
     fleet = join_windows(sample.fleet, coding.columns)
-    window, start, stop, observed = (
-        np.arange(len(fleet.owner)),
-        fleet.start,
-        fleet.stop,
-        fleet.counts,
-    )
-    edges = start, stop
-    if fleet.times is not None:
-        cuts = np.linspace(0, stop.max(), _BINS + 1)
-        step = np.clip(np.searchsorted(cuts, fleet.times) - 1, 0, _BINS - 1)
-        observed = np.bincount(failure_windows(fleet) * _BINS + step, minlength=len(window) * _BINS)
-        window, step = np.indices((len(window), _BINS)).reshape(2, -1)
-        edges = cuts[step], cuts[step + 1]
-        start, stop = np.maximum(start[window], edges[0]), np.minimum(stop[window], edges[1])
-    kept = (stop > start) | (observed > 0)
+    cells = _cells_of(fleet)
+    kept = (cells.stop > cells.start) | (cells.failures > 0)
     if system is not None:
-        kept &= fleet.owner[window] == _position(fleet, system)
-    rows = np.flatnonzero(kept)
-    rows = rows[np.lexsort((edges[0][rows], edges[1][rows]))]
-    pairs, group = np.unique(
-        np.stack([edges[1][rows], edges[0][rows]]), axis=1, return_inverse=True
-    )
-    covariates = coding.matrix(fleet).take(window[rows])
-    means = _along(
-        sample, WindowPath(fleet.owner[window[rows]], start[rows], stop[rows], covariates)
-    )
-    counted = sum_by(group.ravel(), observed[rows])
+        kept &= fleet.owner[cells.window] == _position(fleet, system)
+    cells = cells.take(kept)
+    cells = cells.take(np.lexsort((cells.row_start, cells.row_stop)))
+
+    intervals = np.stack([cells.row_stop, cells.row_start])
+    (stop, start), row = np.unique(intervals, axis=1, return_inverse=True)
+    row = row.ravel()
+    covariates = coding.matrix(fleet).take(cells.window)
+    path = WindowPath(fleet.owner[cells.window], cells.start, cells.stop, covariates)
+    means = sum_by(row, _expected_counts(sample, path))
+    observed = sum_by(row, cells.failures)
     table = {
-        "start": pairs[1],
-        "stop": pairs[0],
-        "observed": counted,
-        "cumulative_observed": np.cumsum(counted),
+        "start": start,
+        "stop": stop,
+        "observed": observed,
+        "cumulative_observed": np.cumsum(observed),
     }
-    return table | _counts(sample, sum_by(group.ravel(), means), level)
+    return table | _bands(means, _poisson_counts(sample, means), level)
 
 
-def future_counts(sample: Sample, path: float | Mapping[str, ArrayLike], level: float) -> Columns:
-    """Counts in the rows of `path`, and their running total."""
-    fleet, coding = sample.fleet, sample.spec.coding
-    if not hasattr(path, "keys"):
-        future = Future(check_positive("The horizon", path), coding.given_terms({}))
-        outlook = _posteriors(sample, 0).counts(future)
-        means, end = _drawn(sample, outlook.mixtures)[:, ~fleet.retired], fleet.end[~fleet.retired]
-        table = {"system": fleet.names[~fleet.retired], "start": end, "stop": end + future.horizon}
-        return table | _counts(sample, means, level, drawn=outlook.totals is not None)
-    columns = _path_columns(path, coding)  # type: ignore[arg-type]
-    system = np.full(len(columns["start"]), 0 if len(fleet) == 1 else -1)
+def _cells_of(fleet: Fleet) -> _Cells:
+    """Its windows; or with exact times, each window in each bin, even where they do not overlap."""
+    windows = len(fleet.owner)
+    if fleet.times is None:
+        every = np.arange(windows)
+        return _Cells(every, fleet.start, fleet.stop, fleet.counts, fleet.start, fleet.stop)
+
+    edges = np.linspace(0, fleet.stop.max(), _AGE_BINS + 1)
+    bin_of_failure = np.clip(np.searchsorted(edges, fleet.times) - 1, 0, _AGE_BINS - 1)
+    cell_of_failure = failure_windows(fleet) * _AGE_BINS + bin_of_failure
+    window, age_bin = np.indices((windows, _AGE_BINS)).reshape(2, -1)
+    return _Cells(
+        window=window,
+        start=np.maximum(fleet.start[window], edges[age_bin]),
+        stop=np.minimum(fleet.stop[window], edges[age_bin + 1]),
+        failures=np.bincount(cell_of_failure, minlength=len(window)),
+        row_start=edges[age_bin],
+        row_stop=edges[age_bin + 1],
+    )
+
+
+def future_counts(sample: Sample, path: float | PathTable, level: float) -> Columns:
+    """Counts in the rows of `path`, or of each system over a horizon; and their running total."""
+    if _is_table(path):
+        return _counts_on_path(sample, path, level)
+    return _counts_to_horizon(sample, check_positive("The horizon", path), level)
+
+
+def _is_table(path: float | PathTable) -> TypeGuard[PathTable]:
+    return hasattr(path, "keys")  # A DataFrame acts as a Mapping, but is no instance of one.
+
+
+def _counts_to_horizon(sample: Sample, horizon: float, level: float) -> Columns:
+    """A row for each system in service, from its end and at its last covariates."""
+    fleet = sample.fleet
+    in_service = ~fleet.retired
+    forecast = _posteriors(sample).counts(Future(horizon, sample.spec.coding.given_terms({})))
+    drawn = _draw_each(sample, forecast.mixtures)[:, in_service]
+    # Those are Poisson means, unless the model had to simulate the counts themselves.
+    simulated = forecast.totals is not None
+    counts = drawn if simulated else _poisson_counts(sample, drawn)
+    end = fleet.end[in_service]
+    table = {"system": fleet.names[in_service], "start": end, "stop": end + horizon}
+    return table | _bands(drawn, counts, level)
+
+
+def _counts_on_path(sample: Sample, path: PathTable, level: float) -> Columns:
+    fleet = sample.fleet
+    coding = sample.spec.coding
+    columns = _checked_columns(path, coding)
+    rows = len(columns["start"])
     if "system" in columns:
         system = np.array([_position(fleet, name) for name in columns["system"]])
-    rows = WindowPath(
-        system, columns["start"], columns["stop"], coding.encode(columns, len(system))
-    )
-    return columns | _counts(sample, _along(sample, rows), level)
+    elif len(fleet) == 1:
+        system = np.full(rows, 0)
+    else:
+        system = np.full(rows, _NEW_SYSTEM)
+    windows = WindowPath(system, columns["start"], columns["stop"], coding.encode(columns, rows))
+    means = _expected_counts(sample, windows)
+    return columns | _bands(means, _poisson_counts(sample, means), level)
 
 
-def _path_columns(path: Mapping[str, ArrayLike], coding: Covariates) -> Columns:
+def _checked_columns(path: PathTable, coding: Covariates) -> Columns:
+    """The columns of `path` that the model reads, at one length, and as numbers where they are."""
     needed = ["start", "stop", *coding.columns]
     if missing := [name for name in needed if name not in path]:
         raise InputError(
             f"The path needs the columns {', '.join(needed)}; it lacks {', '.join(missing)}."
         )
-    names = ["system"] * ("system" in path) + needed
+    names = ["system", *needed] if "system" in path else needed
     try:
         given = np.broadcast_arrays(*(np.array(path[name], object, ndmin=1) for name in names))
     except ValueError:
         raise InputError("The columns of the path differ in length.") from None
     columns = dict(zip(names, given, strict=True))
-    for name in (name for name in needed if name not in coding.levels):
+    numeric = [name for name in needed if name not in coding.levels]
+    for name in numeric:
         columns[name] = np.array([check_finite(f"{name} in the path", x) for x in columns[name]])
-    if (
-        not len(given[0])
-        or (columns["start"] < 0).any()
-        or (columns["stop"] <= columns["start"]).any()
-    ):
+    start = columns["start"]
+    if not len(start) or (start < 0).any() or (columns["stop"] <= start).any():
         raise InputError("The path needs at least one row, and each needs 0 <= start < stop.")
     return columns
 
@@ -122,52 +185,57 @@ def _path_columns(path: Mapping[str, ArrayLike], coding: Covariates) -> Columns:
 def _position(fleet: Fleet, name: object) -> int:
     found = np.flatnonzero(fleet.names == str(name))
     if not len(found):
-        raise unknown("system", name, fleet.names[:30])
+        raise unknown("system", name, fleet.names[:_MOST_SUGGESTED])
     return int(found[0])
 
 
-def _ends(level: float) -> list[float]:
-    return [(1 - check_probability("level", level)) / 2, (1 + level) / 2]
+def _tail_probabilities(level: float) -> list[float]:
+    level = check_probability("level", level)
+    return [(1 - level) / 2, (1 + level) / 2]
 
 
-def _counts(sample: Sample, means: np.ndarray, level: float, *, drawn: bool = False) -> Columns:
-    """The bands of Poisson counts with these means, or of `means` that are `drawn` counts."""
-    generator = np.random.default_rng(make_key(sample.seed, "counts"))
-    counts = means if drawn else generator.poisson(np.minimum(means, 1e15))
-    table: Columns = {}
-    for prefix, mean, each in (
-        ("", means, counts),
-        ("cumulative_", means.cumsum(1), counts.cumsum(1)),
-    ):
-        lower, upper = np.quantile(each, _ends(level), axis=0, method="inverted_cdf")
-        table |= {
-            f"{prefix}mean": mean.mean(axis=0),
-            f"{prefix}lower": lower,
-            f"{prefix}upper": upper,
-        }
-    return table
+def _bands(means: np.ndarray, counts: np.ndarray, level: float) -> Columns:
+    """The mean and limits of each row and of the running total, from (draws, rows) arrays."""
+    tails = _tail_probabilities(level)
+    lower, upper = np.quantile(counts, tails, axis=0, method="inverted_cdf")
+    total_lower, total_upper = np.quantile(counts.cumsum(1), tails, axis=0, method="inverted_cdf")
+    return {
+        "mean": means.mean(axis=0),
+        "lower": lower,
+        "upper": upper,
+        "cumulative_mean": means.cumsum(1).mean(axis=0),
+        "cumulative_lower": total_lower,
+        "cumulative_upper": total_upper,
+    }
 
 
-def _posteriors(sample: Sample, windows: int) -> SystemPosteriors:
-    cells = max(windows, len(sample.fleet.owner))
-    return sample.systems(int(np.clip(_MOST_CELLS // cells, _FEWEST_DRAWS, _MOST_DRAWS)))
+def _posteriors(sample: Sample, windows: int = 0) -> SystemPosteriors:
+    """The systems' posteriors, on as many draws as fit beside the fleet's or these `windows`."""
+    cells_per_draw = max(windows, len(sample.fleet.owner))
+    return sample.systems(int(np.clip(_MOST_CELLS // cells_per_draw, _FEWEST_DRAWS, _MOST_DRAWS)))
 
 
-def _generator(sample: Sample) -> np.random.Generator:
-    return np.random.default_rng(make_key(sample.seed, "systems"))
+def _generator(sample: Sample, purpose: str) -> np.random.Generator:
+    return np.random.default_rng(make_key(sample.seed, purpose))
 
 
-def _along(sample: Sample, path: WindowPath) -> np.ndarray:
+def _poisson_counts(sample: Sample, means: np.ndarray) -> np.ndarray:
+    return _generator(sample, "counts").poisson(np.minimum(means, _LARGEST_MEAN))
+
+
+def _expected_counts(sample: Sample, path: WindowPath) -> np.ndarray:
     """The (draws, windows) expected counts, with each system's own factor."""
-    return _posteriors(sample, len(path.system)).sample(path, _generator(sample))
+    posteriors = _posteriors(sample, windows=len(path.system))
+    return posteriors.sample(path, _generator(sample, "systems"))
 
 
-def _drawn(sample: Sample, mixtures: Iterator[Counts]) -> np.ndarray:
-    """One value of each system at each draw."""
-    generator = _generator(sample)
-    return np.hstack(
-        [
-            x.counts if isinstance(x, Draws) else x.sample(generator, np.arange(len(x.mean)))
-            for x in mixtures
-        ]
-    )
+def _draw_each(sample: Sample, mixtures: Iterator[Counts]) -> np.ndarray:
+    """The (draws, systems) values: one from each component of each system's mixture."""
+    generator = _generator(sample, "systems")
+    parts = []
+    for mixture in mixtures:
+        if isinstance(mixture, Draws):
+            parts.append(mixture.counts)
+        else:
+            parts.append(mixture.sample(generator, np.arange(len(mixture.mean))))
+    return np.hstack(parts)

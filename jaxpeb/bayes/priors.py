@@ -22,12 +22,19 @@ FAMILIES = {
     "halfnormal": ("sd",),
     "exponential": ("rate",),
 }
-_VALID = "Valid priors: " + ", ".join(f"{k}({', '.join(v)})" for k, v in FAMILIES.items()) + "."
-_CALL = re.compile(r"\s*([\w-]+)\s*\(([^()]*)\)\s*")
+_POSITIVE_ARGUMENTS = ("shape", "rate", "sd")
+_CALL = re.compile(r"\s*(?P<family>[\w-]+)\s*\((?P<arguments>[^()]*)\)\s*")
 
 
 class Prior(NamedTuple):
-    """One parameter's prior. The family "level" is normal on the working level."""
+    """One parameter's prior.
+
+    Attributes:
+        family: One of `FAMILIES`; or "level", which is normal on the working level; or "fixed",
+            for a parameter whose linked value is `a`.
+        a, b: The family's arguments, in order. `b` is 0 where it has only one.
+        text: How it is shown to the user.
+    """
 
     family: str
     a: float
@@ -37,33 +44,48 @@ class Prior(NamedTuple):
 
 def parse(name: str, text: object, positive: bool) -> Prior:
     """The prior that `text` writes for the parameter `name`, cut at 0 if that is `positive`."""
+    family, numbers = _read_call(name, text)
+    shown = ", ".join(f"{number:.10g}" for number in numbers)
+    a = numbers[0]
+    b = numbers[1] if len(numbers) > 1 else 0.0
 
-    def refuse(reason: str) -> InputError:
-        return InputError(f"The prior {text!r} for {name} {reason}. {_VALID}")
+    cut = positive and family == "normal"
+    if family == "uniform":
+        if positive and a < 0:
+            a = 0
+            cut = True
+        if b <= a:
+            limits = "low, and 0" if positive else "low"
+            raise _refusal(name, text, f"is impossible: high must exceed {limits}")
+    if cut:
+        return Prior(family, a, b, f"{family}({shown}), cut at 0")
+    return Prior(family, a, b, f"{family}({shown})")
 
+
+def _read_call(name: str, text: object) -> tuple[str, list[float]]:
+    """The family and the checked numbers of a text such as "gamma(25, 500)"."""
     call = _CALL.fullmatch(text) if isinstance(text, str) else None
-    family = re.sub("[-_]", "", call[1].lower()) if call else ""
+    family = re.sub("[-_]", "", call["family"].lower()) if call else ""
     if not call or family not in FAMILIES:
-        raise refuse("is not a known prior")
+        raise _refusal(name, text, "is not a known prior")
     labels = FAMILIES[family]
     try:
-        values = dict(zip(labels, map(float, call[2].split(",")), strict=True))
+        numbers = dict(zip(labels, map(float, call["arguments"].split(",")), strict=True))
     except ValueError:
-        raise refuse(f"needs plain numbers for {' and '.join(labels)}") from None
-    for label, value in values.items():
-        if not math.isfinite(value) or (value <= 0 and label in ("shape", "rate", "sd")):
-            raise refuse(f"is impossible: its {label} cannot be {value:g}")
-    a, b = [*values.values(), 0.0][:2]
-    if family == "uniform" and b <= (max(a, 0) if positive else a):
-        raise refuse(f"is impossible: high must exceed low{', and 0' * positive}")
-    shown = f"{family}({', '.join(f'{value:.10g}' for value in values.values())})"
-    if positive and (family == "normal" or (family == "uniform" and a < 0)):
-        return Prior(family, max(a, 0) if family == "uniform" else a, b, f"{shown}, cut at 0")
-    return Prior(family, a, b, shown)
+        raise _refusal(name, text, f"needs plain numbers for {' and '.join(labels)}") from None
+    for label, number in numbers.items():
+        if not math.isfinite(number) or (number <= 0 and label in _POSITIVE_ARGUMENTS):
+            raise _refusal(name, text, f"is impossible: its {label} cannot be {number:g}")
+    return family, list(numbers.values())
+
+
+def _refusal(name: str, text: object, reason: str) -> InputError:
+    valid = ", ".join(f"{family}({', '.join(labels)})" for family, labels in FAMILIES.items())
+    return InputError(f"The prior {text!r} for {name} {reason}. Valid priors: {valid}.")
 
 
 def log_density(family: str, a: Array, b: Array, x: Array, log_x: Array) -> Array:
-    """The prior's log-density at x, less constants."""
+    """The log-density at x of a `Prior`, less constants. Only gamma and lognormal read `log_x`."""
     if family == "gamma":
         return (a - 1) * log_x - b * x
     if family == "lognormal":
@@ -72,41 +94,52 @@ def log_density(family: str, a: Array, b: Array, x: Array, log_x: Array) -> Arra
         return -(((x - a) / b) ** 2) / 2
     if family == "halfnormal":
         return -((x / a) ** 2) / 2
-    return -a * x if family == "exponential" else jnp.zeros_like(x)
+    if family == "exponential":
+        return -a * x
+    return jnp.zeros_like(x)
 
 
 def is_positive(block: ParameterBlock) -> bool:
     """Whether these parameters cannot be negative."""
-    return block.link == "log" or block.bounds[0] == 0
+    lower, _ = block.bounds
+    return block.link == "log" or lower == 0
 
 
 def choose_priors(
     spec: Specification, scaling: Scaling, given: Mapping[str, str] | None
 ) -> dict[str, Prior]:
-    """The `given` priors, and a default for each other free parameter."""
-    parameters, defaults = spec.parameters, spec.model.default_priors(spec.coding.terms, scaling)
+    """For each free parameter in order, its `given` prior or else the model's default."""
+    parameters = spec.parameters
+    defaults = spec.model.default_priors(spec.coding.terms, scaling)
     if not isinstance(given, Mapping | None):
         raise InputError('Give the priors as a dict, such as {"lambda": "gamma(25, 500)"}.')
-    priors = {name: _described(defaults[name], spec, scaling) for name in parameters.free}
+    priors = {name: _from_default(defaults[name], spec, scaling) for name in parameters.free}
     for name, text in (given or {}).items():
         if name in parameters.fixed:
             raise InputError(f"{name} is fixed, so it takes no prior. Give one or the other.")
         if name not in priors:
             raise unknown(f"parameter of {spec.model.name}", name, priors)
-        prior = priors[name] = parse(name, text, is_positive(parameters.block_of[name]))
-        top = parameters.block_of[name].bounds[1]
-        if math.isfinite(top) and (prior.family != "uniform" or prior.b > top):
-            raise InputError(
-                f"{name} is at most {top:g}, so its prior must be uniform within that."
-            )
+        priors[name] = _from_text(name, text, parameters.block_of[name])
     return priors
 
 
-def _described(default: DefaultPrior, spec: Specification, scaling: Scaling) -> Prior:
-    family, (centre, sd) = default.family or ("lognormal" if default.log else "normal"), default[:2]
-    text = f"{family}({centre + 0.0:.4g}, {sd:.4g})"
+def _from_text(name: str, text: str, block: ParameterBlock) -> Prior:
+    prior = parse(name, text, is_positive(block))
+    _, upper = block.bounds
+    if math.isfinite(upper) and (prior.family != "uniform" or prior.b > upper):
+        raise InputError(f"{name} is at most {upper:g}, so its prior must be uniform within that.")
+    return prior
+
+
+def _from_default(default: DefaultPrior, spec: Specification, scaling: Scaling) -> Prior:
+    family = default.family
+    if not family:
+        family = "lognormal" if default.log else "normal"
+    centre = default.centre + 0.0  # so that a negative zero is shown as 0
+    text = f"{family}({centre:.4g}, {default.sd:.4g})"
     if default.scaled:
-        family, unit = "level", math.exp(scaling.log_unit[0])
-        centred = " and centred covariates" * bool(spec.coding.terms)
-        text += f" with time in units of {unit:.6g}{centred}"
-    return Prior(family, centre, sd, f"{text}, the default")
+        family = "level"
+        text += f" with time in units of {math.exp(scaling.log_unit[0]):.6g}"
+        if spec.coding.terms:
+            text += " and centred covariates"
+    return Prior(family, default.centre, default.sd, f"{text}, the default")

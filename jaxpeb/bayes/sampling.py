@@ -1,5 +1,6 @@
 """Draws from the posterior of a model's parameters."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,12 +20,19 @@ from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.sampling.bits import make_key
 from jaxpeb.planning.prior import GammaPrior
 
-_MOST_DRAWS = 10_000_000
+_MOST_STEPS = 10_000_000  # of all the chains: a round bound, of 80 MB for each parameter's draws
+_FEWEST_CHAINS = 2  # R-hat compares chains,
+_FEWEST_DRAWS = 20  # and the halves of each.
 
 
 @dataclass(frozen=True)
 class Sample:
-    """A fleet, a model and draws from its posterior."""
+    """A fleet, a model and draws from its posterior.
+
+    Attributes:
+        priors: Those of the free parameters.
+        closed_form: The posterior itself, for a constant rate with a gamma prior.
+    """
 
     fleet: Fleet
     spec: Specification
@@ -32,25 +40,35 @@ class Sample:
     priors: dict[str, Prior]
     chains: Chains
     seed: int
-    closed_form: GammaPrior | None  # the posterior itself, where it has one
+    closed_form: GammaPrior | None
 
     @cached_property
     def diagnostics(self) -> dict[str, list[float]]:
         """Each free parameter's R-hat and effective sample size."""
-        rows = {name: self.spec.parameters.position[name] for name in self.priors}
-        chains = {name: np.ascontiguousarray(self.chains.linked[i]) for name, i in rows.items()}
+        found = {}
         with engines.using("xla"):  # It needs a Fourier transform, which NumPy's engine lacks.
-            return {name: np.asarray(diagnose(None, x)).tolist() for name, x in chains.items()}
+            for name in self.priors:
+                draws = self.chains.linked[self.spec.parameters.position[name]]
+                found[name] = np.asarray(diagnose(None, np.ascontiguousarray(draws))).tolist()
+        return found
+
+    @property
+    def pooled(self) -> np.ndarray:
+        """The (p, draws) linked draws of all the chains."""
+        return self.chains.linked.reshape(len(self.chains.linked), -1)
 
     def thinned(self, most: int) -> np.ndarray:
-        """At most this many evenly spaced (p, draws) linked draws."""
-        linked = self.chains.linked.reshape(len(self.chains.linked), -1)
-        return linked[:, :: -(-linked.shape[1] // most)]
+        """At most this many of the `pooled` draws, evenly spaced."""
+        linked = self.pooled
+        spacing = math.ceil(linked.shape[1] / most)
+        return linked[:, ::spacing]
 
     def systems(self, most: int) -> SystemPosteriors:
         """The systems' posteriors, with at most this many draws as their nodes."""
-        linked = self.thinned(most)[..., None]
-        nodes = Nodes(np.full(linked.shape[1:], 1 / linked.shape[1]), linked, None)
+        linked = self.thinned(most)
+        draws = linked.shape[1]
+        equal_weights = np.full((draws, 1), 1 / draws)
+        nodes = Nodes(equal_weights, linked[..., None], None)
         return self.spec.model.posteriors(self.blocks, np.array([0]), nodes)
 
 
@@ -63,37 +81,72 @@ def draw_sample(
     sizes: tuple[int, int, int],
     seed: int,
 ) -> Sample:
-    """`sizes` is the number of chains, and the draws and warm-up steps of each."""
-    model, parameters = spec.model, spec.parameters
-    model.require_density("given a posterior")
-    if not parameters.free:
+    """Draws from the posterior: in closed form where it has one, and otherwise by NUTS.
+
+    Args:
+        given: The user's priors, as text. The other parameters get the model's defaults.
+        sizes: The number of chains, and the draws and warm-up steps of each.
+    """
+    spec.model.require_density("given a posterior")
+    if not spec.parameters.free:
         raise InputError("Every parameter is fixed, so there is nothing to sample.")
-    chains, draws = (
-        check_whole("chains", sizes[0], least=2),
-        check_whole("draws", sizes[1], least=20),
-    )
-    warmup, seed = check_whole("warmup", sizes[2]), check_whole("seed", seed, least=0)
-    if chains * (draws + warmup) > _MOST_DRAWS:
-        raise InputError(
-            f"{chains * (draws + warmup):,} steps exceed the limit of {_MOST_DRAWS:,}."
-        )
+    chains, draws, warmup = sizes
+    chains = check_whole("chains", chains, least=_FEWEST_CHAINS)
+    draws = check_whole("draws", draws, least=_FEWEST_DRAWS)
+    warmup = check_whole("warmup", warmup)
+    seed = check_whole("seed", seed, least=0)
+    steps = chains * (draws + warmup)
+    if steps > _MOST_STEPS:
+        raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}.")
+
     blocks = single_blocks(fleet, spec)
-    priors = choose_priors(spec, blocks.arrays[0].scaling, given)
-    first = next(iter(priors.values()))
-    one_constant_rate = model.offers.trend is None and model.dispersion is None
-    if one_constant_rate and not spec.coding.terms and first.family in ("gamma", "exponential"):
-        prior = GammaPrior(first.a, first.b) if first.family == "gamma" else GammaPrior(1, first.a)
-        exact = prior.update(int(fleet.failures.sum()), float(fleet.exposure.sum()))
-        generator, shape = np.random.default_rng(make_key(seed, "gamma")), (1, chains, draws)
-        # In logarithms, which a shape near 0 cannot underflow.
-        linked = np.log(generator.gamma(exact.alpha + 1, 1 / exact.theta, shape))
-        linked -= generator.exponential(1 / exact.alpha, shape)
-        drawn = Chains(linked, np.zeros(shape[1:], bool))
-        return Sample(fleet, spec, blocks, priors, drawn, seed, exact)
-    held = {k: Prior("fixed", parameters.link_value(k, x), 0, "") for k, x in spec.fixed.items()}
-    every = [(held.get(name) or priors[name], block) for name, block in parameters.block_of.items()]
-    coordinates = (Coordinate(p.family, x.link, is_positive(x), x.role) for p, x in every)
-    numbers = np.array([(prior.a, prior.b) for prior, _ in every], float)
-    space = Space(model, tuple(coordinates))
-    drawn = run_chains(space, blocks.arrays[0], numbers, chains, draws, warmup, seed)
-    return Sample(fleet, spec, blocks, priors, drawn, seed, None)
+    (arrays,) = blocks.arrays
+    priors = choose_priors(spec, arrays.scaling, given)
+    if conjugate := _conjugate_prior(spec, priors):
+        exact = conjugate.update(int(fleet.failures.sum()), float(fleet.exposure.sum()))
+        drawn = _draw_gamma(exact, chains, draws, seed)
+    else:
+        exact = None
+        space, numbers = _space_of(spec, priors)
+        drawn = run_chains(space, arrays, numbers, chains, draws, warmup, seed)
+    return Sample(fleet, spec, blocks, priors, drawn, seed, exact)
+
+
+def _conjugate_prior(spec: Specification, priors: dict[str, Prior]) -> GammaPrior | None:
+    """The rate's prior, if the model is one constant rate and that prior is a gamma."""
+    model = spec.model
+    if model.offers.trend is not None or model.dispersion is not None or spec.coding.terms:
+        return None
+    prior = next(iter(priors.values()))
+    if prior.family == "gamma":
+        return GammaPrior(prior.a, prior.b)
+    if prior.family == "exponential":
+        return GammaPrior(1, prior.a)
+    return None
+
+
+def _draw_gamma(posterior: GammaPrior, chains: int, draws: int, seed: int) -> Chains:
+    """Independent draws of the log rate.
+
+    A gamma(alpha) variable is a gamma(alpha + 1) times U^(1 / alpha), for a uniform U. In
+    logarithms, that form cannot underflow when alpha is near 0.
+    """
+    generator = np.random.default_rng(make_key(seed, "gamma"))
+    shape = (1, chains, draws)
+    linked = np.log(generator.gamma(posterior.alpha + 1, 1 / posterior.theta, shape))
+    linked -= generator.exponential(1 / posterior.alpha, shape)
+    return Chains(linked, divergent=np.zeros((chains, draws), bool))
+
+
+def _space_of(spec: Specification, priors: dict[str, Prior]) -> tuple[Space, np.ndarray]:
+    """The posterior's coordinates, and the (p, 2) numbers of the priors."""
+    coordinates = []
+    numbers = []
+    for name, block in spec.parameters.block_of.items():
+        if name in spec.fixed:
+            prior = Prior("fixed", spec.parameters.link_value(name, spec.fixed[name]), 0, "")
+        else:
+            prior = priors[name]
+        coordinates.append(Coordinate(prior.family, block.link, is_positive(block), block.role))
+        numbers.append((prior.a, prior.b))
+    return Space(spec.model, tuple(coordinates)), np.array(numbers, float)
