@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_probability
 from jaxpeb.estimation.problem import Problem
-from jaxpeb.inference.grids.joint import dispersion_of
 from jaxpeb.inference.hypotheses.likelihood_ratio import boundary_p, heterogeneity_deviance
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification
@@ -17,7 +16,12 @@ from jaxpeb.simulation.fleets import simulate, source_of
 
 
 class Assessment(NamedTuple):
-    """Shares of simulated fleets, each with its Monte Carlo standard error."""
+    """Shares of simulated fleets, each with its Monte Carlo standard error.
+
+    Attributes:
+        estimable: The share whose maximum has delta above 0.
+        power: The share in which the test of delta = 0 rejects.
+    """
 
     estimable: float
     estimable_se: float
@@ -46,16 +50,25 @@ def plan_design(
         >>> plan_design("constant+gamma", truth, peb.Design(20, 5000)).power > 0.9
         True
     """
-    chosen, significance = resolve(model), check_probability("significance", significance)
-    if not (chosen.dispersion and chosen.dispersion.bounded):
+    chosen = resolve(model)
+    significance = check_probability("significance", significance)
+    dispersion = chosen.dispersion
+    if not (dispersion and dispersion.bounded):
         raise InputError(
             f"{chosen.name} has no frailty to detect. Use a model such as constant+gamma."
         )
     fleets = simulate(chosen, truth, design, replicates=replicates, seed=seed)
-    drawn = source_of(fleets)
-    spec = Specification(drawn.suited(chosen), drawn.coding)
-    fitted = Problem(spec, drawn.blocks(spec)).solve()
-    estimable = float(np.mean(fitted.valid & (fitted.solution.theta[dispersion_of(fitted)[1]] > 0)))
-    power = float(np.mean(boundary_p(heterogeneity_deviance(fitted)) < significance))
-    errors = [math.sqrt(share * (1 - share) / len(fleets)) for share in (estimable, power)]
-    return Assessment(estimable, errors[0], power, errors[1], len(fleets))
+    source = source_of(fleets)
+    spec = Specification(source.suited(chosen), source.coding)
+    fitted = Problem(spec, source.blocks(spec)).solve()
+
+    working_delta = fitted.solution.theta[spec.parameters.position[dispersion.name]]
+    estimable, estimable_se = _share(fitted.valid & (working_delta > 0))
+    power, power_se = _share(boundary_p(heterogeneity_deviance(fitted)) < significance)
+    return Assessment(estimable, estimable_se, power, power_se, len(fleets))
+
+
+def _share(outcomes: np.ndarray) -> tuple[float, float]:
+    """The share of `outcomes` that are true, and its binomial standard error."""
+    share = float(np.mean(outcomes))
+    return share, math.sqrt(share * (1 - share) / len(outcomes))

@@ -2,20 +2,34 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from jaxpeb.errors import InputError, check_positive, check_probability, check_whole
-from jaxpeb.planning.prior import GammaPrior, as_prior
+from jaxpeb.planning.prior import GammaPrior, HasPrior, as_prior
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_FAILURES = 1000  # a round bound on the rows of a plan
+# The producer's risk sums over counts until a good system's Poisson count has no mass left: to its
+# mean plus so many standard deviations, and so many more for the skew of a small mean.
+_TAIL_SDS = 12
+_TAIL_COUNTS = 40
+
+
+class _Risks(NamedTuple):
+    """The Bayesian columns of one row of `plan_test`."""
+
+    p_pass: float
+    consumer_risk: float
+    producer_risk: float
+
 
 def plan_test(
-    prior: object,
+    prior: GammaPrior | HasPrior,
     mtbf: float,
     confidence: float = 0.9,
     *,
@@ -45,43 +59,55 @@ def plan_test(
     """
     import pandas as pd
 
-    chosen, mtbf = as_prior(prior), check_positive("mtbf", mtbf)
+    chosen = as_prior(prior)
+    mtbf = check_positive("mtbf", mtbf)
     confidence = check_probability("confidence", confidence)
     good = 2 * mtbf if design_mtbf is None else check_positive("design_mtbf", design_mtbf)
     if good < mtbf:
         raise InputError(f"design_mtbf ({good:g}) must be at least the mtbf to show ({mtbf:g}).")
-    if check_whole("failures", failures, least=0) > 1000:
-        raise InputError(f"failures must be at most 1,000, not {failures}.")
+    if check_whole("failures", failures, least=0) > _MOST_FAILURES:
+        raise InputError(f"failures must be at most {_MOST_FAILURES:,}, not {failures}.")
+
     allowed = np.arange(int(failures) + 1)
-    time = np.maximum(
-        mtbf * special.gammaincinv(chosen.alpha + allowed, confidence) - chosen.theta, 0
-    )
-    classical = mtbf * special.gammaincinv(allowed + 1, confidence)
-    risks = np.array(
-        [_risks(chosen, t, int(c), mtbf, good) for t, c in zip(time, allowed, strict=True)]
-    )
+    # gammaincinv(k, p) is chi2(p; 2 k) / 2.
+    with_prior = mtbf * special.gammaincinv(chosen.alpha + allowed, confidence)
+    times = np.maximum(with_prior - chosen.theta, 0)
+    risks = [_risks(chosen, time, c, mtbf, good) for c, time in enumerate(times)]
+    p_pass, consumer_risk, producer_risk = np.array(risks).T
+    classical_times = mtbf * special.gammaincinv(allowed + 1, confidence)
     columns = {
-        "time": time,
-        **dict(zip(("p_pass", "consumer_risk", "producer_risk"), risks.T, strict=True)),
-        "classical_time": classical,
-        "classical_consumer_risk": special.pdtr(allowed, classical / mtbf),
-        "classical_producer_risk": special.pdtrc(allowed, classical / good),
+        "time": times,
+        "p_pass": p_pass,
+        "consumer_risk": consumer_risk,
+        "producer_risk": producer_risk,
+        "classical_time": classical_times,
+        "classical_consumer_risk": special.pdtr(allowed, classical_times / mtbf),
+        "classical_producer_risk": special.pdtrc(allowed, classical_times / good),
     }
     return pd.DataFrame(columns, pd.Index(allowed, name="failures_allowed"))
 
 
-def _risks(prior: GammaPrior, time: float, allowed: int, bad: float, good: float) -> list[float]:
-    """Sums over the negative binomial count, with the gamma posterior that each count gives."""
-    share, after = time / (time + prior.theta), time + prior.theta
-    failing = special.betainc(allowed + 1, prior.alpha, share)
-    # A good system fails the test with far fewer failures than this.
-    k = np.arange(allowed + int(time / good + 12 * np.sqrt(time / good)) + 40)
+def _risks(prior: GammaPrior, time: float, allowed: int, bad: float, good: float) -> _Risks:
+    """The risks of passing an MTBF below `bad`, and of failing one above `good`.
+
+    Under the prior, the count k in this `time` is negative binomial. Given k, the rate is
+    gamma(alpha + k, theta + time). Each risk is a tail of that, averaged over the counts that pass,
+    or over those that fail.
+    """
+    good_mean = time / good
+    k = np.arange(allowed + int(good_mean + _TAIL_SDS * np.sqrt(good_mean)) + _TAIL_COUNTS)
     shape = prior.alpha + k
+    exposure = time + prior.theta
+    share = time / exposure
     log_ways = special.gammaln(shape) - special.gammaln(prior.alpha) - special.gammaln(k + 1)
     mass = np.exp(log_ways + special.xlogy(k, share) + prior.alpha * np.log1p(-share))
-    passed = k <= allowed
-    consumer = (mass * special.gammaincc(shape, after / bad))[passed].sum() / mass[passed].sum()
-    producer = (
-        (mass * special.gammainc(shape, after / good))[~passed].sum() / failing if failing else 0
-    )
-    return [1 - failing, consumer, producer]
+    passes = k <= allowed
+    p_fail = special.betainc(allowed + 1, prior.alpha, share)
+
+    mass_if_bad = mass * special.gammaincc(shape, exposure / bad)
+    consumer_risk = mass_if_bad[passes].sum() / mass[passes].sum()
+    producer_risk = 0.0
+    if p_fail:  # A test of no time cannot fail.
+        mass_if_good = mass * special.gammainc(shape, exposure / good)
+        producer_risk = mass_if_good[~passes].sum() / p_fail
+    return _Risks(1 - p_fail, consumer_risk, producer_risk)

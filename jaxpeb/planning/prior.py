@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Protocol
 
 from scipy.special import gammaincinv
 
@@ -34,7 +35,8 @@ class GammaPrior:
             >>> GammaPrior.from_mttf(1000, 500)
             GammaPrior(alpha=6.0, theta=5000.0)
         """
-        alpha = 2 + (check_positive("mean", mean) / check_positive("sd", sd)) ** 2
+        ratio = check_positive("mean", mean) / check_positive("sd", sd)
+        alpha = 2 + ratio**2
         return cls(alpha, mean * (alpha - 1))
 
     @property
@@ -49,18 +51,26 @@ class GammaPrior:
 
     def mttf_quantile(self, probability: float) -> float:
         """The MTTF below which this share of systems lies."""
-        rate = gammaincinv(self.alpha, 1 - check_probability("probability", probability))
-        return float(self.theta / rate) if rate else math.inf
+        probability = check_probability("probability", probability)
+        standard_gamma = gammaincinv(self.alpha, 1 - probability)
+        return float(self.theta / standard_gamma) if standard_gamma else math.inf
 
     def update(self, failures: int, exposure: float) -> "GammaPrior":
         """One system's posterior: gamma(alpha + failures, theta + exposure)."""
-        time = check_positive("exposure", exposure, or_zero=True)
-        return GammaPrior(
-            self.alpha + check_whole("failures", failures, least=0), self.theta + time
-        )
+        exposure = check_positive("exposure", exposure, or_zero=True)
+        failures = check_whole("failures", failures, least=0)
+        return GammaPrior(self.alpha + failures, self.theta + exposure)
 
 
-def as_prior(source: object) -> GammaPrior:
+class HasPrior(Protocol):
+    """A fit of constant+gamma."""
+
+    @property
+    def prior(self) -> GammaPrior:
+        """The distribution of the systems' rates."""
+
+
+def as_prior(source: GammaPrior | HasPrior) -> GammaPrior:
     """`source` if it is a prior, or else its `prior`, as a fit has."""
     prior = getattr(source, "prior", source)
     if not isinstance(prior, GammaPrior):
