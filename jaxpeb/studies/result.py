@@ -5,31 +5,35 @@ from __future__ import annotations
 import os
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, get_args
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.errors import InputError, check_whole
+from jaxpeb.errors import InputError, check_choice, check_whole
 from jaxpeb.files import write_atomically
 from jaxpeb.models.registry import is_built_in, resolve
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.results.tables import as_frame, as_html, from_rows, paragraphs
 from jaxpeb.simulation.design import observation_of
 from jaxpeb.simulation.replicates import Replicates
-from jaxpeb.simulation.scenario import Scenario
+from jaxpeb.simulation.scenario import Sampling, Scenario
+from jaxpeb.studies.definition import Definition
 from jaxpeb.studies.designs import build_design
-from jaxpeb.studies.execution.pieces import Piece, run_piece, tally_rows
-from jaxpeb.studies.execution.schedule import describe, remaining
-from jaxpeb.studies.run import Definition, Run, extras_of
-from jaxpeb.studies.storage.identity import stored_order
+from jaxpeb.studies.execution.pieces import run_piece
+from jaxpeb.studies.execution.prepared import PreparedStudy, own_model_key
+from jaxpeb.studies.execution.runner import PieceMoments
+from jaxpeb.studies.execution.schedule import Piece, RemainingPieces, describe
 from jaxpeb.studies.study import Study
 from jaxpeb.studies.summaries import formats
-from jaxpeb.studies.summaries.measures import summary_rows
-from jaxpeb.studies.summaries.tally import Moments
+from jaxpeb.studies.summaries.measures import SummaryRow, summary_rows, varying_labels
+from jaxpeb.studies.summaries.moments import Moments, merge_blocks
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
     from jaxpeb.studies.storage.folder import Folder
+
+_MOST_MISSING_SHOWN = 30  # lines: about one screen
 
 
 def load_study(path: str | os.PathLike[str], study: Study | None = None) -> StudyResult:
@@ -43,18 +47,23 @@ def load_study(path: str | os.PathLike[str], study: Study | None = None) -> Stud
         >>> load_study("stored").missing
         []
     """
-    from jaxpeb.studies.storage.folder import Folder
+    from jaxpeb.studies.storage.folder import Folder  # Only a folder needs pyarrow.
+    from jaxpeb.studies.storage.identity import stored_order
 
     folder = Folder(path)
-    manifest, run = folder.manifest(), Run(study) if study else None
+    manifest = folder.manifest()
     definition = manifest["study"]
-    if run:
-        run.renumber(stored_order(folder.path, manifest, run))
-    tallies = in_parallel(
-        lambda p: (p, tally_rows(definition, p, folder.rows(definition, p))), folder.pieces()
-    )
+    prepared = None
+    if study:
+        prepared = PreparedStudy(study)
+        prepared.renumber(stored_order(folder.path, manifest, prepared))
+
+    def read(piece: Piece) -> PieceMoments:
+        return piece, folder.moments(definition, piece, stop=piece.stop)
+
+    moments = in_parallel(read, folder.pieces())
     return StudyResult(
-        definition, manifest["replicates"], manifest["piece_sizes"], tallies, run, folder
+        definition, manifest["replicates"], manifest["piece_sizes"], moments, prepared, folder
     )
 
 
@@ -67,7 +76,7 @@ class Contents(NamedTuple):
     """
 
     definition: Definition
-    rows: formats.Rows
+    rows: list[SummaryRow]
     factors: list[str]
 
 
@@ -78,11 +87,13 @@ def contents_of(result: StudyResult) -> Contents:
 
 def incomplete(result: StudyResult) -> list[str]:
     """A paragraph on the replicates that are missing, if any are."""
-    missing = result.missing
-    more = [f"and {len(missing) - 30} more runs"] * (len(missing) > 30)
-    return ["\n  ".join(["The study is incomplete. Missing:", *missing[:30], *more])] * bool(
-        missing
-    )
+    if not result.missing:
+        return []
+    lines = ["The study is incomplete. Missing:", *result.missing[:_MOST_MISSING_SHOWN]]
+    not_shown = len(result.missing) - _MOST_MISSING_SHOWN
+    if not_shown > 0:
+        lines.append(f"and {not_shown} more runs")
+    return ["\n  ".join(lines)]
 
 
 class StudyResult:
@@ -102,38 +113,26 @@ class StudyResult:
         definition: Definition,
         replicates: int,
         sizes: list[int],
-        tallies: Iterable[tuple[Piece, list[Moments]]],
-        study: Run | None = None,
+        moments: Iterable[PieceMoments],
+        study: PreparedStudy | None = None,
         folder: Folder | None = None,
     ) -> None:
-        self._definition, self._replicates, self._study, self._folder = (
-            definition,
-            replicates,
-            study,
-            folder,
-        )
+        self._definition = definition
+        self._replicates = replicates
+        self._study = study
+        self._folder = folder
         self._pieces: list[Piece] = []
-        totals: dict[tuple[int, int], Moments] = {}
-        for piece, parts in tallies:
+        # `moments` may be lazy: then this loop is what drives the study.
+        totals: dict[int, list[Moments]] = {}
+        for piece, found in moments:
             self._pieces.append(piece)
-            for i, part in enumerate(parts):
-                key = piece.scenario, i
-                totals[key] = totals[key].merged(part) if key in totals else part
-        self.missing = describe(remaining(replicates, sizes, self._pieces))
-        labels = dict.fromkeys(
-            name for scenario in definition["scenarios"] for name in scenario["labels"]
-        )
-        rows = [
-            {"scenario": index, "model": fit["model"], **labels, **scenario["labels"], **row}
-            for (index, i), moments in sorted(totals.items())
-            for scenario in [definition["scenarios"][index]]
-            for fit in [scenario["fits"][i]]
-            for row in summary_rows(moments, fit["truth"], extras_of(definition, fit))
-        ]
-        factors = [
-            k for k in labels if len({str(s["labels"].get(k)) for s in definition["scenarios"]}) > 1
-        ]
-        self._contents = Contents(definition, rows, factors)
+            if piece.scenario in totals:
+                totals[piece.scenario] = merge_blocks([totals[piece.scenario], found])
+            else:
+                totals[piece.scenario] = found
+        self.missing = describe(RemainingPieces(replicates, sizes, stored=self._pieces))
+        rows = summary_rows(definition, totals)
+        self._contents = Contents(definition, rows, varying_labels(definition))
 
     def summary(self) -> pd.DataFrame:
         """One row for each scenario, estimator and quantity; see `docs/studies.md`."""
@@ -144,29 +143,15 @@ class StudyResult:
 
         Without a folder they were not kept, and are computed again.
         """
-        import pyarrow as pa
+        from jaxpeb.studies.storage.table import to_frame
 
-        from jaxpeb.studies.storage.table import WORDS, to_table
-
-        def table(piece: Piece) -> pa.Table:
-            if self._folder:
-                return self._folder.read(piece)
-            assert self._study is not None
-            rows = run_piece(self._study, piece, with_rows=True).rows
-            return to_table(self._definition, piece, rows or [])
-
-        index = None if scenario is None else self._index(scenario)
-        pieces = [piece for piece in self._pieces if index in (None, piece.scenario)]
+        pieces = self._pieces
+        if scenario is not None:
+            index = self._check_scenario(scenario)
+            pieces = [piece for piece in pieces if piece.scenario == index]
         if not pieces:
             raise InputError("None of these replicates is stored yet. Run the study to its end.")
-        # A folder that gained scenarios may have gained columns.
-        whole = pa.concat_tables(in_parallel(table, pieces), promote_options="default")
-        for name in WORDS:
-            whole = whole.set_column(
-                whole.column_names.index(name), name, whole[name].cast(pa.string())
-            )
-        asked = whole["replicate"].to_numpy() < self._replicates
-        return (whole if asked.all() else whole.filter(asked)).to_pandas()
+        return to_frame(in_parallel(self._table, pieces), self._replicates)
 
     def fleet(self, scenario: int, replicate: int) -> Fleet:
         """The fleet of this replicate, drawn again with its failure times. Both count from 0."""
@@ -174,9 +159,8 @@ class StudyResult:
             raise InputError(
                 f"The replicates run from 0 to {self._replicates - 1}, not {replicate}."
             )
-        return Replicates(
-            self._scenario(self._index(scenario)), int(replicate), 1, whole=True
-        ).fleet(0)
+        source = self._scenario(self._check_scenario(scenario))
+        return Replicates(source, first=int(replicate), count=1, whole=True).fleet(0)
 
     def format(self, style: str = "markdown") -> str:
         """The summary as "csv" (every column), "markdown", "latex" or "text" (the main ones)."""
@@ -197,26 +181,41 @@ class StudyResult:
         method = f"{self._definition['level'] * 100:g}% {self._definition['intervals']}"
         return [f"Monte Carlo standard errors in brackets. Intervals: {method}.", *incomplete(self)]
 
-    def _index(self, scenario: int) -> int:
+    def _check_scenario(self, scenario: int) -> int:
         count = len(self._definition["scenarios"])
         if check_whole("scenario", scenario, least=0) >= count:
             raise InputError(f"The scenarios run from 0 to {count - 1}, not {scenario}.")
         return int(scenario)
 
+    def _table(self, piece: Piece) -> pa.Table:
+        """The replicates of a piece: read from the folder, or else computed again."""
+        from jaxpeb.studies.storage.table import to_table
+
+        if self._folder:
+            return self._folder.read(piece)
+        assert self._study is not None
+        outcome = run_piece(self._study, piece, keep_columns=True)
+        return to_table(self._definition, piece, outcome.columns)
+
     def _scenario(self, index: int) -> Scenario:
+        """The source of a scenario's fleets: the study's, or else rebuilt from the definition."""
         if self._study:
             return self._study.cells[index].scenario
         stored = self._definition["scenarios"][index]
-        name, design = (
-            stored["labels"]["data_model"],
-            observation_of(build_design(self._definition["designs"][stored["design"]], Path())),
-        )
-        if not is_built_in(name) or (
-            self._folder and f"the model {name}" in self._folder.manifest().get("own_code", ())
-        ):
+        design = build_design(self._definition["designs"][stored["design"]], Path())
+        observation = observation_of(design)
+        name = str(stored["labels"]["data_model"])
+        if self._is_own_model(name):
             raise InputError(f"{name} is not built in. Open the folder as load_study(path, study).")
-        model = resolve(name).suited_to((), design.maintained)
-        linked = model.parameters(design.coding.terms).link_values(stored["truth"])
-        return Scenario(
-            model, linked, design, self._definition["seed"], stored["labels"]["sampling"]
-        )
+        model = resolve(name).suited_to((), observation.maintained)
+        linked = model.parameters(observation.coding.terms).link_values(stored["truth"])
+        sampling = check_choice("sampling", stored["labels"]["sampling"], get_args(Sampling))
+        return Scenario(model, linked, observation, self._definition["seed"], sampling)
+
+    def _is_own_model(self, name: str) -> bool:
+        """Whether it is the user's, which may have taken the name of a built-in one."""
+        if not is_built_in(name):
+            return True
+        if self._folder is None:
+            return False
+        return own_model_key(name) in self._folder.manifest().get("own_code", {})

@@ -1,31 +1,28 @@
-"""`run_study`."""
+"""`run_study`: run a study in memory, or into a folder. The package's docstring has its path."""
 
-import contextlib
+from __future__ import annotations
+
 import functools
 import os
 import warnings
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Collection
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING
 
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.local import Precision
-from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.simulation.scenario import Sampling
-from jaxpeb.studies.execution.pieces import (
-    Outcome,
-    Piece,
-    compile_ahead,
-    piece_size,
-    run_piece,
-    tally_rows,
-)
-from jaxpeb.studies.execution.schedule import parse_shard, remaining
+from jaxpeb.studies.designs import Entries
+from jaxpeb.studies.execution.prepared import PreparedStudy
+from jaxpeb.studies.execution.runner import Runner
+from jaxpeb.studies.execution.schedule import Piece, RemainingPieces, Shard, parse_shard
 from jaxpeb.studies.result import StudyResult
-from jaxpeb.studies.run import Run
 from jaxpeb.studies.study import Study, as_study
-from jaxpeb.studies.summaries.tally import Moments, Rows
+from jaxpeb.studies.summaries.moments import Moments
+
+if TYPE_CHECKING:
+    from jaxpeb.studies.storage.folder import Folder
 
 
 def run_study(
@@ -57,113 +54,50 @@ def run_study(
         >>> int(summary["failed"].sum())
         0
     """
-    chosen, share = as_study(study), parse_shard(shard)
+    study = as_study(study)
+    share = parse_shard(shard)
     given = {"replicates": replicates, "seed": seed, "sampling": sampling, "precision": precision}
-    if changes := {key: value for key, value in given.items() if value is not None}:
-        chosen = replace(chosen, **changes)  # type: ignore[arg-type]
+    changes: Entries = {key: value for key, value in given.items() if value is not None}
+    if changes:
+        study = replace(study, **changes)
     if shard is not None and out is None:
         raise InputError("A shard needs a folder to share with the others. Give --out.")
-    run = Run(chosen)
-    run.check_precision()
-    runner = _Runner(run, scheduler, threads, progress)
-    if out is not None:
-        return _run_into(out, runner, share)
-    sizes = [piece_size(cell.scenario.cells) for cell in run.cells]
-    tallies = runner.each(lambda: remaining(chosen.replicates, sizes))
-    return StudyResult(run.definition, chosen.replicates, sizes, tallies, study=run)
+
+    prepared = PreparedStudy(study)
+    prepared.check_precision()
+    runner = Runner(prepared, scheduler, threads, progress)
+    if out is None:
+        return _run_in_memory(runner)
+    return _run_into_folder(runner, out, share)
 
 
-class _Runner(NamedTuple):
-    """A run, and where its pieces are computed."""
-
-    run: Run
-    scheduler: str | None
-    threads: int | None
-    progress: Callable[[int, int], None] | None
-
-    def each(
-        self,
-        pieces: Callable[[], Iterable[Piece]],
-        store: Callable[[Piece, list[Rows]], None] | None = None,
-    ) -> Iterator[tuple[Piece, list[Moments]]]:
-        """The tallies of each piece, after its columns went to `store`."""
-
-        def stored(piece: Piece, outcome: Outcome) -> tuple[Piece, list[Moments]]:
-            if store:
-                store(piece, outcome.rows or [])
-            return piece, outcome.tallies
-
-        done, total, with_rows = 0, sum(piece.stop - piece.first for piece in pieces()), bool(store)
-        if self.scheduler is None or not total:
-            results = in_parallel(
-                lambda p: stored(p, run_piece(self.run, p, with_rows=with_rows)),
-                self._for_quick_start(pieces),
-                self.threads,
-            )
-        else:
-            from jaxpeb.studies.execution.cluster import on_cluster
-
-            results = (
-                stored(*x) for x in on_cluster(self.run, pieces(), self.scheduler, with_rows)
-            )
-        with contextlib.closing(results):  # type: ignore[type-var]
-            for piece, tallies in results:
-                done += piece.stop - piece.first
-                if self.progress:
-                    self.progress(done, total)
-                yield piece, tallies
-
-    def _for_quick_start(self, pieces: Callable[[], Iterable[Piece]]) -> Iterator[Piece]:
-        """The first piece of each shape, so that they compile together, and then the others.
-
-        A scenario's pieces keep their order, on which the rounding of its summary depends.
-        """
-        shapes = [self.run.shape_of(cell) for cell in self.run.cells]
-        leaders: dict[Hashable, Piece] = {}
-        for piece in pieces():
-            leaders.setdefault(shapes[piece.scenario], piece)
-        if len(leaders) == 1 and self.threads != 1 and engines.required() != "numpy":
-            compile_ahead(self.run, next(iter(leaders.values())).scenario)
-        yield from leaders.values()
-        yield from (piece for piece in pieces() if piece != leaders[shapes[piece.scenario]])
+def _run_in_memory(runner: Runner) -> StudyResult:
+    """Compute every piece, and keep only the moments."""
+    prepared = runner.prepared
+    replicates = prepared.study.replicates
+    sizes = prepared.piece_sizes()
+    moments = runner.compute(RemainingPieces(replicates, sizes))
+    return StudyResult(prepared.definition, replicates, sizes, moments, prepared)
 
 
-def _run_into(out: str | os.PathLike[str], runner: _Runner, shard: tuple[int, int]) -> StudyResult:
-    """Make what the folder lacks, and summarise the replicates that were asked for."""
-    from jaxpeb.studies.storage.folder import DamagedPieceError, Folder
+def _run_into_folder(runner: Runner, out: str | os.PathLike[str], shard: Shard) -> StudyResult:
+    """Compute and store what the folder lacks, and summarise the replicates that were asked for."""
+    from jaxpeb.studies.storage.folder import Folder  # Only a folder needs pyarrow.
 
-    folder, run, asked = Folder(out), runner.run, runner.run.study.replicates
-    tallies: dict[Piece, list[Moments]] = {}
+    folder = Folder(out)
+    prepared = runner.prepared
+    asked = prepared.study.replicates
+    with folder.writing(prepared, shard) as manifest:
+        sizes = manifest["piece_sizes"]
+        moments = _read_stored(folder, runner)
+        remaining = RemainingPieces(asked, sizes, stored=list(moments), shard=shard)
+        store = functools.partial(folder.write, prepared.definition)
+        moments.update(runner.compute(remaining, store))
+        # Other shards may have written pieces meanwhile.
+        moments.update(_read_stored(folder, runner, known=moments))
 
-    def read(piece: Piece) -> list[Moments] | DamagedPieceError:
-        try:
-            rows = folder.rows(run.definition, piece)
-        except DamagedPieceError as error:
-            return error
-        return tally_rows(run.definition, piece._replace(stop=min(piece.stop, asked)), rows)
-
-    def read_others() -> None:
-        pieces = [
-            piece for piece in folder.pieces() if piece.first < asked and piece not in tallies
-        ]
-        for piece, found in zip(pieces, in_parallel(read, pieces, runner.threads), strict=True):
-            if isinstance(found, DamagedPieceError):
-                warnings.warn(
-                    f"{str(found).partition('. Run')[0]}, so it is made again.",
-                    JaxpebWarning,
-                    stacklevel=4,
-                )
-                folder.discard(piece)
-            else:
-                tallies[piece] = found
-
-    with folder.writing(run, shard) as manifest:
-        read_others()
-        sizes, stored = manifest["piece_sizes"], list(tallies)
-        write = functools.partial(folder.write, run.definition)
-        tallies.update(runner.each(lambda: remaining(asked, sizes, stored, shard), write))
-        read_others()  # which other shards wrote meanwhile
-        result = StudyResult(run.definition, asked, sizes, sorted(tallies.items()), run, folder)
+        in_order = sorted(moments.items())
+        result = StudyResult(prepared.definition, asked, sizes, in_order, prepared, folder)
         if asked == manifest["replicates"]:
             result.save(folder.path / "summary.csv")
         else:
@@ -174,3 +108,30 @@ def _run_into(out: str | os.PathLike[str], runner: _Runner, shard: tuple[int, in
                 stacklevel=3,
             )
     return result
+
+
+def _read_stored(
+    folder: Folder, runner: Runner, known: Collection[Piece] = ()
+) -> dict[Piece, list[Moments]]:
+    """The moments of the stored pieces that are not `known`. A damaged piece is discarded."""
+    from jaxpeb.studies.storage.folder import DamagedPieceError
+
+    definition = runner.prepared.definition
+    asked = runner.prepared.study.replicates
+
+    def read(piece: Piece) -> list[Moments] | DamagedPieceError:
+        try:
+            return folder.moments(definition, piece, stop=asked)
+        except DamagedPieceError as error:
+            return error  # Raising it would stop the other threads.
+
+    pieces = [piece for piece in folder.pieces() if piece.first < asked and piece not in known]
+    moments = {}
+    for piece, found in zip(pieces, in_parallel(read, pieces, runner.threads), strict=True):
+        if isinstance(found, DamagedPieceError):
+            message = f"{found.path} is damaged, so it is made again."
+            warnings.warn(message, JaxpebWarning, stacklevel=4)
+            folder.discard(piece)
+        else:
+            moments[piece] = found
+    return moments

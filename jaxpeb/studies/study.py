@@ -25,15 +25,17 @@ from jaxpeb.models.registry import ModelLike
 from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.simulation.design import Design
 from jaxpeb.simulation.scenario import MOST_REPLICATES, Sampling
+from jaxpeb.studies.estimating.extras import TestName
 from jaxpeb.studies.estimating.own import OwnEstimates, Statistic
-from jaxpeb.studies.estimating.performance import TestName
 from jaxpeb.studies.grid import Cell, build_cells, check_limit
 
 BUILT_IN = {"asfaw-lindqvist": Path(__file__).parent / "asfaw-lindqvist.toml"}
+# Round limits, which catch a slip in the size of a study before it takes days or fills a disk.
 MOST_FITS = 10**10
 MOST_WINDOWS = 10**12
-_PYTHON_ONLY = ("statistics", "estimators")
+#: The columns that every table of replicates has.
 RESERVED = {"scenario", "replicate", "model", "sampling", "systems", "status", "loglik", "failures"}
+_PYTHON_ONLY = ("statistics", "estimators")
 
 FitEntry = ModelLike | Mapping[str, object]
 
@@ -91,49 +93,10 @@ class Study:
     _folder: Path = field(default=Path(), repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "replicates", check_whole("replicates", self.replicates))
-        object.__setattr__(self, "seed", check_whole("seed", self.seed, least=0))
-        check_choice("interval method", self.intervals, get_args(IntervalMethod))
-        check_choice("precision", self.precision, get_args(Precision))
-        check_probability("level", self.level)
-        for name in ("risk", "derived", "rates", "selection"):
-            if not isinstance(getattr(self, name), bool):
-                raise InputError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        for name in _PYTHON_ONLY:
-            given = getattr(self, name)
-            if not isinstance(given, Mapping) or not all(map(callable, given.values())):
-                raise InputError(
-                    f"{name} must map names to functions, so it can be set only in Python."
-                )
-        if self.horizon is not None:
-            object.__setattr__(self, "horizon", check_positive("horizon", self.horizon))
-        for name, kind, valid in (
-            ("system_intervals", "method", PosteriorMethod),
-            ("tests", "test", TestName),
-        ):
-            given = getattr(self, name)
-            listed = given if isinstance(given, list | tuple) else [given]
-            chosen = dict.fromkeys(check_choice(kind, x, get_args(valid)) for x in listed)
-            object.__setattr__(self, name, tuple(chosen))
-        for candidate in (x for cell in self._cells for x in cell.candidates):
-            if candidate.label in self.estimators:
-                raise InputError(
-                    f"The estimator {candidate.label!r} has the name of a model. Rename it."
-                )
-            if self.selection:
-                candidate.spec.model.require_density("ranked against other models")
-        fits = self.replicates * sum(len(cell.candidates) for cell in self._cells)
-        windows = self.replicates * sum(cell.scenario.cells for cell in self._cells)
-        check_limit("replicates a scenario", self.replicates, MOST_REPLICATES)
-        check_limit("fits", fits, MOST_FITS)
-        check_limit("simulated windows", windows, MOST_WINDOWS)
-        taken = {name for cell in self._cells for c in cell.candidates for name in c.truth}
-        taken |= set(self._cells[0].labels)
-        terms = {term for cell in self._cells for term in cell.scenario.design.coding.terms}
-        for name in (taken | RESERVED) & set(self.statistics) | RESERVED & terms:
-            raise InputError(
-                f"The statistic or covariate {name!r} has the name of another column. Rename it."
-            )
+        self._check_settings()
+        self._check_candidates()
+        self._check_size()
+        self._check_column_names()
 
     @cached_property
     def _cells(self) -> list[Cell]:
@@ -141,12 +104,80 @@ class Study:
             self.truth, self.design, self.fit, self.sampling, self.seed, self._folder
         )
 
+    def _set(self, name: str, value: object) -> None:
+        """Replace a field of this frozen class by its checked form."""
+        object.__setattr__(self, name, value)
+
+    def _check_settings(self) -> None:
+        self._set("replicates", check_whole("replicates", self.replicates))
+        self._set("seed", check_whole("seed", self.seed, least=0))
+        check_choice("interval method", self.intervals, get_args(IntervalMethod))
+        check_choice("precision", self.precision, get_args(Precision))
+        check_probability("level", self.level)
+        for name in ("risk", "derived", "rates", "selection"):
+            flag = getattr(self, name)
+            if not isinstance(flag, bool):
+                raise InputError(f"{name} must be true or false, not {flag!r}.")
+        for name in _PYTHON_ONLY:
+            functions = getattr(self, name)
+            if not isinstance(functions, Mapping) or not all(map(callable, functions.values())):
+                raise InputError(
+                    f"{name} must map names to functions, so it can be set only in Python."
+                )
+        if self.horizon is not None:
+            self._set("horizon", check_positive("horizon", self.horizon))
+        methods = _check_choices("method", self.system_intervals, get_args(PosteriorMethod))
+        self._set("system_intervals", methods)
+        self._set("tests", _check_choices("test", self.tests, get_args(TestName)))
+
+    def _check_candidates(self) -> None:
+        for cell in self._cells:
+            for candidate in cell.candidates:
+                if candidate.label in self.estimators:
+                    raise InputError(
+                        f"The estimator {candidate.label!r} has the name of a model. Rename it."
+                    )
+                if self.selection:
+                    candidate.spec.model.require_density("ranked against other models")
+
+    def _check_size(self) -> None:
+        fits = self.replicates * sum(len(cell.candidates) for cell in self._cells)
+        windows = self.replicates * sum(cell.windows for cell in self._cells)
+        check_limit("replicates a scenario", self.replicates, MOST_REPLICATES)
+        check_limit("fits", fits, MOST_FITS)
+        check_limit("simulated windows", windows, MOST_WINDOWS)
+
+    def _check_column_names(self) -> None:
+        """A statistic or a covariate gets a column, whose name must be free."""
+        taken = RESERVED | set(self._cells[0].labels)
+        terms: set[str] = set()
+        for cell in self._cells:
+            terms.update(cell.scenario.design.coding.terms)
+            for candidate in cell.candidates:
+                taken.update(candidate.truth)
+        clashes = (set(self.statistics) & taken) | (terms & RESERVED)
+        if clashes:
+            raise InputError(
+                f"The statistic or covariate {min(clashes)!r} has the name of another column. "
+                "Rename it."
+            )
+
+
+def _check_choices(kind: str, given: object, valid: Sequence[str]) -> tuple[str, ...]:
+    """One valid name or a list of them, as a tuple without repeats."""
+    listed = given if isinstance(given, list | tuple) else [given]
+    names = [check_choice(kind, name, valid) for name in listed]
+    return tuple(dict.fromkeys(names))
+
 
 def cells_of(study: Study) -> list[Cell]:
-    """The scenarios of `study`, with any model of the user's as it is now."""
+    """The scenarios of `study`, with any model of the user's as it is at this moment."""
     cells = study._cells  # noqa: SLF001 (the one way in, which keeps it off the public class)
-    unchanging = all(model.built_in for cell in cells for model in cell.models)
-    return cells if unchanging else replace(study)._cells  # noqa: SLF001 (as above)
+    for cell in cells:
+        if not all(model.built_in for model in cell.models):
+            # The user may have changed it since, and a copy of the study freezes it again.
+            return replace(study)._cells  # noqa: SLF001 (as above)
+    return cells
 
 
 def as_study(source: Study | str | os.PathLike[str]) -> Study:
@@ -159,14 +190,18 @@ def as_study(source: Study | str | os.PathLike[str]) -> Study:
             f"{unknown('study', str(source), BUILT_IN)} Or give the path of a TOML file."
         )
     try:
-        content = tomllib.loads(decode(path.read_bytes(), None)[0])
-        keys = [
-            entry.name for entry in fields(Study) if entry.name not in (*_PYTHON_ONLY, "_folder")
-        ]
-        for key in content:
-            check_choice("key", key, keys)
-        if missing := [key for key in ("truth", "design") if key not in content]:
-            raise InputError(f"It has no [{missing[0]}] table.")
-        return Study(**content, _folder=path.parent)
+        return _read_toml(path)
     except (InputError, tomllib.TOMLDecodeError, UnicodeError, OSError) as error:
         raise InputError(f"In {path.name}: {error}") from error
+
+
+def _read_toml(path: Path) -> Study:
+    text, _ = decode(path.read_bytes(), None)
+    content = tomllib.loads(text)
+    keys = [entry.name for entry in fields(Study) if entry.name not in (*_PYTHON_ONLY, "_folder")]
+    for key in content:
+        check_choice("key", key, keys)
+    for key in ("truth", "design"):
+        if key not in content:
+            raise InputError(f"It has no [{key}] table.")
+    return Study(**content, _folder=path.parent)

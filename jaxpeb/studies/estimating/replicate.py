@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,22 +16,40 @@ from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
 from jaxpeb.simulation.sampling import OWN_STREAM
 
+# A `RandomSource` adds topic << 16 to its key. This is the next topic after `Replicate.random`.
+_JAX_KEY_OFFSET = (OWN_STREAM + 1) << 16
 
-class Lane(NamedTuple):
-    """One replicate's arrays, each with a last axis of length 1."""
+
+class ReplicateArrays(NamedTuple):
+    """The arrays behind a block of `Replicate`s, or behind one: then there is one lane.
+
+    Attributes:
+        drawn, fitted: The fleets as they were drawn, and as the fitted model reads them.
+        factor: (rows, lanes): the true frailties.
+        estimates, loglik: The `values` and `loglik` of the fit's `Estimates`.
+        truth: (p, 1): the natural true values.
+        key: (2, 1): the scenario's random key.
+        number: (lanes,): the numbers of the replicates.
+    """
 
     drawn: FleetArrays
     factor: Array
-    fitted: FleetArrays  # as the fitted model reads them
-    estimates: Array  # (2, p, 1): the values and standard errors
+    fitted: FleetArrays
+    estimates: Array
     loglik: Array
     truth: Array
-    key: Array  # (2, 1)
+    key: Array
     number: Array
 
 
-class Labels(NamedTuple):
-    """What gives those arrays their meaning."""
+class ReplicateNames(NamedTuple):
+    """What gives those arrays their meaning.
+
+    Attributes:
+        systems: How many rows are systems; the others are padding.
+        terms, truth: The names of the design's covariate terms, and of the true parameters.
+        spec: What was fitted.
+    """
 
     systems: int
     terms: tuple[str, ...]
@@ -51,8 +69,12 @@ class Replicate:
         10
     """
 
-    def __init__(self, _lane: Lane, _labels: Labels, _times: Callable[[], Array]) -> None:
-        self._lane, self._labels, self._times = _lane, _labels, _times
+    def __init__(
+        self, _lane: ReplicateArrays, _names: ReplicateNames, _times: Callable[[], Array]
+    ) -> None:
+        self._lane = _lane
+        self._names = _names
+        self._times = _times
         self._xp = namespace(_lane.factor)
 
     @property
@@ -63,9 +85,12 @@ class Replicate:
     @property
     def end(self) -> Array:
         """The ages at the end of observation."""
-        _, stop, active, _, _ = self._lane.drawn.windows
-        latest = (stop if active is None else stop * active).max(axis=0)
-        return self._by_system(latest * self._xp.exp(self._lane.drawn.scaling.log_unit))
+        drawn = self._lane.drawn
+        stop = drawn.windows.stop
+        if drawn.windows.active is not None:
+            stop = self._xp.where(drawn.windows.active, stop, 0)
+        unit = self._xp.exp(drawn.scaling.log_unit)
+        return self._by_system(stop.max(axis=0) * unit)
 
     @property
     def frailty(self) -> Array:
@@ -80,84 +105,92 @@ class Replicate:
     @cached_property
     def covariates(self) -> dict[str, Array]:
         """Each term's values: by system, or (systems, windows) where systems have several."""
-        regressors, scaling = self._lane.drawn.windows.covariates, self._lane.drawn.scaling
         columns = {}
-        for i, term in enumerate(self._labels.terms):
-            if i in regressors.dense:
-                x = (
-                    regressors.numbers[regressors.dense.index(i)] * scaling.spread[i]
-                    + scaling.centre[i]
-                )
-            else:
-                x = (regressors.codes == i).any(axis=0) * 1.0  # type: ignore[union-attr]
-            values = x[:, : self._labels.systems, 0].T
-            columns[term] = values[:, 0] if len(x) == 1 else values
+        for index, term in enumerate(self._names.terms):
+            by_window = self._term(index)
+            values = by_window[:, : self._names.systems, 0].T
+            columns[term] = values[:, 0] if len(by_window) == 1 else values
         return columns
 
     @property
     def params(self) -> dict[str, Array]:
         """The fitted model's estimates, or NaN. An estimator sees those of the first model."""
-        return dict(
-            zip(self._labels.spec.parameters.links, self._lane.estimates[0, :, 0], strict=False)
-        )
+        return self._by_parameter(self._lane.estimates[0, :, 0])
 
     @property
     def se(self) -> dict[str, Array]:
         """Their standard errors."""
-        return dict(
-            zip(self._labels.spec.parameters.links, self._lane.estimates[1, :, 0], strict=False)
-        )
+        return self._by_parameter(self._lane.estimates[1, :, 0])
 
     @property
     def truth(self) -> dict[str, Array]:
         """The true parameters."""
-        return dict(zip(self._labels.truth, self._lane.truth[:, 0], strict=True))
+        return dict(zip(self._names.truth, self._lane.truth[:, 0], strict=True))
 
     @property
     def loglik(self) -> Array:
         """The fitted model's maximised log-likelihood."""
         return self._lane.loglik[0]
 
-    def loglik_at(self, params: Mapping[str, Any]) -> Array:
+    def loglik_at(self, params: Mapping[str, Array | float]) -> Array:
         """Its log-likelihood at these values, and at its estimates for those left out."""
-        spec = self._labels.spec
-        for name in set(params) - set(spec.parameters.links):
-            spec.parameters.link_value(name, 0)  # Raises, with the nearest spelling.
-        natural = self.params | dict(params)
-        xp = namespace(*natural.values(), self._lane.factor)
-        linked = [
-            xp.log(natural[k]) if link == "log" else natural[k]
-            for k, link in spec.parameters.links.items()
-        ]
-        inputs = (
-            spec.model,
-            self._lane.fitted,
-            xp.stack([xp.asarray(x, float) for x in linked])[:, None],
-        )
-        return np.asarray(_loglik(*inputs))[0] if xp is np else _loglik.function(*inputs)[0]
+        spec = self._names.spec
+        links = spec.parameters.links
+        for name in params:
+            if name not in links:
+                spec.parameters.link_value(name, 0)  # Raises, with the nearest spelling.
+        natural = {**self.params, **params}
+        jax_values = [value for value in natural.values() if isinstance(value, jax.Array)]
+        xp = namespace(self._lane.factor, *jax_values)
+
+        values = []
+        for name, link in links.items():
+            value = xp.log(natural[name]) if link == "log" else natural[name]
+            values.append(xp.asarray(value, float))
+        linked = xp.stack(values)[:, None]
+        if xp is np:
+            return np.asarray(_loglik(spec.model, self._lane.fitted, linked))[0]
+        # The caller may be tracing or differentiating, which a compiled kernel would not allow.
+        return _loglik.function(spec.model, self._lane.fitted, linked)[0]
 
     @cached_property
     def random(self) -> RandomSource:
         """This replicate's own random source, which draws one value for each system."""
-        rows = np.arange(self._labels.systems)
+        rows = np.arange(self._names.systems)
         return RandomSource(self._lane.key[:, 0], rows, self._lane.number[0], OWN_STREAM)
 
     @property
     def key(self) -> Array:
         """A key of this replicate's own, for `jax.random`."""
-        base = jax.random.wrap_key_data(
-            jnp.asarray(self._lane.key[:, 0]) + (OWN_STREAM + 1 << 16), impl="threefry2x32"
-        )
-        return jax.random.fold_in(base, self._lane.number[0])
+        words = jnp.asarray(self._lane.key[:, 0]) + _JAX_KEY_OFFSET
+        scenario_key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return jax.random.fold_in(scenario_key, self._lane.number[0])
 
     @cached_property
     def rng(self) -> np.random.Generator:
         """The same for NumPy. A function that uses it runs on one replicate at a time."""
-        return np.random.default_rng([*map(int, self._lane.key[:, 0]), int(self._lane.number[0])])
+        words = [int(word) for word in self._lane.key[:, 0]]
+        return np.random.default_rng([*words, int(self._lane.number[0])])
 
-    def _by_system(self, x: Array) -> Array:
-        systems = self._labels.systems
-        return self._xp.broadcast_to(x[:systems, 0], (systems,)) + 0.0
+    def _term(self, index: int) -> Array:
+        """A covariate term's (windows, rows, 1) values, in the user's units."""
+        regressors = self._lane.drawn.windows.covariates
+        scaling = self._lane.drawn.scaling
+        if index in regressors.dense:
+            scaled = regressors.numbers[regressors.dense.index(index)]
+            return scaled * scaling.spread[index] + scaling.centre[index]
+        assert regressors.codes is not None  # The term is a level of a large factor.
+        has_level = (regressors.codes == index).any(axis=0)
+        return self._xp.where(has_level, 1.0, 0.0)
+
+    def _by_parameter(self, values: Array) -> dict[str, Array]:
+        """The parameters' values by name, without those of any derived quantities after them."""
+        return dict(zip(self._names.spec.parameters.links, values, strict=False))
+
+    def _by_system(self, values: Array) -> Array:
+        """From (rows or 1, 1) to (systems,). Adding 0.0 gives floats that the user may write to."""
+        systems = self._names.systems
+        return self._xp.broadcast_to(values[:systems, 0], (systems,)) + 0.0
 
 
 @Kernel

@@ -6,73 +6,79 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from jaxpeb.errors import InputError, JaxpebError, JaxpebWarning
 from jaxpeb.numerics.execution import devices
 from jaxpeb.numerics.execution.threads import core_count
-from jaxpeb.studies.execution.pieces import Outcome, Piece, run_piece
-from jaxpeb.studies.run import Run
+from jaxpeb.studies.execution.pieces import Outcome, run_piece
+from jaxpeb.studies.execution.prepared import PreparedStudy
+from jaxpeb.studies.execution.schedule import Piece
 
 if TYPE_CHECKING:
     from distributed import Client, Future, LocalCluster
 
 PATIENCE = 20.0  # seconds without a worker; a crashed one is restarted well within them
+# One to compute and one in waiting, so that no worker idles and few results are held.
+_PIECES_PER_THREAD = 2
+_ADVICE = "With --out, what is stored is whole, and the same command resumes."
 
 
 def on_cluster(
-    run: Run, pieces: Iterable[Piece], scheduler: str, with_rows: bool
-) -> Iterator[tuple[Piece, Outcome]]:
+    prepared: PreparedStudy, pieces: Iterable[Piece], scheduler: str, *, keep_columns: bool
+) -> Generator[tuple[Piece, Outcome], None, None]:
     """Each piece with its outcome, in order. Dask runs a lost worker's pieces again."""
     with _client(scheduler) as client:
         # As a task and not as scattered data, so that it outlives the worker that holds it.
-        shared, watch = client.submit(_itself, run, pure=False), _Watch(client)
+        shared = client.submit(_identity, prepared, pure=False)
+        workers = _Workers(client)
         pending: collections.deque[tuple[Piece, Future]] = collections.deque()
         for piece in pieces:
-            pending.append((piece, client.submit(_run, shared, with_rows, *piece, pure=False)))
-            while len(pending) > 2 * max(watch.threads(), 1):
+            submitted = client.submit(_run_on_worker, shared, keep_columns, *piece, pure=False)
+            pending.append((piece, submitted))
+            while len(pending) > _PIECES_PER_THREAD * max(workers.threads(), 1):
                 oldest, future = pending.popleft()
-                yield oldest, watch.result(future)
+                yield oldest, workers.wait_for(future)
         for oldest, future in pending:
-            yield oldest, watch.result(future)
+            yield oldest, workers.wait_for(future)
 
 
-class _Watch:
+class _Workers:
     """Waits for results, but not for ever once the workers are gone."""
 
     def __init__(self, client: "Client") -> None:
-        self._client, self._had_workers, self._warned, self._seen = (
-            client,
-            False,
-            False,
-            time.monotonic(),
-        )
+        self._client = client
+        self._had_any = False
+        self._last_seen = time.monotonic()
+        self._warned = False
 
     def threads(self) -> int:
+        """How many threads the workers have at this moment."""
         count = sum(self._client.nthreads().values())
         if count:
-            self._had_workers, self._seen = True, time.monotonic()
+            self._had_any = True
+            self._last_seen = time.monotonic()
         return count
 
-    def result(self, future: "Future") -> Outcome:
+    def wait_for(self, future: "Future") -> Outcome:
+        """The result of `future`. Each second, it looks whether any worker is left."""
         from distributed import KilledWorker
 
-        advice = "With --out, what is stored is whole, and the same command resumes."
         while True:
             try:
                 return future.result(timeout=min(PATIENCE, 1))
             except KilledWorker as error:
                 raise JaxpebError(
-                    f"Several workers died on the same piece, perhaps for lack of memory. {advice}"
+                    f"Several workers died on the same piece, perhaps for lack of memory. {_ADVICE}"
                 ) from error
             except TimeoutError:
-                if future.status == "error":
+                if future.status == "error":  # The piece itself raised it.
                     raise
-            if self.threads() or time.monotonic() - self._seen < PATIENCE:
+            if self.threads() or time.monotonic() - self._last_seen < PATIENCE:
                 continue
-            if self._had_workers:
-                raise JaxpebError(f"The cluster has no worker left. Start some. {advice}")
+            if self._had_any:
+                raise JaxpebError(f"The cluster has no worker left. Start some. {_ADVICE}")
             if not self._warned:  # They may be in a queue.
                 warnings.warn(
                     "The cluster has no worker yet. Waiting.", JaxpebWarning, stacklevel=2
@@ -80,28 +86,30 @@ class _Watch:
                 self._warned = True
 
 
-def _itself(run: Run) -> Run:
-    return run
+def _identity(prepared: PreparedStudy) -> PreparedStudy:
+    return prepared
 
 
-def _run(run: Run, with_rows: bool, *piece: int) -> Outcome:
-    return run_piece(run, Piece(*piece), with_rows=with_rows)
+def _run_on_worker(
+    prepared: PreparedStudy, keep_columns: bool, scenario: int, first: int, stop: int
+) -> Outcome:
+    return run_piece(prepared, Piece(scenario, first, stop), keep_columns=keep_columns)
 
 
 def worker_environments() -> list[dict[str, str]]:
     """For each local worker, its environment: one worker for each core, or else for each GPU."""
     if devices.on_cpu():
         return [{"JAX_PLATFORMS": "cpu"}] * core_count()
-    visible = [x for x in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if x]
-    cards = [device.local_hardware_id or 0 for device in devices.usable_devices()]
-    # Memory on demand, since this process may already hold three quarters of a card.
-    return [
-        {
-            "CUDA_VISIBLE_DEVICES": visible[i] if visible else str(i),
-            "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-        }
-        for i in cards
-    ]
+    visible = [card for card in os.environ.get("CUDA_VISIBLE_DEVICES", "").split(",") if card]
+    environments = []
+    for device in devices.usable_devices():
+        position = device.local_hardware_id or 0  # among the visible cards
+        card = visible[position] if visible else str(position)
+        # Memory on demand, since this process may already hold three quarters of a card.
+        environments.append(
+            {"CUDA_VISIBLE_DEVICES": card, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+        )
+    return environments
 
 
 def local_cluster(environments: list[dict[str, str]]) -> "LocalCluster":
@@ -118,9 +126,10 @@ def local_cluster(environments: list[dict[str, str]]) -> "LocalCluster":
         scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
         silence_logs=logging.ERROR,
     )
-    kind, options = cluster.new_spec["cls"], cluster.new_spec["options"]
+    worker_class = cluster.new_spec["cls"]
+    options = cluster.new_spec["options"]
     for i, environment in enumerate(environments):
-        cluster.worker_spec[i] = {"cls": kind, "options": options | {"env": environment}}
+        cluster.worker_spec[i] = {"cls": worker_class, "options": options | {"env": environment}}
     cluster.scale(len(environments))
     cluster.wait_for_workers(len(environments))
     return cluster
@@ -133,11 +142,9 @@ def _client(scheduler: str) -> Iterator["Client"]:
     except ImportError as error:
         raise InputError("--scheduler needs Dask. Install jaxpeb with its `dask` extra.") from error
     with contextlib.ExitStack() as stack:
-        address = (
-            stack.enter_context(local_cluster(worker_environments()))
-            if scheduler == "local"
-            else scheduler
-        )
+        address: str | LocalCluster = scheduler
+        if scheduler == "local":
+            address = stack.enter_context(local_cluster(worker_environments()))
         try:
             client = stack.enter_context(Client(address, set_as_default=False))
         except (OSError, ValueError) as error:

@@ -4,38 +4,33 @@
 """
 
 import contextlib
-import functools
-import importlib.metadata
-import json
 import os
-import platform
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import filelock
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from jaxpeb._version import __version__
 from jaxpeb.errors import InputError
-from jaxpeb.files import read_versioned, write_atomically
-from jaxpeb.numerics.execution.devices import usable_devices
-from jaxpeb.studies.execution.pieces import Piece, piece_size
-from jaxpeb.studies.run import Definition, Run
+from jaxpeb.files import write_atomically
+from jaxpeb.studies.definition import Definition, fits_of
+from jaxpeb.studies.execution.prepared import PreparedStudy
+from jaxpeb.studies.execution.schedule import Piece, Shard
 from jaxpeb.studies.storage import identity
-from jaxpeb.studies.storage.table import WORDS, from_table, to_table
-from jaxpeb.studies.summaries.tally import Rows
+from jaxpeb.studies.storage.manifest import Manifest, read_manifest, update_manifest
+from jaxpeb.studies.storage.table import TEXT_COLUMNS, from_table, repeating_columns, to_table
+from jaxpeb.studies.summaries.moments import Moments, ReplicateColumns, moments_of_stored
 
-FORMAT, VERSION = "jaxpeb-study", 2
-_version = functools.cache(importlib.metadata.version)
-_PIECE = re.compile(r"s(\d+)-r(\d+)-(\d+)\.parquet")
-_GATE_SECONDS = 60  # A writer holds the gate only while it rewrites the manifest.
+_PIECE_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)\.parquet")
+_GATE_SECONDS = 60  # A generous round wait: a writer holds the gate only to rewrite the manifest.
 
 
 class DamagedPieceError(InputError):
-    """A stored piece is not as it was written."""
+    """The piece at `path` is not as it was written."""
+
+    path: Path
 
 
 class Folder:
@@ -43,33 +38,31 @@ class Folder:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._manifest_path, self._pieces_path = (
-            self.path / "manifest.json",
-            self.path / "replicates",
-        )
+        self._manifest_path = self.path / "manifest.json"
+        self._pieces_path = self.path / "replicates"
 
-    def manifest(self) -> dict[str, Any]:
+    def manifest(self) -> Manifest:
         """The stored manifest."""
-        manifest = read_versioned(self._manifest_path, FORMAT, VERSION)
-        if not {"study", "replicates", "piece_sizes", "versions"} <= set(manifest):
-            raise InputError(f"{self._manifest_path} is damaged: it lacks one of its entries.")
-        return manifest
+        return read_manifest(self._manifest_path)
 
     def pieces(self) -> list[Piece]:
         """The pieces that are stored, in order."""
-        names = (_PIECE.fullmatch(path.name) for path in self._pieces_path.glob("*.parquet"))
-        return sorted(Piece(*map(int, name.groups())) for name in names if name)
+        pieces = []
+        for path in self._pieces_path.glob("*.parquet"):
+            if match := _PIECE_NAME.fullmatch(path.name):
+                scenario, first, stop = map(int, match.groups())
+                pieces.append(Piece(scenario, first, stop))
+        return sorted(pieces)
 
-    def write(self, definition: Definition, piece: Piece, rows: list[Rows]) -> None:
+    def write(self, definition: Definition, piece: Piece, columns: list[ReplicateColumns]) -> None:
         """Store a piece, atomically, with a checksum on each page."""
-        table, sink = to_table(definition, piece, rows), pa.BufferOutputStream()
-        # Estimates are noise, which no codec shrinks; labels repeat.
-        labels = [*table.column_names[: table.column_names.index("loglik")], "failures"]
+        table = to_table(definition, piece, columns)
+        sink = pa.BufferOutputStream()
         pq.write_table(
             table,
             sink,
-            compression="none",
-            use_dictionary=[name for name in labels if name != "replicate"],
+            compression="none",  # Estimates are noise, which no codec shrinks.
+            use_dictionary=repeating_columns(table),
             write_statistics=["scenario"],
             write_page_checksum=True,
             store_schema=False,  # so that other readers get text, and not categories
@@ -84,47 +77,55 @@ class Folder:
     def read(self, piece: Piece) -> pa.Table:
         """A stored piece, whose checksums hold."""
         try:
-            options = {"page_checksum_verification": True, "read_dictionary": WORDS}
-            with pq.ParquetFile(self._file(piece), **options) as file:
+            with pq.ParquetFile(
+                self._file(piece), page_checksum_verification=True, read_dictionary=TEXT_COLUMNS
+            ) as file:
                 return file.read(use_threads=False)
         except (OSError, KeyError, pa.ArrowException) as error:
             raise self._damaged(piece) from error
 
-    def rows(self, definition: Definition, piece: Piece) -> list[Rows]:
+    def columns(self, definition: Definition, piece: Piece) -> list[ReplicateColumns]:
         """A stored piece, as `run_piece` gave it."""
         try:
             return from_table(definition, piece, self.read(piece))
         except (KeyError, ValueError, IndexError) as error:
             raise self._damaged(piece) from error
 
+    def moments(self, definition: Definition, piece: Piece, stop: int) -> list[Moments]:
+        """Each estimator's moments over a stored piece's replicates before number `stop`."""
+        columns = self.columns(definition, piece)
+        count = min(piece.stop, stop) - piece.first
+        return moments_of_stored(fits_of(definition, piece.scenario), columns, count)
+
     def discard(self, piece: Piece) -> None:
         """Remove a damaged piece, so that it is made again."""
         self._file(piece).unlink(missing_ok=True)
 
     @contextlib.contextmanager
-    def writing(self, run: Run, shard: tuple[int, int]) -> Iterator[dict[str, Any]]:
-        """Hold the folder for this run and shard, and give its manifest.
+    def writing(self, prepared: PreparedStudy, shard: Shard) -> Iterator[Manifest]:
+        """Hold the folder for this study and shard, and give its updated manifest.
 
-        The run's scenarios take the numbers that they have here. The operating system frees the
-        locks of a process that dies, so a killed run resumes.
+        The study's scenarios take the numbers that they have here. A writer holds a lock of its own
+        for as long as it runs. To take that, it passes a gate: a lock that admits one at a time.
+        The operating system frees the locks of a process that dies, so a killed run resumes.
         """
-        self._adopt(run)
-        self._check_own_code(run)
+        # Before any file is made, so that a folder that is refused is left alone.
+        self._match_scenarios(prepared)
+        self._check_own_code(prepared)
+
         # Only shards of one division of one size are sure to write different pieces.
-        family = f".writer-{run.study.replicates}x{len(run.cells)}-{shard[1]}-"
-        own = filelock.FileLock(self.path / f"{family}{shard[0]}.lock", timeout=0)
+        index, shards = shard
+        division = f".writer-{prepared.study.replicates}x{len(prepared.cells)}-{shards}-"
+        own_lock = filelock.FileLock(self.path / f"{division}{index}.lock", timeout=0)
         try:
             self._pieces_path.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(self.path / ".gate.lock", timeout=_GATE_SECONDS):
-                self._adopt(run)
-                for other in self.path.glob(".writer-*.lock"):
-                    if not other.name.startswith(family):
-                        with filelock.FileLock(other, timeout=0):
-                            pass
-                own.acquire()
-                manifest = self._update(run)
-                for draft in self._pieces_path.glob(".*.tmp") if shard[1] == 1 else ():
-                    draft.unlink()
+                self._match_scenarios(prepared)  # Another writer may have passed meanwhile.
+                self._check_no_writer_outside(division)
+                own_lock.acquire()
+                manifest = update_manifest(self._manifest_path, prepared)
+                if shards == 1:  # Otherwise a draft may be another shard's, and still in use.
+                    self._remove_drafts()
         except filelock.Timeout as error:
             raise InputError(
                 f"Another process is writing to {self.path}. Wait for it, or choose another --out. "
@@ -136,60 +137,56 @@ class Folder:
         else:
             yield manifest
         finally:
-            own.release()
+            own_lock.release()
 
-    def _adopt(self, run: Run) -> None:
+    def _match_scenarios(self, prepared: PreparedStudy) -> None:
+        """Number the scenarios as the folder does, or refuse one that holds something else."""
         if self._manifest_path.exists():
-            order = identity.stored_order(self.path, self.manifest(), run)
+            order = identity.stored_order(self.path, self.manifest(), prepared)
             if order != sorted(order):
-                run.renumber(order)
-        elif self.path.is_dir():
-            visible = [
-                p for p in self.path.iterdir() if p.name[0] != "." and p != self._pieces_path
-            ]
-            # A shard that starts beside us may have written the manifest since we looked.
-            if (
-                visible or any(self._pieces_path.glob("[!.]*"))
-            ) and not self._manifest_path.exists():
-                raise InputError(
-                    f"{self.path} holds other files and no study. Choose an empty --out."
-                )
+                prepared.renumber(order)
+        # A shard that starts beside us may write the manifest while we look at the files.
+        elif self._has_visible_files() and not self._manifest_path.exists():
+            raise InputError(f"{self.path} holds other files and no study. Choose an empty --out.")
 
-    def _check_own_code(self, run: Run) -> None:
-        known = [piece for piece in self.pieces() if piece.scenario < len(run.cells)]
-        for piece in identity.reruns(known) if run.own_code else ():
+    def _has_visible_files(self) -> bool:
+        if not self.path.is_dir():
+            return False
+        visible = [path for path in self.path.iterdir() if not path.name.startswith(".")]
+        if any(path != self._pieces_path for path in visible):
+            return True
+        return any(self._pieces_path.glob("[!.]*"))
+
+    def _check_own_code(self, prepared: PreparedStudy) -> None:
+        """Refuse code of the user's that does not give some stored replicates again."""
+        if not prepared.own_code:
+            return
+        known = [piece for piece in self.pieces() if piece.scenario < len(prepared.cells)]
+        for piece in identity.pieces_to_rerun(known):
             with contextlib.suppress(DamagedPieceError):  # It is made again later.
-                identity.check_reproduced(self.path, run, piece, self.rows(run.definition, piece))
+                stored = self.columns(prepared.definition, piece)
+                identity.check_reproduced(self.path, prepared, piece, stored)
 
-    def _update(self, run: Run) -> dict[str, Any]:
-        nothing: dict[str, Any] = {"replicates": 0, "versions": [], "piece_sizes": []}
-        before = self.manifest() if self._manifest_path.exists() else nothing
-        versions = {"jaxpeb": __version__, "python": platform.python_version()}
-        versions |= {
-            name: _version(name) for name in ("jax", "jaxlib", "numpy", "scipy", "pyarrow")
-        }
-        versions["device"] = ", ".join(sorted({device.device_kind for device in usable_devices()}))
-        sizes = [piece_size(cell.scenario.cells) for cell in run.cells]
-        manifest = {
-            "format": FORMAT,
-            "version": VERSION,
-            "seed": run.study.seed,
-            "replicates": max(run.study.replicates, before["replicates"]),
-            "versions": before["versions"] + [versions] * (versions not in before["versions"]),
-            "piece_sizes": before["piece_sizes"] + sizes[len(before["piece_sizes"]) :],
-            "own_code": run.own_code,
-            "study": run.definition,
-        }
-        if json.loads(text := json.dumps(manifest, indent=1) + "\n") != before:
-            write_atomically(self._manifest_path, text)
-        return manifest
+    def _check_no_writer_outside(self, division: str) -> None:
+        """Raise `filelock.Timeout` if a writer of another division holds its lock."""
+        for lock_file in self.path.glob(".writer-*.lock"):
+            if not lock_file.name.startswith(division):
+                with filelock.FileLock(lock_file, timeout=0):
+                    pass
+
+    def _remove_drafts(self) -> None:
+        """Delete the half-written files of a run that was killed."""
+        for draft in self._pieces_path.glob(".*.tmp"):
+            draft.unlink()
 
     def _file(self, piece: Piece) -> Path:
-        return (
-            self._pieces_path / f"s{piece.scenario:05}-r{piece.first:010}-{piece.stop:010}.parquet"
-        )
+        name = f"s{piece.scenario:05}-r{piece.first:010}-{piece.stop:010}.parquet"
+        return self._pieces_path / name
 
     def _damaged(self, piece: Piece) -> DamagedPieceError:
-        return DamagedPieceError(
-            f"{self._file(piece)} is damaged. Run the study again into this folder to redo it."
+        path = self._file(piece)
+        error = DamagedPieceError(
+            f"{path} is damaged. Run the study again into this folder to redo it."
         )
+        error.path = path
+        return error

@@ -1,100 +1,168 @@
-"""A piece's columns as a table of replicates."""
+"""A piece's columns as a table of replicates, and back. `docs/formats.md` lists the columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from jaxpeb.estimation.status import STATUS_NAMES, Status
-from jaxpeb.studies.estimating.estimators import Estimates
-from jaxpeb.studies.execution.pieces import Piece
-from jaxpeb.studies.run import Definition, extras_of
-from jaxpeb.studies.summaries.tally import Rows
+from jaxpeb.estimation.status import STATUS_NAMES
+from jaxpeb.numerics.types import Array
+from jaxpeb.studies.definition import (
+    Definition,
+    FitDefinition,
+    extra_names,
+    extra_names_of,
+    fits_of,
+    is_own_estimator,
+)
+from jaxpeb.studies.estimating.block_fit import Estimates
+from jaxpeb.studies.execution.schedule import Piece
+from jaxpeb.studies.summaries.moments import ReplicateColumns
 
-WORDS = ["model", "sampling", "status"]
-_ENDS = ("", "_se", "_lower", "_upper")
+if TYPE_CHECKING:
+    import pandas as pd
+
+#: In a table, these hold codes into a short list of texts.
+TEXT_COLUMNS = ["model", "sampling", "status"]
+# What follows a quantity's name in its four columns, in the order of `Estimates.values`.
+_SUFFIXES = ("", "_se", "_lower", "_upper")
+
+# Round choices, for telling damage from honest results. A limit is found only to a tolerance, so it
+# may miss its estimate by this slack. A few profile limits of a piece may miss it by more, whereas
+# a lost disk sector of 512 bytes zeroes 64 numbers.
+_RELATIVE_SLACK = 1e-3
+_ABSOLUTE_SLACK = 1e-6
+_MOST_IMPLAUSIBLE = 16
 
 
-def to_table(definition: Definition, piece: Piece, rows: Sequence[Rows]) -> pa.Table:
-    """One row for each replicate and estimator. The columns of `WORDS` are dictionaries."""
-    scenario, count = definition["scenarios"][piece.scenario], piece.stop - piece.first
-    labels, length, named = scenario["labels"], count * len(rows), []
-    for fit, (estimates, failures, extras) in zip(scenario["fits"], rows, strict=True):
-        columns = {"status": estimates.status, "loglik": estimates.loglik, "failures": failures}
-        for end, values in zip(_ENDS, estimates.values, strict=True):
-            columns |= {name + end: x for name, x in zip(fit["truth"], values, strict=True)}
-        named.append(columns | dict(zip(extras_of(definition, fit), extras, strict=True)))
+def to_table(definition: Definition, piece: Piece, columns: Sequence[ReplicateColumns]) -> pa.Table:
+    """One row for each estimator and replicate: all of the first estimator's, then the next's.
 
-    def words(codes: np.ndarray, names: Sequence[str]) -> pa.Array:
-        return pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(names, pa.string()))
+    Every piece has the columns of the whole study, with NaN in those that do not apply to a row.
+    """
+    fits = fits_of(definition, piece.scenario)
+    labels = definition["scenarios"][piece.scenario]["labels"]
+    named = [_by_name(definition, fit, each) for fit, each in zip(fits, columns, strict=True)]
+    length = len(fits) * piece.size
 
     def joined(name: str) -> np.ndarray:
-        parts = [x[name] if name in x else np.full(count, np.nan) for x in named]
-        return np.concatenate(parts) if len(parts) > 1 else np.asarray(parts[0])
+        parts = [each[name] if name in each else np.full(piece.size, np.nan) for each in named]
+        if len(parts) == 1:
+            return np.asarray(parts[0])  # without a copy
+        return np.concatenate(parts)
 
-    every = definition["scenarios"]
-    truths = dict.fromkeys(f"true_{name}" for each in every for name in each["truth"])
-    quantities = dict.fromkeys(
-        name for each in every for fit in each["fits"] for name in fit["truth"]
-    )
-    numbers = [
-        "loglik",
-        "failures",
-        *(k + end for k in quantities for end in _ENDS),
-        *extras_of(definition),
-    ]
-    return pa.table(
-        {
-            "scenario": np.full(length, piece.scenario, np.int32),
-            "replicate": np.tile(np.arange(piece.first, piece.stop), len(rows)),
-            "model": words(
-                np.arange(len(rows)).repeat(count), [fit["model"] for fit in scenario["fits"]]
-            ),
-            "sampling": words(np.zeros(length), [labels["sampling"]]),
-            "systems": np.full(length, labels["systems"], np.int32),
-            **{name: np.full(length, labels.get(name, np.nan), float) for name in truths},
-            "status": words(joined("status"), STATUS_NAMES.tolist()),
-            **{name: joined(name) for name in numbers},
-        }
-    )
+    estimator = np.arange(len(fits)).repeat(piece.size)
+    table = {
+        "scenario": np.full(length, piece.scenario, np.int32),
+        "replicate": np.tile(np.arange(piece.first, piece.stop), len(fits)),
+        "model": _text_column(estimator, [fit["model"] for fit in fits]),
+        "sampling": _text_column(np.zeros(length), [str(labels["sampling"])]),
+        "systems": np.full(length, labels["systems"], np.int32),
+    }
+    for name in _truth_columns(definition):
+        table[name] = np.full(length, labels.get(name, np.nan), float)
+    table["status"] = _text_column(joined("status"), STATUS_NAMES.tolist())
+    for name in ("loglik", "failures", *_estimate_columns(definition), *extra_names(definition)):
+        table[name] = joined(name)
+    return pa.table(table)
 
 
-def from_table(definition: Definition, piece: Piece, table: pa.Table) -> list[Rows]:
-    """The columns that `to_table` laid out. It raises a `ValueError` if they cannot be those."""
-    fits, count = definition["scenarios"][piece.scenario]["fits"], piece.stop - piece.first
+def _by_name(
+    definition: Definition, fit: FitDefinition, columns: ReplicateColumns
+) -> dict[str, Array]:
+    """One estimator's columns, under their names in the table."""
+    estimates = columns.estimates
+    named = {"status": estimates.status, "loglik": estimates.loglik, "failures": columns.failures}
+    for suffix, by_quantity in zip(_SUFFIXES, estimates.values, strict=True):
+        for name, values in zip(fit["truth"], by_quantity, strict=True):
+            named[name + suffix] = values
+    named.update(zip(extra_names_of(definition, fit), columns.extras, strict=True))
+    return named
 
-    def column(name: str, i: int) -> np.ndarray:
-        return table[name].to_numpy().reshape(len(fits), count)[i]
 
-    words = table["status"].combine_chunks().dictionary_encode()
-    codes = np.array(
-        [STATUS_NAMES.tolist().index(x) for x in words.dictionary.to_pylist()], np.int8
-    )
-    status, rows = codes[words.indices.to_numpy()].reshape(len(fits), count), []
+def _text_column(codes: np.ndarray, texts: Sequence[str]) -> pa.Array:
+    return pa.DictionaryArray.from_arrays(codes.astype(np.int32), pa.array(texts, pa.string()))
+
+
+def _truth_columns(definition: Definition) -> list[str]:
+    """One for each parameter of any true model."""
+    parameters: dict[str, float] = {}
+    for scenario in definition["scenarios"]:
+        parameters.update(scenario["truth"])
+    return [f"true_{name}" for name in parameters]
+
+
+def _estimate_columns(definition: Definition) -> list[str]:
+    """Four for each quantity that any estimator reports."""
+    quantities: dict[str, float | None] = {}
+    for scenario in definition["scenarios"]:
+        for fit in scenario["fits"]:
+            quantities.update(fit["truth"])
+    names = []
+    for quantity in quantities:
+        names += [quantity + suffix for suffix in _SUFFIXES]
+    return names
+
+
+def repeating_columns(table: pa.Table) -> list[str]:
+    """The columns that have few different values: the labels, the status and the failures."""
+    labels = table.column_names[: table.column_names.index("loglik")]
+    labels.remove("replicate")
+    return [*labels, "failures"]
+
+
+def from_table(definition: Definition, piece: Piece, table: pa.Table) -> list[ReplicateColumns]:
+    """The columns that `to_table` was given. It raises a `ValueError` if they cannot be those."""
+    fits = fits_of(definition, piece.scenario)
+    shape = (len(fits), piece.size)
+
+    def column(name: str, estimator: int) -> np.ndarray:
+        return table[name].to_numpy().reshape(shape)[estimator]
+
+    status = _status_codes(table).reshape(shape)
+    columns = []
     for i, fit in enumerate(fits):
-        values = np.array([[column(name + end, i) for name in fit["truth"]] for end in _ENDS])
-        estimates = Estimates(status[i], column("loglik", i), values)
         if not np.array_equal(column("replicate", i), np.arange(piece.first, piece.stop)):
             raise ValueError("The replicates are not those of the file's name.")
-        if (
-            fit["model"] not in definition.get("estimators", ())
-            and definition["intervals"] != "bootstrap"
-        ):
+        values = []
+        for suffix in _SUFFIXES:
+            values.append([column(name + suffix, i) for name in fit["truth"]])
+        estimates = Estimates(status[i], column("loglik", i), np.array(values))
+        # A percentile interval, or a user's, need not hold its estimate.
+        if not is_own_estimator(definition, fit) and definition["intervals"] != "bootstrap":
             _check_plausible(estimates)
-        rows.append(
-            Rows(
-                estimates,
-                column("failures", i),
-                tuple(column(x, i) for x in extras_of(definition, fit)),
-            )
-        )
-    return rows
+        extras = tuple(column(name, i) for name in extra_names_of(definition, fit))
+        columns.append(ReplicateColumns(estimates, column("failures", i), extras))
+    return columns
+
+
+def _status_codes(table: pa.Table) -> np.ndarray:
+    """The `Status` of each row, from its name."""
+    encoded = table["status"].combine_chunks().dictionary_encode()
+    names = STATUS_NAMES.tolist()
+    codes = np.array([names.index(name) for name in encoded.dictionary.to_pylist()], np.int8)
+    return codes[encoded.indices.to_numpy()]
 
 
 def _check_plausible(estimates: Estimates) -> None:
     """Pieces of version 1 have no checksums, but a stretch of zeros in them breaks these rules."""
-    estimate, se, lower, upper = estimates.values[..., estimates.status <= Status.BOUNDARY]
-    slack = 1e-3 * abs(estimate) + 1e-6
-    broken = (estimate + slack < lower) | (estimate - slack > upper) | ((se == 0) & (estimate != 0))
-    if broken.sum() > 16:  # A few profile limits may miss their estimate by themselves.
+    estimate, se, lower, upper = estimates.values[..., estimates.valid]
+    slack = _RELATIVE_SLACK * abs(estimate) + _ABSOLUTE_SLACK
+    outside = (estimate + slack < lower) | (estimate - slack > upper)
+    without_error = (se == 0) & (estimate != 0)
+    if (outside | without_error).sum() > _MOST_IMPLAUSIBLE:
         raise ValueError("The estimates do not agree with their errors and intervals.")
+
+
+def to_frame(tables: Iterable[pa.Table], replicates: int) -> "pd.DataFrame":
+    """The tables of several pieces as one frame, with only the first `replicates` of a scenario."""
+    # A folder that gained scenarios may have gained columns.
+    whole = pa.concat_tables(tables, promote_options="default")
+    for name in TEXT_COLUMNS:
+        position = whole.column_names.index(name)
+        whole = whole.set_column(position, name, whole[name].cast(pa.string()))
+    asked = whole["replicate"].to_numpy() < replicates
+    if not asked.all():
+        whole = whole.filter(asked)
+    return whole.to_pandas()

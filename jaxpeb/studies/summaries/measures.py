@@ -1,65 +1,186 @@
-"""Performance measures with Monte Carlo errors, after Morris, White and Crowther (2019)."""
+"""Performance measures with Monte Carlo errors, after Morris, White and Crowther (2019).
+
+A quantity has the true value theta. In each of n replicates it has an estimate x, a standard error
+se, and an interval. Below, a mean and a standard deviation SD, with the divisor n - 1, are over the
+replicates in which their argument is defined.
+
+    Measure         Value                                     Monte Carlo standard error
+    mean            mean(x)                                   SD(x) / sqrt(n)
+    bias            mean(x) - theta                           the same
+    relative_bias   bias / theta                              the same, over |theta|
+    sd              SD(x), the empirical standard error       see `_root_mean_square`
+    rmse            sqrt(mean((x - theta)^2))                 see `_root_mean_square`
+    model_se        sqrt(mean(se^2))                          SD(se^2) / sqrt(n) / (2 model_se)
+    width           mean(upper - lower)                       SD(upper - lower) / sqrt(n)
+    coverage        the share p with lower <= theta <= upper  sqrt(p (1 - p) / (n - 1))
+    too_low         the share with upper < theta              likewise
+    too_high        the share with theta < lower              likewise
+    rejection       the share that exclude the null value     likewise
+
+Two errors differ from the paper's. It has n for n - 1 in that of a share. For `sd` it has
+sd / sqrt(2 (n - 1)), which holds for normal estimates, and those of delta are far from normal.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeb.studies.summaries.tally import Moments, keys
+from jaxpeb.studies.definition import Definition, extra_names_of
+from jaxpeb.studies.estimating.estimators import TrueValues
+from jaxpeb.studies.summaries.moments import Moments, variables
 
-_NAN = math.nan
-_NOTHING = Moments(*np.zeros(5))
+#: One row of a summary, by column. As in the DataFrame that it becomes, the columns depend on the
+#: study, and only a column's name tells whether it holds a text, a count or a measure.
+SummaryRow = dict[str, Any]
+
+#: The moments of each of an estimator's `variables`.
+_ByVariable = Mapping[tuple[str, str], Moments]
+_NO_REPLICATES = Moments(*np.zeros(5))
+
+
+class Measure(NamedTuple):
+    """A performance measure, with its Monte Carlo standard error."""
+
+    value: float
+    mcse: float
+
+
+_UNDEFINED = Measure(math.nan, math.nan)
 
 
 def summary_rows(
-    tally: Moments, truths: Mapping[str, float | None], extras: Sequence[str]
-) -> list[dict[str, str | float]]:
+    definition: Definition, totals: Mapping[int, Sequence[Moments]]
+) -> list[SummaryRow]:
+    """One row for each scenario, estimator and quantity.
+
+    Args:
+        totals: By scenario, each estimator's moments over all the replicates that there are.
+    """
+    no_labels = dict.fromkeys(_label_names(definition))  # for those that only other scenarios have
+    rows = []
+    for index in sorted(totals):
+        scenario = definition["scenarios"][index]
+        for fit, moments in zip(scenario["fits"], totals[index], strict=True):
+            labels = {"scenario": index, "model": fit["model"], **no_labels, **scenario["labels"]}
+            for row in _estimator_rows(moments, fit["truth"], extra_names_of(definition, fit)):
+                rows.append(labels | row)
+    return rows
+
+
+def varying_labels(definition: Definition) -> list[str]:
+    """The labels that differ between scenarios: the factors of the grid."""
+    varying = []
+    for name in _label_names(definition):
+        levels = {str(scenario["labels"].get(name)) for scenario in definition["scenarios"]}
+        if len(levels) > 1:
+            varying.append(name)
+    return varying
+
+
+def _label_names(definition: Definition) -> list[str]:
+    names: list[str] = []
+    for scenario in definition["scenarios"]:
+        names += [name for name in scenario["labels"] if name not in names]
+    return names
+
+
+def _estimator_rows(total: Moments, truths: TrueValues, extras: Sequence[str]) -> list[SummaryRow]:
     """One row for each quantity: first how the fits ended, then each measure with its `_mcse`."""
-    rows = zip(keys(list(truths), extras), np.transpose(tally), strict=True)
-    moments = {key: Moments(*row) for key, row in rows}
+    listed = zip(variables(list(truths), extras), np.transpose(total), strict=True)
+    moments = {variable: Moments(*fields) for variable, fields in listed}
     replicates = int(moments["", "failed"].n)
-    ends = {end: round(float(moments["", end].mean) * replicates) for end in ("boundary", "failed")}
-    summary = []
+    boundary = round(float(moments["", "boundary"].mean) * replicates)
+    failed = round(float(moments["", "failed"].mean) * replicates)
+
+    rows = []
     for name in (*truths, "failures", *extras):
-        truth, value = float(np.array(truths.get(name), float)), moments[name, "value"]
-        kinds = ("variance", "coverage", "width", "rejection", "too_low", "too_high")
-        variance, *others = (_average(moments.get((name, what), _NOTHING)) for what in kinds)
-        with np.errstate(all="ignore"):
-            bias = _average(value) - [truth, truth * 0]
-            measures = {
-                "mean": _average(value),
-                "sd": _root_mean_square(value, float(value.mean), int(value.n) - 1),
-                "bias": bias,
-                "relative_bias": bias / [truth or _NAN, abs(truth) or _NAN],
-                "model_se": np.array(
-                    [np.sqrt(variance[0]), variance[1] / (2 * np.sqrt(variance[0]))]
-                ),
-                "rmse": _root_mean_square(value, truth, int(value.n)),
-                **dict(zip(kinds[1:], others, strict=True)),
-            }
-        undefined = replicates - int(value.n) - ends["failed"] * (name != "failures")
-        row: dict[str, str | float] = {
+        known = truths.get(name)
+        truth = math.nan if known is None else float(known)
+        row: SummaryRow = {
             "quantity": name,
             "replicates": replicates,
-            **ends,
+            "boundary": boundary,
+            "failed": failed,
             "truth": truth,
         }
-        for measure, (estimate, error) in measures.items():
-            row |= {measure: float(estimate), f"{measure}_mcse": float(error)}
-        summary.append(row | {"undefined": undefined})
-    return summary
+        with np.errstate(all="ignore"):
+            measures = _measures(moments, name, truth)
+        for column, measure in measures.items():
+            row[column] = float(measure.value)
+            row[f"{column}_mcse"] = float(measure.mcse)
+        row["undefined"] = replicates - int(moments[name, "value"].n)
+        if name != "failures":  # A failed fit has a count of failures, and no other value.
+            row["undefined"] -= failed
+        rows.append(row)
+    return rows
 
 
-def _average(x: Moments) -> np.ndarray:
-    """The mean and its standard error."""
-    se = np.sqrt(x.m2 / (x.n - 1) / x.n) if x.n > 1 else _NAN
-    return np.array([x.mean if x.n else _NAN, se])
+def _measures(moments: _ByVariable, name: str, truth: float) -> dict[str, Measure]:
+    """The measures of one quantity, in the order of their columns. `truth` may be NaN."""
+
+    def mean_of(what: str) -> Measure:
+        return _mean(moments.get((name, what), _NO_REPLICATES))
+
+    estimates = moments[name, "value"]
+    n = int(estimates.n)
+    mean = _mean(estimates)
+    bias = _bias(mean, truth)
+    return {
+        "mean": mean,
+        "sd": _root_mean_square(estimates, centre=float(estimates.mean), divisor=n - 1),
+        "bias": bias,
+        "relative_bias": _relative(bias, truth),
+        "model_se": _square_root(mean_of("variance")),
+        "rmse": _root_mean_square(estimates, centre=truth, divisor=n),
+        "coverage": mean_of("coverage"),
+        "width": mean_of("width"),
+        "rejection": mean_of("rejection"),
+        "too_low": mean_of("too_low"),
+        "too_high": mean_of("too_high"),
+    }
 
 
-def _root_mean_square(x: Moments, centre: float, divisor: int) -> np.ndarray:
-    """sqrt(sum (x - centre)^2 / divisor), and its standard error for any shape of x."""
+def _mean(x: Moments) -> Measure:
+    """mean(x), with the error SD(x) / sqrt(n)."""
+    if x.n == 0:
+        return _UNDEFINED
+    if x.n == 1:
+        return Measure(float(x.mean), math.nan)
+    variance = x.m2 / (x.n - 1)
+    return Measure(float(x.mean), float(np.sqrt(variance / x.n)))
+
+
+def _bias(mean: Measure, truth: float) -> Measure:
+    if math.isnan(truth):
+        return _UNDEFINED
+    return Measure(mean.value - truth, mean.mcse)
+
+
+def _relative(bias: Measure, truth: float) -> Measure:
+    if truth == 0:
+        return _UNDEFINED
+    return Measure(bias.value / truth, bias.mcse / abs(truth))
+
+
+def _square_root(square: Measure) -> Measure:
+    """By the delta method, the error of sqrt(v) is that of v over 2 sqrt(v)."""
+    root = np.sqrt(square.value)
+    return Measure(root, square.mcse / (2 * root))
+
+
+def _root_mean_square(x: Moments, centre: float, divisor: int) -> Measure:
+    """sqrt(S2 / divisor), where Sk = sum (x - centre)^k, with an error for any shape of x.
+
+    S2 is a sum of n squares, so its variance is about n times theirs: S4 - S2^2 / n. The delta
+    method carries that to the root.
+    """
     if x.n < 2:
-        return np.array([_NAN, _NAN])
+        return _UNDEFINED
     second, _, fourth = x.about(centre)
     root = np.sqrt(second / divisor)
-    return np.array([root, np.sqrt(max(fourth - second**2 / x.n, 0)) / divisor / (2 * root or 1)])
+    error_of_square = np.sqrt(max(fourth - second**2 / x.n, 0)) / divisor
+    if root == 0:  # Every x is at the centre.
+        return Measure(root, error_of_square)
+    return Measure(root, error_of_square / (2 * root))

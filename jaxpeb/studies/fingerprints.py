@@ -1,4 +1,7 @@
-"""Hashes by which a study's folder recognises a user's code, in any later process."""
+"""Hashes by which a study's folder recognises a user's code, in any later process.
+
+Manifests store them. So what enters a hash, and in which order, is part of the format.
+"""
 
 import contextlib
 import dis
@@ -6,21 +9,23 @@ import functools
 import hashlib
 import inspect
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
+# Their code is not the user's, so the search for settings does not enter it.
 _LIBRARIES = ("jax", "jaxlib", "jaxpeb", "numpy", "scipy", "pandas", "builtins", "abc")
+_HEX_DIGITS = 16  # 64 bits, so that two different texts will not agree by chance
 
 
-def source_hash(function: object) -> str:
-    """A hash of the function's source, or of its name where the source is out of reach."""
+def source_hash(function: Callable[..., object]) -> str:
+    """A hash of the function's source without white space, or else of its name."""
     try:
-        text = "".join(inspect.getsource(function).split())  # type: ignore[arg-type]
+        text = "".join(inspect.getsource(function).split())
     except (OSError, TypeError):
         text = getattr(function, "__qualname__", type(function).__name__)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    return _short_hash(text)
 
 
 def settings_hash(thing: object) -> str:
@@ -29,10 +34,16 @@ def settings_hash(thing: object) -> str:
     Lists and dicts of a function are left out, as they may be its own notes. Running some stored
     replicates again checks those.
     """
-    return hashlib.sha256(repr(list(_settings(thing, set()))).encode()).hexdigest()[:16]
+    settings = list(_settings(thing, seen=set()))
+    return _short_hash(repr(settings))
 
 
-def _settings(thing: object, seen: set[int]) -> Iterator[object]:
+def _short_hash(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]
+
+
+def _settings(thing: object, seen: set[int]) -> Iterator[bool | str | bytes | None]:
+    """Each text and flag within `thing`, and a hash of each number or array, depth first."""
     if isinstance(thing, bool | str | bytes | None):
         yield thing
     elif isinstance(thing, int | float | np.number | np.ndarray | jax.Array):
@@ -47,23 +58,32 @@ def _settings(thing: object, seen: set[int]) -> Iterator[object]:
 
 
 def _parts(thing: object) -> tuple[object, ...]:
+    """What may hold the settings of a function, a class or an instance."""
     if isinstance(thing, functools.partial):
         return thing.func, thing.args, tuple(sorted(thing.keywords.items()))
     if isinstance(thing, types.MethodType):
         return thing.__func__, thing.__self__
-    if hasattr(thing, "__wrapped__") and not isinstance(thing, types.FunctionType | type):
-        return (thing.__wrapped__,)
-    owner = thing if isinstance(thing, types.FunctionType | type) else type(thing)
-    if str(owner.__module__).partition(".")[0] in _LIBRARIES:
-        return ()
     if isinstance(thing, types.FunctionType):
-        return _read_by(thing)
-    members = {
-        k: x for k, x in getattr(thing, "__dict__", {}).items() if not k.startswith(("__", "_abc"))
-    }
-    return *(members[k] for k in sorted(members)), *(
-        thing.__bases__ if isinstance(thing, type) else [owner]
-    )
+        return () if _is_from_library(thing) else _read_by(thing)
+    if isinstance(thing, type):
+        return () if _is_from_library(thing) else (*_attributes(thing), *thing.__bases__)
+    if hasattr(thing, "__wrapped__"):  # such as a jitted or a cached function
+        return (thing.__wrapped__,)
+    if _is_from_library(type(thing)):
+        return ()
+    return *_attributes(thing), type(thing)
+
+
+def _is_from_library(code: types.FunctionType | type) -> bool:
+    package, _, _ = str(code.__module__).partition(".")
+    return package in _LIBRARIES
+
+
+def _attributes(thing: object) -> list[object]:
+    """Its own attributes in the order of their names, without those that Python adds."""
+    members = getattr(thing, "__dict__", {})
+    names = [name for name in members if not name.startswith(("__", "_abc"))]
+    return [members[name] for name in sorted(names)]
 
 
 def _read_by(function: types.FunctionType) -> tuple[object, ...]:
@@ -75,11 +95,13 @@ def _read_by(function: types.FunctionType) -> tuple[object, ...]:
     for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
         with contextlib.suppress(ValueError):  # The cell is still empty.
             values[name] = cell.cell_contents
-    defaults = function.__defaults__, tuple(sorted((function.__kwdefaults__ or {}).items()))
-    return *defaults, *(values[name] for name in sorted(values.keys() - written))
+    only_read = [values[name] for name in sorted(values.keys() - written)]
+    keyword_defaults = tuple(sorted((function.__kwdefaults__ or {}).items()))
+    return function.__defaults__, keyword_defaults, *only_read
 
 
 def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    """The bytecode of a function, and of those defined inside it."""
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):

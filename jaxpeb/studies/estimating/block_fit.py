@@ -1,0 +1,218 @@
+"""One model's maximum-likelihood fits of a block of replicates, with their intervals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.estimation.fitting import fit_one
+from jaxpeb.estimation.local import Precision
+from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.estimation.status import Status
+from jaxpeb.inference.batch import Batch
+from jaxpeb.inference.grids.integration import boundary_cuts
+from jaxpeb.inference.intervals import methods as intervals
+from jaxpeb.inference.intervals.block_intervals import integrated_limits
+from jaxpeb.inference.quantities import estimates
+from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.threads import unshared_cache
+from jaxpeb.numerics.types import Array
+from jaxpeb.simulation.replicates import Replicates
+
+# For each replicate of a study. They cut the line into 1,000 parts, so 25 lie in a 2.5% tail.
+BOOTSTRAP_REFITS = 999
+
+
+class Estimates(NamedTuple):
+    """What an estimator made of a block. The arrays stay on the device unless they are stored.
+
+    Attributes:
+        status: (lanes,): each fit's `Status`. Where it failed, the other two hold NaN.
+        loglik: (lanes,).
+        values: (4, quantities, lanes): the natural estimates, their standard errors, and the
+            lower and upper limits.
+    """
+
+    status: Array
+    loglik: Array
+    values: Array
+
+    @property
+    def valid(self) -> Array:
+        """Which lanes have an estimate, at the boundary or inside it."""
+        return self.status <= Status.BOUNDARY
+
+
+class FitOptions(NamedTuple):
+    """The settings of a `Study` that every fit takes."""
+
+    intervals: intervals.IntervalMethod
+    level: float
+    precision: Precision
+
+
+class BlockFit:
+    """The fits of `spec` to one block. They come to the host only if something there needs them.
+
+    Attributes:
+        quantities: What to report: the parameters, and then any derived quantities.
+        arrays: The fleets as this model reads them.
+        stacked: The `Solution` as one array, with a column for each lane of the block.
+    """
+
+    def __init__(
+        self,
+        spec: Specification,
+        fleets: Replicates,
+        quantities: Sequence[str],
+        options: FitOptions,
+    ) -> None:
+        self.spec = spec
+        self.fleets = fleets
+        self.quantities = quantities
+        self.options = options
+        self.problem = Problem(spec, fleets.blocks(spec), options.precision)
+        self.arrays = self.problem.blocks.arrays[0]
+        self._separable: Array | None = None
+        self.stacked = self._solve()
+
+    def _solve(self) -> Array:
+        """On the device if the model's shortcut solves every lane, and else by way of the host."""
+        if self.problem.separates:
+            self._separable, unsolved = self.problem.solve_separable(self.arrays, self.fleets.count)
+            if not np.asarray(unsolved):
+                return self._separable
+        return self.padded(np.asarray(self.fitted.solution.stack()))
+
+    @unshared_cache
+    def fitted(self) -> Fitted:
+        """The fits on the host, without the spare lanes."""
+        if self._separable is None:
+            return self.problem.solve()
+        in_use = np.asarray(self._separable)[:, : self.fleets.count]
+        return self.problem.complete(np.array(in_use))  # a copy, which it fills in
+
+    @unshared_cache
+    def batch(self) -> Batch:
+        """The same, for tests of hypotheses."""
+        return Batch(self.fleets, self.spec, [(np.arange(self.fleets.count), self.fitted)])
+
+    @unshared_cache
+    def estimates(self) -> Estimates:
+        """The estimates with their intervals: on the device, where a kernel can give them."""
+        method = intervals.choose_method(self.spec, self.options.intervals)
+        has_derived = len(self.quantities) > len(self.spec.parameters)
+        if method == "wald" and not has_derived:
+            return self._on_device(limits=None)
+        if method == "integrated" and self.problem.in_wide_blocks and not has_derived:
+            return self._on_device(self._integrated_limits())
+        return self._on_host(method)
+
+    def padded(self, values: np.ndarray) -> np.ndarray:
+        """(..., replicates) values, as wide as the block."""
+        return pad_lanes(values, self.fleets.width)
+
+    def _on_device(self, limits: Array | None) -> Estimates:
+        spec = self.spec
+        static = (spec.model, len(spec.coding.terms), spec.dispersion is not None)
+        fixed = np.array([[spec.fixed.get(name, np.nan)] for name in spec.parameters.links])
+        z = np.array(intervals.normal_quantile(self.options.level))
+        return natural_estimates(static, self.stacked, limits, fixed, z)
+
+    def _integrated_limits(self) -> Array:
+        """The (2, p, lanes) linked limits. Lanes that the kernel's grid missed go to the host."""
+        level = self.options.level
+        parameters = self.spec.parameters
+        limits, missed = integrated_limits(
+            self.problem.plan,
+            self.arrays,
+            parameters.fixed_linked,
+            self.stacked,
+            boundary_cuts(level),
+            np.int32(self.fleets.count),
+        )
+        again = np.flatnonzero(np.asarray(missed)[: self.fleets.count])
+        if not len(again):
+            return limits
+        mended = np.array(limits)
+        on_host = intervals.linked_limits(self.fitted, again, level, "integrated")
+        mended[..., again] = on_host[:, : len(parameters)]
+        return mended
+
+    def _on_host(self, method: intervals.IntervalMethod) -> Estimates:
+        solution = self.fitted.solution
+        if method == "bootstrap":
+            limits = self._bootstrap_limits()
+        else:
+            limits = intervals.limits_of(self.fitted, self.options.level, method)
+        with_se = estimates(self.spec, solution.linked, solution.linked_cov)
+        by_quantity = np.array([[*with_se[name], *limits[name]] for name in self.quantities])
+        values = by_quantity.swapaxes(0, 1)
+        return Estimates(
+            status=self.padded(solution.status.astype(np.int8)),
+            loglik=self.padded(np.where(solution.valid, solution.loglik, np.nan)),
+            values=self.padded(np.where(solution.valid, values, np.nan)),
+        )
+
+    def _bootstrap_limits(self) -> dict[str, np.ndarray]:
+        """Each quantity's (2, replicates) percentile limits, found one fleet at a time."""
+
+        def limits_of(fleet: Fleet) -> dict[str, np.ndarray]:
+            fitted = fit_one(fleet, self.spec)
+            return intervals.bootstrap_limits(fitted, self.options.level, BOOTSTRAP_REFITS, seed=0)
+
+        no_limits = dict.fromkeys(self.quantities, np.full((2, 1), np.nan))
+        by_fleet = [found or no_limits for found in self.batch.each(limits_of)]
+        return {name: np.hstack([each[name] for each in by_fleet]) for name in self.quantities}
+
+
+def pad_lanes(values: np.ndarray, width: int) -> np.ndarray:
+    """`values` with zeros after them on the last axis, up to `width`."""
+    spare = [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])]
+    return np.pad(values, spare)
+
+
+@Kernel
+def natural_estimates(
+    static: tuple[FleetModel, int, bool],
+    stacked: Array,
+    limits: Array | None,
+    fixed: Array,
+    z: float,
+) -> Estimates:
+    """The estimates and limits on the natural scale.
+
+    Under a log link the standard error is the delta method's: the estimate times that of its log.
+
+    Args:
+        static: The model, its number of effects, and whether its dispersion is estimated.
+        stacked: The stacked `Solution`.
+        limits: (2, p, lanes) linked limits, or None for Wald's at `z` standard errors.
+        fixed: (p, 1): the natural value of each fixed parameter, and NaN for a free one.
+    """
+    model, effects, estimates_dispersion = static
+    parameters = model.parameters(effects)
+    solution = Solution.unstack(stacked, len(parameters))
+    if limits is None:
+        dispersion = model.dispersion if estimates_dispersion else None
+        limits = intervals.wald_limits(solution, parameters, dispersion, z)
+
+    is_log = np.array([[link == "log"] for link in parameters.links.values()])
+    linked = jnp.concatenate([solution.linked[None], limits])  # estimate, lower, upper
+    natural = jnp.where(is_log, jnp.exp(linked), linked)
+    natural = jnp.where(jnp.isnan(fixed), natural, fixed)
+
+    variance = jnp.einsum("iil->il", solution.linked_cov)
+    linked_se = jnp.sqrt(jnp.where(variance > 0, variance, jnp.nan))
+    se = linked_se * jnp.where(is_log, natural[0], 1)
+    values = jnp.concatenate([natural[:1], se[None], natural[1:]])
+    return Estimates(
+        status=solution.status.astype(jnp.int8),
+        loglik=jnp.where(solution.valid, solution.loglik, jnp.nan),
+        values=jnp.where(solution.valid, values, jnp.nan),
+    )

@@ -1,0 +1,89 @@
+"""Hand a study's pieces to local threads or to a cluster, and collect their moments."""
+
+import contextlib
+from collections.abc import Callable, Generator, Hashable, Iterator
+from typing import NamedTuple
+
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.studies.execution.pieces import compile_ahead, run_piece
+from jaxpeb.studies.execution.prepared import PreparedStudy
+from jaxpeb.studies.execution.schedule import Piece, RemainingPieces
+from jaxpeb.studies.summaries.moments import Moments, ReplicateColumns
+
+#: Writes a piece, given each estimator's columns.
+Store = Callable[[Piece, list[ReplicateColumns]], None]
+#: A piece, with each estimator's moments.
+PieceMoments = tuple[Piece, list[Moments]]
+
+
+class Runner(NamedTuple):
+    """A study, and where its pieces are computed. The other fields are those of `run_study`."""
+
+    prepared: PreparedStudy
+    scheduler: str | None
+    threads: int | None
+    progress: Callable[[int, int], None] | None
+
+    def compute(
+        self, pieces: RemainingPieces, store: Store | None = None
+    ) -> Iterator[PieceMoments]:
+        """Each piece with its moments, after its columns went to `store`.
+
+        A scenario's pieces come in order, on which the rounding of its summary depends.
+        """
+        total = sum(piece.size for piece in pieces)
+        if self.scheduler is None or total == 0:
+            results = self._on_threads(pieces, store)
+        else:
+            results = self._on_cluster(self.scheduler, pieces, store)
+        done = 0
+        with contextlib.closing(results):  # An error or an interrupt stops the workers.
+            for piece, moments in results:
+                done += piece.size
+                if self.progress:
+                    self.progress(done, total)
+                yield piece, moments
+
+    def _on_threads(
+        self, pieces: RemainingPieces, store: Store | None
+    ) -> Generator[PieceMoments, None, None]:
+        """Each thread stores the piece that it computed."""
+
+        def compute_and_store(piece: Piece) -> PieceMoments:
+            outcome = run_piece(self.prepared, piece, keep_columns=store is not None)
+            if store:
+                store(piece, outcome.columns)
+            return piece, outcome.moments
+
+        yield from in_parallel(compute_and_store, self._new_shapes_first(pieces), self.threads)
+
+    def _on_cluster(
+        self, scheduler: str, pieces: RemainingPieces, store: Store | None
+    ) -> Generator[PieceMoments, None, None]:
+        """This process stores what the workers send back."""
+        from jaxpeb.studies.execution.cluster import on_cluster
+
+        outcomes = on_cluster(self.prepared, pieces, scheduler, keep_columns=store is not None)
+        with contextlib.closing(outcomes):
+            for piece, outcome in outcomes:
+                if store:
+                    store(piece, outcome.columns)
+                yield piece, outcome.moments
+
+    def _new_shapes_first(self, pieces: RemainingPieces) -> Iterator[Piece]:
+        """The first piece of each shape, so that threads compile side by side; then the others."""
+        shapes = [self.prepared.program_key(cell) for cell in self.prepared.cells]
+        first_of: dict[Hashable, Piece] = {}
+        for piece in pieces:
+            first_of.setdefault(shapes[piece.scenario], piece)
+
+        # With one shape, all threads would wait for the same program, one kernel after another.
+        if len(first_of) == 1 and self.threads != 1 and engines.required() != "numpy":
+            (only,) = first_of.values()
+            compile_ahead(self.prepared, only.scenario)
+
+        yield from first_of.values()
+        for piece in pieces:
+            if piece != first_of[shapes[piece.scenario]]:
+                yield piece
