@@ -113,7 +113,7 @@ class StudyResult:
         definition: Definition,
         replicates: int,
         sizes: list[int],
-        moments: Iterable[PieceMoments],
+        tallies: Iterable[PieceMoments],
         study: PreparedStudy | None = None,
         folder: Folder | None = None,
     ) -> None:
@@ -122,9 +122,9 @@ class StudyResult:
         self._study = study
         self._folder = folder
         self._pieces: list[Piece] = []
-        # `moments` may be lazy: then this loop is what drives the study.
+        # `tallies` gives each piece with its moments. Where it is lazy, this loop drives the study.
         totals: dict[int, list[Moments]] = {}
-        for piece, found in moments:
+        for piece, found in tallies:
             self._pieces.append(piece)
             if piece.scenario in totals:
                 totals[piece.scenario] = merge_blocks([totals[piece.scenario], found])

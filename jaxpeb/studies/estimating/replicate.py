@@ -42,7 +42,7 @@ class ReplicateArrays(NamedTuple):
     number: Array
 
 
-class ReplicateNames(NamedTuple):
+class ReplicateLabels(NamedTuple):
     """What gives those arrays their meaning.
 
     Attributes:
@@ -70,10 +70,10 @@ class Replicate:
     """
 
     def __init__(
-        self, _lane: ReplicateArrays, _names: ReplicateNames, _times: Callable[[], Array]
+        self, _lane: ReplicateArrays, _labels: ReplicateLabels, _times: Callable[[], Array]
     ) -> None:
         self._lane = _lane
-        self._names = _names
+        self._labels = _labels
         self._times = _times
         self._xp = namespace(_lane.factor)
 
@@ -106,9 +106,9 @@ class Replicate:
     def covariates(self) -> dict[str, Array]:
         """Each term's values: by system, or (systems, windows) where systems have several."""
         columns = {}
-        for index, term in enumerate(self._names.terms):
+        for index, term in enumerate(self._labels.terms):
             by_window = self._term(index)
-            values = by_window[:, : self._names.systems, 0].T
+            values = by_window[:, : self._labels.systems, 0].T
             columns[term] = values[:, 0] if len(by_window) == 1 else values
         return columns
 
@@ -125,7 +125,7 @@ class Replicate:
     @property
     def truth(self) -> dict[str, Array]:
         """The true parameters."""
-        return dict(zip(self._names.truth, self._lane.truth[:, 0], strict=True))
+        return dict(zip(self._labels.truth, self._lane.truth[:, 0], strict=True))
 
     @property
     def loglik(self) -> Array:
@@ -134,7 +134,7 @@ class Replicate:
 
     def loglik_at(self, params: Mapping[str, Array | float]) -> Array:
         """Its log-likelihood at these values, and at its estimates for those left out."""
-        spec = self._names.spec
+        spec = self._labels.spec
         links = spec.parameters.links
         for name in params:
             if name not in links:
@@ -156,7 +156,7 @@ class Replicate:
     @cached_property
     def random(self) -> RandomSource:
         """This replicate's own random source, which draws one value for each system."""
-        rows = np.arange(self._names.systems)
+        rows = np.arange(self._labels.systems)
         return RandomSource(self._lane.key[:, 0], rows, self._lane.number[0], OWN_STREAM)
 
     @property
@@ -185,11 +185,11 @@ class Replicate:
 
     def _by_parameter(self, values: Array) -> dict[str, Array]:
         """The parameters' values by name, without those of any derived quantities after them."""
-        return dict(zip(self._names.spec.parameters.links, values, strict=False))
+        return dict(zip(self._labels.spec.parameters.links, values, strict=False))
 
     def _by_system(self, values: Array) -> Array:
         """From (rows or 1, 1) to (systems,). Adding 0.0 gives floats that the user may write to."""
-        systems = self._names.systems
+        systems = self._labels.systems
         return self._xp.broadcast_to(values[:systems, 0], (systems,)) + 0.0
 
 

@@ -1,5 +1,6 @@
-"""Apply a function of one `Replicate` to a block: on the device if JAX can trace it, or else in a
-loop on the host.
+"""Apply a function of one `Replicate` to a whole block.
+
+It runs on the device if JAX can trace it, and else in a loop on the host.
 """
 
 import abc
@@ -23,7 +24,7 @@ from jaxpeb.simulation.histories import check_listable
 from jaxpeb.simulation.sampling import Truth
 from jaxpeb.simulation.times import FailureTimes
 from jaxpeb.studies.estimating.block_fit import BlockFit
-from jaxpeb.studies.estimating.replicate import Replicate, ReplicateArrays, ReplicateNames
+from jaxpeb.studies.estimating.replicate import Replicate, ReplicateArrays, ReplicateLabels
 
 # The traced function must agree with the plain one this closely. Round choices: far above the
 # rounding of float64, and far below what another branch or another random number would change.
@@ -79,30 +80,30 @@ class ReplicateFunction(abc.ABC):
         fleets = fit.fleets
         arrays = _arrays_of(fit, truth)
         systems = fleets.scenario.design.systems
-        names = ReplicateNames(systems, fleets.coding.terms, tuple(truth), fit.spec)
+        labels = ReplicateLabels(systems, fleets.coding.terms, tuple(truth), fit.spec)
         with self._lock:
             if self._traceable is None:
-                self._traceable = self._agrees_when_traced(fit, arrays, names)
+                self._traceable = self._agrees_when_traced(fit, arrays, labels)
         draw = fleets.whole[0]
         if self._traceable:
-            program = self._program(fit, arrays, names)
+            program = self._program(fit, arrays, labels)
             return _on_device(program, arrays, draw.truth, np.int32(draw.used))
-        return fit.padded(self._one_by_one(fit, arrays, names, draw.used))
+        return fit.padded(self._one_by_one(fit, arrays, labels, draw.used))
 
     def _agrees_when_traced(
-        self, fit: BlockFit, arrays: ReplicateArrays, names: ReplicateNames
+        self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels
     ) -> bool:
         """Tracing can succeed and be wrong: a function may catch its errors, or draw from NumPy."""
-        plain = self._one_by_one(fit, arrays, names, count=1)
+        plain = self._one_by_one(fit, arrays, labels, count=1)
         try:
-            program = self._program(fit, arrays, names)
+            program = self._program(fit, arrays, labels)
         except Exception:  # The user's code may raise anything when it meets a tracer.
             return False
         traced = _on_device(program, arrays, fit.fleets.whole[0].truth, np.int32(1))
         first = np.asarray(traced)[..., :1]
         return np.allclose(first, plain, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, equal_nan=True)
 
-    def _program(self, fit: BlockFit, arrays: ReplicateArrays, names: ReplicateNames) -> _Program:
+    def _program(self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels) -> _Program:
         """The function for blocks like this one. It is traced once for each shape and model."""
         rows = len(arrays.factor)
         most_times = 0
@@ -112,21 +113,21 @@ class ReplicateFunction(abc.ABC):
 
         leaves, structure = jax.tree.flatten(arrays)
         shapes = tuple(leaf.shape for leaf in leaves)
-        simulated = (names.systems, names.terms, names.truth)
-        fitted = (names.spec.model, names.spec.coding.terms)
+        simulated = (labels.systems, labels.terms, labels.truth)
+        fitted = (labels.spec.model, labels.spec.coding.terms)
         key = (most_times, simulated, fitted, structure, shapes)
         if key not in self._traces:
-            self._traces[key] = self._trace(arrays, names, most_times)
+            self._traces[key] = self._trace(arrays, labels, most_times)
 
         windows = rows * max(most_times // _TIMES_PER_WINDOW, 1)
         lanes = min(slice_lanes(block_lanes(windows)), fit.problem.plan.lanes)
         return _Program(self._traces[key], fit.fleets.scenario.model, most_times, lanes)
 
-    def _trace(self, arrays: ReplicateArrays, names: ReplicateNames, most_times: int) -> Traced:
+    def _trace(self, arrays: ReplicateArrays, labels: ReplicateLabels, most_times: int) -> Traced:
         """`evaluate` as a program of one lane's arrays and its (rows, most_times, 1) times."""
 
         def function(lane: ReplicateArrays, times: Array) -> Array:
-            replicate = Replicate(lane, names, lambda: times[: names.systems, :, 0])
+            replicate = Replicate(lane, labels, lambda: times[: labels.systems, :, 0])
             return self.evaluate(replicate)
 
         def one_lane(x: Array) -> jax.ShapeDtypeStruct:
@@ -136,7 +137,7 @@ class ReplicateFunction(abc.ABC):
         return Traced(function, jax.tree.map(one_lane, arrays), times)
 
     def _one_by_one(
-        self, fit: BlockFit, arrays: ReplicateArrays, names: ReplicateNames, count: int
+        self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels, count: int
     ) -> np.ndarray:
         """The values of the first `count` replicates, from NumPy arrays."""
         on_host = jax.tree.map(np.asarray, arrays)
@@ -146,7 +147,7 @@ class ReplicateFunction(abc.ABC):
             times = functools.partial(self._times_on_host, fit, index)
             try:
                 with jax.enable_x64(True), np.errstate(all="ignore"):
-                    values.append(self.evaluate(Replicate(lane, names, times)))
+                    values.append(self.evaluate(Replicate(lane, labels, times)))
             except Exception as error:
                 raise InputError(
                     f"The {self.kind} {self.name!r} failed on replicate {lane.number[0]}: "
