@@ -7,8 +7,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.execution.threads import in_parallel
-from jaxpeb.numerics.functions.elementary import barrier, log
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.sampling import bits
 
 _LANES, _SLICES = 500, 10

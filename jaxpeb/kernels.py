@@ -29,7 +29,7 @@ from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification

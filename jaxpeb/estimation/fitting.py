@@ -17,7 +17,8 @@ from jaxpeb.estimation.local_problem import FEW_LANES
 from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.solvers import Solver, SolverName, choose_solver
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.packed.blocks import FleetBlocks, lanes_for
+from jaxpeb.models.packed.block_sizes import lanes_for
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.specification import Specification
 
 _ALWAYS_SEARCH_UP_TO = 256  # a round number of fleets, for which the search takes milliseconds

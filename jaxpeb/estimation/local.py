@@ -13,8 +13,8 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.calculus.autodiff import Vector, transform
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.execution.slicing import by_slices, cut, pick
-from jaxpeb.numerics.functions.elementary import barrier, total
 from jaxpeb.numerics.types import Array
 
 Precision = Literal["float64", "float32"]
@@ -56,10 +56,10 @@ class Start(NamedTuple):
 def local_maximum(objective: Objective, start: Start, stopping: Stopping) -> Solution:
     """The maximum that Newton's method reaches from `start`, with all that a fit reports of it."""
     start = start._replace(theta=objective.starting_point(start.theta))
-    return _as_solution(objective, ascend(objective, start, stopping))
+    return _as_solution(objective, run_newton(objective, start, stopping))
 
 
-def ascend(objective: Objective, start: Start, stopping: Stopping) -> Maximum:
+def run_newton(objective: Objective, start: Start, stopping: Stopping) -> Maximum:
     """Newton's method alone, from a start without NaN. It skips the fleets without failures."""
     failures = total(objective.arrays.failures)
     wanted = failures > 0

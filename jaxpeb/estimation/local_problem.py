@@ -11,7 +11,8 @@ from jaxpeb.estimation.objective import Penalty
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.solvers import Solver, propose
 from jaxpeb.models.packed.arrays import FleetArrays
-from jaxpeb.models.packed.blocks import FleetBlocks, slice_lanes
+from jaxpeb.models.packed.block_sizes import slice_lanes
+from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.types import Array
 

@@ -27,7 +27,7 @@ from jax.typing import ArrayLike
 from jaxpeb.estimation.status import Status
 from jaxpeb.numerics.calculus.autodiff import Expansion
 from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
-from jaxpeb.numerics.functions.elementary import total
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array
 
 _FIRST_RADIUS = 2.0  # Working parameters are of order 1, so a longer first step is a guess.

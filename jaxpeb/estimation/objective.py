@@ -12,7 +12,8 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector, join, rowwise, stacked
-from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 
 # One working value may depend on another, as the level's does on the shape. Each pass puts one

@@ -11,7 +11,7 @@ from jaxpeb.estimation.objective import Objective, rounding_error
 from jaxpeb.estimation.status import Status
 from jaxpeb.numerics.calculus.autodiff import Expansion, Params, Vector, second_order
 from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
-from jaxpeb.numerics.functions.elementary import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.types import Array
 
 

@@ -17,7 +17,7 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.functions.elementary import total
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array
 
 if TYPE_CHECKING:

@@ -8,8 +8,9 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import NoEstimateError
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_many, fit_one
-from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
 from jaxpeb.inference.forecasts.prediction import COUNT_COLUMNS, Request, Tables, forecast
 from jaxpeb.inference.forecasts.systems import (

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxpeb.errors import JaxpebWarning, NoEstimateError, check_whole
-from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.fitted import Fitted
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.models.interface.fleet_model import simulator_of
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.scenario import Scenario

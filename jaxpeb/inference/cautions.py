@@ -7,8 +7,8 @@ The thresholds are round numbers that enclose those cells.
 import warnings
 
 from jaxpeb.errors import JaxpebError, JaxpebWarning
-from jaxpeb.estimation.problem import Fitted
-from jaxpeb.inference.hypotheses.trends import conditional_trend
+from jaxpeb.estimation.fitted import Fitted
+from jaxpeb.inference.hypotheses.conditional_trends import conditional_trend
 
 # For each system. Intervals fall short with 20 or 200 failures each, and not with 5: only the
 # number of systems then limits what is known.

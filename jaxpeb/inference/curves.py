@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import join_windows
 from jaxpeb.errors import InputError, check_choice
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, nodes_of, posteriors
 from jaxpeb.inference.intervals.outer_profile import OuterProfile, held_at
 from jaxpeb.inference.intervals.profile import profile_limits, profile_points

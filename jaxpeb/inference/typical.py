@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpeb.errors import InputError
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.estimation.problem import Fitted
 
 
 def typical_values(fitted: Fitted) -> dict[str, float]:

@@ -8,7 +8,8 @@ import numpy as np
 
 from jaxpeb.errors import InputError, check_probability
 from jaxpeb.estimation.problem import Problem
-from jaxpeb.inference.hypotheses.likelihood_ratio import boundary_p, heterogeneity_deviance
+from jaxpeb.inference.hypotheses.deviances import boundary_p
+from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_deviance
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.design import Design

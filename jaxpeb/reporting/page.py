@@ -11,7 +11,7 @@ from jaxpeb.errors import InputError, check_positive
 from jaxpeb.inference.forecasts.systems import SystemMethod, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.hypotheses.goodness import frequencies
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.intervals.methods import IntervalMethod
 from jaxpeb.reporting import plots
 from jaxpeb.reporting.findings import current_mtbf, findings, run_checks_for, run_tests, verdicts

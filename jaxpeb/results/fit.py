@@ -14,8 +14,8 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError, NoEstimateError
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpeb.data.text import counted
 from jaxpeb.errors import JaxpebWarning
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts import prediction
 from jaxpeb.inference.forecasts.systems import ONE, as_mtbf
 from jaxpeb.models.interface.posterior import Columns

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import failure_costs
 from jaxpeb.errors import check_positive
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.overhaul import Costs, best_overhaul
 from jaxpeb.inference.forecasts.systems import PLUG_IN, posterior_means, posteriors
 from jaxpeb.models.interface.posterior import Columns

@@ -6,7 +6,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.text import counted, printable
 from jaxpeb.errors import check_probability
 from jaxpeb.estimation.diagnosis import has_ties
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions
 from jaxpeb.inference.intervals import methods as intervals

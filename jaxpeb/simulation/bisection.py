@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxpeb.numerics.functions.elementary import barrier
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 
 

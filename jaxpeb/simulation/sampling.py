@@ -11,18 +11,17 @@ from jaxpeb.models.packed.effects import Regressors
 from jaxpeb.models.packed.pooling import MEANS
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.execution.slicing import by_slices
-from jaxpeb.numerics.functions.elementary import log, total
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.counts import draw_counts
 from jaxpeb.simulation.distributions import Distribution
-from jaxpeb.simulation.future import sample_future, true_rates  # noqa: F401 (moved)
 from jaxpeb.simulation.records import Recipe, Setting, Truth
 from jaxpeb.simulation.streams import (
     COVARIATES_STREAM,
     ENDS_STREAM,
     LOG_RATIOS_STREAM,
-    OWN_STREAM,  # noqa: F401 (moved)
     Streams,
 )
 

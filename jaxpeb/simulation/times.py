@@ -17,7 +17,7 @@ from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.pooling import Mean
 from jaxpeb.models.terms.events import Conditions, SystemState, gather_events
 from jaxpeb.numerics.execution.devices import on_cpu
-from jaxpeb.numerics.functions.elementary import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.bisection import group_of, take_rows
 from jaxpeb.simulation.counts import MOST_EVENTS

@@ -11,7 +11,7 @@ import numpy as np
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.estimation.diagnosis import needs_ages
 from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.models.packed.packing import Pooling
+from jaxpeb.models.packed.pooling import Pooling
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.simulation.design import Design, observation_of

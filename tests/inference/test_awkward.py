@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpeb as peb
-from jaxpeb.inference.hypotheses.trends import conditional_trend
+from jaxpeb.inference.hypotheses.conditional_trends import conditional_trend
 from jaxpeb.reporting.findings import findings
 from jaxpeb.results.fit import specification_of
 from tests.helpers import DATA, command, fitted, load, read, strict_json, sweep, totals

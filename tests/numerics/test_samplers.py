@@ -9,7 +9,8 @@ from scipy import special, stats
 
 import jaxpeb as peb
 from jaxpeb.numerics.sampling import bits
-from jaxpeb.numerics.sampling.samplers import RandomSource, alias_table
+from jaxpeb.numerics.sampling.samplers import RandomSource
+from jaxpeb.numerics.sampling.transforms import alias_table
 
 LEVEL, SIZE = 1e-5, 200_000
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.reporting.findings.decisions import NoOneTrend, Unanswered, decide
 from jaxpeb.reporting.findings.evidence import (
     Covariate,

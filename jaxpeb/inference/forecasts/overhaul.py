@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import last_windows
 from jaxpeb.errors import InputError, check_probability
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.parameter_draws import draw_parameters
 from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, counted_systems, nodes_of
 from jaxpeb.models.interface.posterior import Columns, LifeCycle, LifeCycleFailures, Nodes

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtri
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.systems import choose_method, nodes_of
 from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.numerics.sampling.lattice import lattice

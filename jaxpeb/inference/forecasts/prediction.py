@@ -11,7 +11,7 @@ from typing import NamedTuple, get_args
 import numpy as np
 
 from jaxpeb.errors import InputError, check_positive, check_probability, check_whole
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.systems import (
     PLUG_IN,
     PosteriorMethod,

@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice, check_probability
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.totals import fleet_totals
 from jaxpeb.inference.grids.joint import FEW_NODES, LARGE_FLEET, hyperposterior, joint
 from jaxpeb.inference.intervals.methods import normal_quantile

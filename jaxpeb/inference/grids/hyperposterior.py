@@ -17,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.newton import Stopping
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.grids.integration import check_grid, normalised, sinh_grid
 from jaxpeb.models.interface.posterior import Nodes

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.inference.intervals.likelihood_limits import boundary_cuts  # noqa: F401 (moved)
 from jaxpeb.models.parameters.outer import USUAL_REACH
-from jaxpeb.numerics.functions.elementary import total
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array, namespace
 
 NODES = 24  # With these, limits are within about 0.1% of those of a dense grid.

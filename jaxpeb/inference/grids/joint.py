@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.hyperposterior import Axis, Hyperposterior, integrate
 from jaxpeb.inference.grids.integration import NODES
 from jaxpeb.models.parameters.outer import Dispersion, of_dispersion

@@ -6,11 +6,10 @@ from typing import NamedTuple
 
 from jaxpeb.data.text import p_text
 from jaxpeb.errors import JaxpebError
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses import verdicts
 from jaxpeb.inference.hypotheses.fits import refit
 from jaxpeb.inference.hypotheses.heterogeneity import with_dispersion
-from jaxpeb.inference.hypotheses.repair_rules import best_repair  # noqa: F401 (moved)
 from jaxpeb.inference.hypotheses.verdicts import Verdict
 from jaxpeb.models.interface.fleet_model import FleetModel, common_baseline_of
 

@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
 from jaxpeb.inference.hypotheses.fits import FittedFleets

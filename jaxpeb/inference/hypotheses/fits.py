@@ -7,8 +7,8 @@ from typing import Protocol, TypeVar
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification

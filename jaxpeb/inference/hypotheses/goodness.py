@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet, join_windows
 from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.bootstrap import check_usable, p_value, refits
 from jaxpeb.inference.hypotheses.expected import (
     count_probability,

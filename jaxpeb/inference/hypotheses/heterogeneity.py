@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpeb.errors import check_whole
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.grids.joint import dispersion_of
 from jaxpeb.inference.hypotheses.deviances import asymptotic_test, bootstrap_test

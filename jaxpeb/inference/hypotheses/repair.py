@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from jaxpeb.errors import InputError, check_choice, check_whole
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.hypotheses.deviances import asymptotic_test, bootstrap_test
 from jaxpeb.inference.hypotheses.fits import FittedFleets, OneFit, refit

@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet, select_systems
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one, single_blocks
-from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.hypotheses.fits import refit
 from jaxpeb.models.interface.fleet_model import variants_of

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import chdtrc, kl_div
 
 from jaxpeb.errors import NoEstimateError
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.quantities import core_positions
 from jaxpeb.models.interface.fleet_model import common_baseline_of
 from jaxpeb.numerics.groups import sum_by

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses.conditional_trends import (
     ConditionalMethod,
     conditional_trend,

@@ -5,8 +5,8 @@ from scipy.special import chdtrc, gammainc, ndtri
 
 from jaxpeb.data.fleet import select_systems
 from jaxpeb.errors import NoEstimateError
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.grids.joint import joint
 from jaxpeb.inference.hypotheses.expected import (
     count_probability,

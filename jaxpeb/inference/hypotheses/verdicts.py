@@ -10,7 +10,7 @@ from scipy.special import chdtrc
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses.repair_rules import best_repair
 from jaxpeb.inference.hypotheses.shape_score import shape_p
 from jaxpeb.inference.hypotheses.unlike_systems import common_shape_p, outlier_p

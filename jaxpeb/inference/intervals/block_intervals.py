@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.estimation.local import Plan, Start, ascend, in_precision
+from jaxpeb.estimation.local import Plan, Start, in_precision, run_newton
 from jaxpeb.estimation.newton import Stopping
 from jaxpeb.estimation.objective import Objective
 from jaxpeb.estimation.solution import Solution
@@ -22,8 +22,8 @@ from jaxpeb.models.parameters.outer import Dispersion, of_dispersion
 from jaxpeb.numerics.calculus.autodiff import transform
 from jaxpeb.numerics.calculus.linalg import log_determinant
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.execution.slicing import by_slices, cut
-from jaxpeb.numerics.functions.elementary import barrier
 from jaxpeb.numerics.types import Array
 
 
@@ -113,7 +113,7 @@ class _Integration:
         inputs = (fleets, self.fixed, jnp.where(held, u, theta))
         arrays, fixed, start = in_precision(inputs, self.plan.precision)
         objective = Objective(self.plan.model, arrays, fixed)
-        found = ascend(objective, Start(start, held, wanted=jnp.isfinite(u)), Stopping())
+        found = run_newton(objective, Start(start, held, wanted=jnp.isfinite(u)), Stopping())
         linked, covariance = transform(objective.linked, tuple(found.theta), found.covariance)
         covariance = covariance.astype(float)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior
 from jaxpeb.inference.grids.joint import GridSize, grid_size, joint
 from jaxpeb.inference.intervals.normal_mixtures import mixture_limits

@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.joint import dispersion_of, grid_size, joint
 from jaxpeb.inference.intervals.credible import credible_limits
 from jaxpeb.inference.intervals.outer_profile import OuterProfile

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.local import working_covariance
 from jaxpeb.estimation.objective import Objective
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.execution.compiling import Kernel

@@ -7,7 +7,7 @@ from typing import Literal, get_args
 import numpy as np
 
 from jaxpeb.errors import InputError, check_choice, check_probability
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.bootstrap import check_usable, refits
 from jaxpeb.inference.grids.integration import NODES

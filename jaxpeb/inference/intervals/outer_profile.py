@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior, integrated_loglik

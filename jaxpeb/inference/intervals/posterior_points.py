@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from jaxpeb.estimation.problem import Fitted
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior
 from jaxpeb.inference.grids.joint import GridSize, dispersion_of
 from jaxpeb.inference.quantities import core_positions

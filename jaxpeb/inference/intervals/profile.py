@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.objective import Penalty
-from jaxpeb.estimation.problem import Fitted
 from jaxpeb.inference.intervals.effect_profiles import effect_limits
 from jaxpeb.inference.intervals.likelihood_limits import ROOT_TOLERANCE, root_deviance
 from jaxpeb.inference.intervals.outer_profile import OuterProfile

@@ -20,7 +20,8 @@ from jax import lax
 from jaxpeb.models.chen.shape_integral import Integrand, log_integral, nodes, plain_log_integral
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
-from jaxpeb.numerics.functions.elementary import barrier, broadcast, log, log1p
+from jaxpeb.numerics.execution.hints import barrier, broadcast
+from jaxpeb.numerics.functions.elementary import log, log1p
 from jaxpeb.numerics.functions.special import log_rising, stirling_error
 from jaxpeb.numerics.types import Array
 

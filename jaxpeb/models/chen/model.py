@@ -24,7 +24,7 @@ from jaxpeb.models.interface.posterior import Nodes, SystemPosteriors
 from jaxpeb.models.interface.simulator import Simulator
 from jaxpeb.models.packed.arrays import FleetArrays, Scaling
 from jaxpeb.models.packed.blocks import FleetBlocks
-from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.parameters.derived import Derived
 from jaxpeb.models.parameters.named import Link, ParameterBlock
 from jaxpeb.models.parameters.outer import Dispersion
@@ -35,7 +35,8 @@ from jaxpeb.models.proportional.model import Proportional
 from jaxpeb.models.terms.processes import Trend, process_of
 from jaxpeb.numerics.calculus.autodiff import Params, Surface, Vector
 from jaxpeb.numerics.execution.elementwise import Elementwise
-from jaxpeb.numerics.functions.elementary import log, total
+from jaxpeb.numerics.execution.hints import total
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
 

@@ -15,7 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxpeb.numerics.functions.elementary import barrier, log, log1p
+from jaxpeb.numerics.execution.hints import barrier
+from jaxpeb.numerics.functions.elementary import log, log1p
 from jaxpeb.numerics.types import Array
 
 # Against a trapezoid rule with steps of 0.004, these five numbers gave the logarithm of 1,200

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 
 from jaxpeb.models.chen.likelihood import Histories
 from jaxpeb.numerics.calculus.autodiff import Params
-from jaxpeb.numerics.functions.elementary import barrier, log, total
+from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 
 _HALF_FAILURE = 0.4  # Added to counts, it leaves their logarithm nearly unbiased.

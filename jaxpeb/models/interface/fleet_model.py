@@ -13,7 +13,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.models.interface.capabilities import Capabilities, CommonBaseline, Variants
 from jaxpeb.models.interface.simulator import Simulator
 from jaxpeb.models.packed.arrays import FleetArrays, Scaling
-from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.parameters import outer
 from jaxpeb.models.parameters.derived import Derived
 from jaxpeb.models.parameters.named import ParameterBlock, Parameters

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpeb.models.packed.effects import Regressors
 from jaxpeb.numerics.calculus.autodiff import Vector
-from jaxpeb.numerics.functions.elementary import total
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array
 
 

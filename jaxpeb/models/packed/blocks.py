@@ -11,12 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
-from jaxpeb.models.packed.block_sizes import (
-    block_lanes,  # noqa: F401 (moved)
-    block_width,  # noqa: F401 (moved)
-    lanes_for,  # noqa: F401 (moved)
-    slice_lanes,
-)
+from jaxpeb.models.packed.block_sizes import slice_lanes
 from jaxpeb.numerics.execution.threads import idle_cores, in_parallel
 from jaxpeb.numerics.types import Array
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.numerics.calculus.autodiff import Vector
-from jaxpeb.numerics.functions.elementary import barrier
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 
 # Up to this many effects are separate parameters, as the baseline's are. That is faster for small

@@ -5,6 +5,7 @@ With these and `numerics.types.namespace`, one formula serves both.
 
 import numpy as np
 
+from jaxpeb.numerics.execution import hints
 from jaxpeb.numerics.functions import elementary, special
 from jaxpeb.numerics.types import Array, namespace
 
@@ -16,7 +17,7 @@ _TABULATED_COUNTS = 4096
 def total(x: Array) -> Array:
     """The sum over the leading axis."""
     if namespace(x) is not np:
-        return elementary.total(x)
+        return hints.total(x)
     return x[0] if len(x) == 1 else x.sum(axis=0)
 
 

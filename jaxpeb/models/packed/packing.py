@@ -13,11 +13,7 @@ from jaxpeb.models.packed.assembly import assemble, choose_scaling
 from jaxpeb.models.packed.effects import MOST_DENSE_LEVELS, Regressors
 from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.padding import bucket, fine_bucket, pad
-from jaxpeb.models.packed.pooling import (
-    Mean,
-    Pooling,  # noqa: F401 (moved)
-    pool,
-)
+from jaxpeb.models.packed.pooling import Mean, pool
 
 _TINY_EXPOSURE = 1e-300  # Added to each row, so that a system with no exposure divides by no zero.
 

@@ -11,7 +11,7 @@ from jaxpeb.models.proportional.surface import surface_of
 from jaxpeb.models.terms.mixing import marginal_jet
 from jaxpeb.numerics.calculus.autodiff import Vector, second_order
 from jaxpeb.numerics.calculus.linalg import apply, positive_inverse
-from jaxpeb.numerics.functions.elementary import total
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array
 
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp, Scaling
 from jaxpeb.models.packed.effects import dot
-from jaxpeb.models.packed.packing import Needs, Pooling
+from jaxpeb.models.packed.needs import Needs
+from jaxpeb.models.packed.pooling import Pooling
 from jaxpeb.models.parameters.named import ParameterBlock, Parameters
 from jaxpeb.models.parts.baselines import PowerLaw
 from jaxpeb.models.parts.frailties import GammaFrailty
@@ -27,7 +28,8 @@ from jaxpeb.numerics.calculus.autodiff import (
     join,
     rowwise,
 )
-from jaxpeb.numerics.functions.elementary import broadcast, log1p
+from jaxpeb.numerics.execution.hints import broadcast
+from jaxpeb.numerics.functions.elementary import log1p
 from jaxpeb.numerics.types import Array
 
 

@@ -18,7 +18,7 @@ from jaxpeb.models.interface.fleet_model import DefaultPrior, FleetModel, Screen
 from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.models.packed.arrays import FleetArrays, Scaling
 from jaxpeb.models.packed.blocks import FleetBlocks
-from jaxpeb.models.packed.packing import Needs
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.parameters.derived import Derived
 from jaxpeb.models.parameters.named import ParameterBlock
 from jaxpeb.models.parameters.outer import Dispersion

@@ -11,7 +11,8 @@ from jaxpeb.models.proportional.evaluation import process_values
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
 from jaxpeb.numerics.functions.elementary import expm1_ratio
-from jaxpeb.numerics.sampling.samplers import RandomSource, alias_table
+from jaxpeb.numerics.sampling.samplers import RandomSource
+from jaxpeb.numerics.sampling.transforms import alias_table
 from jaxpeb.numerics.types import Array
 
 _TABLE_SIZE = 4096  # 32 KiB, which stays in the processor's first cache

@@ -9,7 +9,8 @@ from jaxpeb.models.parts.baselines import Constant
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.terms.mixing import Mixing
 from jaxpeb.numerics.calculus.autodiff import Params, Vector, join
-from jaxpeb.numerics.functions.elementary import barrier, log, log1p, total
+from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.functions.elementary import log, log1p
 from jaxpeb.numerics.types import Array
 
 # Within this ratio of expected counts, `simulations/second_maxima.py` finds no maximum missed.

@@ -26,7 +26,7 @@ from jaxpeb.numerics.calculus.autodiff import (
     directional,
     symmetric,
 )
-from jaxpeb.numerics.functions.elementary import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.types import Array
 
 

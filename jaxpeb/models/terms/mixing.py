@@ -26,7 +26,8 @@ from jaxpeb.models.parts.frozen import FrozenFrailty, inherits
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.calculus.jets import Jet, forward_jet, from_jet
 from jaxpeb.numerics.calculus.quadrature import NODES
-from jaxpeb.numerics.functions.elementary import barrier, log, log1p, log1p_ratio_jet, total
+from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.functions.elementary import log, log1p, log1p_ratio_jet
 from jaxpeb.numerics.functions.special import first_factors, log_rising_jet
 from jaxpeb.numerics.types import Array, namespace
 

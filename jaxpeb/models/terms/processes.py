@@ -15,7 +15,7 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
-from jaxpeb.models.packed.packing import Pooling
+from jaxpeb.models.packed.pooling import Pooling
 from jaxpeb.models.parameters.named import Link, ParameterBlock
 from jaxpeb.models.parameters.outer import LogPrior, flat_log_prior
 from jaxpeb.models.parts.baselines import (
@@ -27,7 +27,8 @@ from jaxpeb.models.parts.baselines import (
 )
 from jaxpeb.models.parts.frozen import FrozenBaseline, inherits
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
-from jaxpeb.numerics.functions.elementary import log, total
+from jaxpeb.numerics.execution.hints import total
+from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 
 # The level follows the shape, times the logarithm of a ratio of ages, so it may move very far.

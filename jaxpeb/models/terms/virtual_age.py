@@ -9,7 +9,7 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_windows, spells
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.arrays import Ends, FleetArrays
-from jaxpeb.models.packed.packing import fine_bucket, pad
+from jaxpeb.models.packed.padding import fine_bucket, pad
 from jaxpeb.models.parameters.named import ParameterBlock
 from jaxpeb.models.parts.frozen import FrozenRepair
 from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal, Repair
@@ -17,7 +17,7 @@ from jaxpeb.models.terms.gap_ages import Gaps, Kijima, exact_ages, expanded_ages
 from jaxpeb.models.terms.processes import Process
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.functions.elementary import barrier
+from jaxpeb.numerics.execution.hints import barrier
 
 # The scaled age at which the rate just after a perfect repair is taken, as a power law has none.
 _YOUNGEST = 1e-12

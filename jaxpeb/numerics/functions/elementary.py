@@ -8,11 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxpeb.numerics.execution.engines import for_numpy
-from jaxpeb.numerics.execution.hints import (
-    barrier,
-    broadcast,  # noqa: F401 (moved)
-    total,  # noqa: F401 (moved)
-)
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 
 _MANTISSA_BITS = 52  # of a float64

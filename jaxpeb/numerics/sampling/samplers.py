@@ -19,10 +19,7 @@ from jaxpeb.numerics.execution.devices import on_cpu
 from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.sampling import bits, rejection, transforms
-from jaxpeb.numerics.sampling.transforms import (
-    Uniforms,
-    alias_table,  # noqa: F401 (moved)
-)
+from jaxpeb.numerics.sampling.transforms import Uniforms
 from jaxpeb.numerics.types import Array
 
 _STREAMS_PER_TOPIC = 2**16

@@ -8,7 +8,7 @@ There are three steps, so that no verdict depends on how another is worded:
 """
 
 from jaxpeb.inference.hypotheses.checks import Checks
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.reporting.findings.decisions import decide
 from jaxpeb.reporting.findings.evidence import gather
 from jaxpeb.reporting.findings.hypotheses import run_checks_for, run_tests

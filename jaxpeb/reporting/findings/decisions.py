@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.reporting.findings.evidence import (
     Covariate,
     Estimate,

@@ -9,8 +9,11 @@ import numpy as np
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.cautions import rejects_too_often
 from jaxpeb.inference.forecasts.systems import counted_systems, system_table
-from jaxpeb.inference.hypotheses.checks import Checks, best_repair
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, refit, with_dispersion
+from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.fits import refit
+from jaxpeb.inference.hypotheses.heterogeneity import with_dispersion
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
+from jaxpeb.inference.hypotheses.repair_rules import best_repair
 from jaxpeb.models.interface.fleet_model import common_baseline_of
 from jaxpeb.reporting.findings.hypotheses import with_common_shape
 from jaxpeb.results.fit import Fit, fit_specification, fitted_of, specification_of

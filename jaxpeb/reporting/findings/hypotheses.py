@@ -7,8 +7,9 @@ from typing import Literal, get_args
 
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.hypotheses.checks import Checks
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod, trend
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.repair import RepairNull
+from jaxpeb.inference.hypotheses.trends import TrendMethod, trend
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.results.fit import Fit, fit, fitted_of
 

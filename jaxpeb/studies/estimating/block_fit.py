@@ -7,15 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.local import Precision
-from jaxpeb.estimation.problem import Fitted, Problem
+from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.batch import Batch
-from jaxpeb.inference.grids.integration import boundary_cuts
 from jaxpeb.inference.intervals import methods as intervals
 from jaxpeb.inference.intervals.block_intervals import integrated_limits
+from jaxpeb.inference.intervals.likelihood_limits import boundary_cuts
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.specification import Specification

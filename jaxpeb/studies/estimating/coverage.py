@@ -14,7 +14,7 @@ from jaxpeb.inference.forecasts.prediction import newcomers
 from jaxpeb.inference.forecasts.systems import PosteriorMethod, choose_method, posteriors, rounds
 from jaxpeb.inference.forecasts.totals import fleet_totals
 from jaxpeb.models.interface.posterior import Counts, Future, SystemPosteriors
-from jaxpeb.simulation.sampling import sample_future
+from jaxpeb.simulation.future import sample_future
 from jaxpeb.studies.estimating.block_fit import BlockFit
 
 RATE_COLUMNS = ("rate_coverage", "rate_too_low", "rate_too_high")

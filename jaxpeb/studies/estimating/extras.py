@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxpeb.inference.batch import Batch
 from jaxpeb.inference.forecasts.systems import PosteriorMethod
-from jaxpeb.inference.hypotheses.likelihood_ratio import Hypothesis, TrendMethod
+from jaxpeb.inference.hypotheses.outcome import Hypothesis
+from jaxpeb.inference.hypotheses.trends import TrendMethod
 from jaxpeb.numerics.types import Array
 from jaxpeb.studies.estimating.block_fit import BlockFit
 from jaxpeb.studies.estimating.coverage import COUNT_COLUMNS, RATE_COLUMNS, system_coverage

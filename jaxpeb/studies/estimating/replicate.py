@@ -14,7 +14,7 @@ from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
-from jaxpeb.simulation.sampling import OWN_STREAM
+from jaxpeb.simulation.streams import OWN_STREAM
 
 # A `RandomSource` adds topic << 16 to its key. This is the next topic after `Replicate.random`.
 _JAX_KEY_OFFSET = (OWN_STREAM + 1) << 16

@@ -7,10 +7,11 @@ from jaxpeb.estimation.solution import Solution
 from jaxpeb.models.interface.fleet_model import FleetModel, common_baseline_of
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.execution.slicing import by_slices, cut
-from jaxpeb.numerics.functions.elementary import total
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.sampling import Setting, Truth, true_rates
+from jaxpeb.simulation.future import true_rates
+from jaxpeb.simulation.records import Setting, Truth
 from jaxpeb.studies.estimating.block_fit import BlockFit
 
 RISKS = ("risk_shrunken", "risk_classical", "risk_difference")

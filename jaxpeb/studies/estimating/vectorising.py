@@ -15,13 +15,13 @@ import numpy as np
 
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.models.packed.blocks import block_lanes, slice_lanes
+from jaxpeb.models.packed.block_sizes import block_lanes, slice_lanes
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.slicing import by_slices, cut
 from jaxpeb.numerics.execution.tracing import Traced
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.histories import check_listable
-from jaxpeb.simulation.sampling import Truth
+from jaxpeb.simulation.records import Truth
 from jaxpeb.simulation.times import FailureTimes
 from jaxpeb.studies.estimating.block_fit import BlockFit
 from jaxpeb.studies.estimating.replicate import Replicate, ReplicateArrays, ReplicateLabels

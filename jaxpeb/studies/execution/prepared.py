@@ -9,7 +9,7 @@ import numpy as np
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.inference.intervals.methods import normal_quantile
 from jaxpeb.inference.quantities import estimates
-from jaxpeb.models.packed.blocks import block_width
+from jaxpeb.models.packed.block_sizes import block_width
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.types import Array

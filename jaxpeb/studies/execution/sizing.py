@@ -5,7 +5,7 @@ import threading
 from collections.abc import Sequence
 from dataclasses import replace
 
-from jaxpeb.models.packed.packing import fine_bucket
+from jaxpeb.models.packed.padding import fine_bucket
 from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies.grid import Cell

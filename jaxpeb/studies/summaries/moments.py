@@ -12,7 +12,7 @@ import numpy as np
 from jaxpeb.estimation.status import Status
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.functions.elementary import barrier
+from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 from jaxpeb.studies.definition import FitDefinition
 from jaxpeb.studies.estimating.block_fit import Estimates, pad_lanes
