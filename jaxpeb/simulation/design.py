@@ -155,7 +155,10 @@ class Design:
             return None
         exact = self.inspections is None
         if not (exact and np.iterable(self.maintenance) and len(self.maintenance)):
-            raise InputError("maintenance is a list of ages, for a design with exact times.")
+            raise InputError(
+                "maintenance is a list of ages, for a design with exact times. A study takes a "
+                "plain list for a factor of its grid, so there write { at = [...] }."
+            )
         ages = [check_positive("An age of maintenance", age) for age in self.maintenance]
         return np.sort(ages)[:, None, None]
 
