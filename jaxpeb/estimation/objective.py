@@ -12,7 +12,7 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector, join, rowwise, stacked
-from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, total, without_hints
 from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 
@@ -94,7 +94,8 @@ class Objective:
             return jnp.where(jnp.isnan(given), own, given).astype(given.dtype)
 
         def substitute(_: Array, theta: Array) -> Array:
-            in_force = stacked(self.with_fixed_values(self.arrays.vector(theta)))
+            with without_hints():
+                in_force = stacked(self.with_fixed_values(self.arrays.vector(theta)))
             return jnp.where(self.held, in_force, theta).astype(theta.dtype)
 
         # The model's start costs passes over the data, which most calls can skip.

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import optimize
+from scipy import optimize, stats
 
 import jaxpeb as peb
 from benchmarks.peers import scipy_loop
@@ -60,6 +60,18 @@ def test_it_gives_the_smaller_model(fixed, smaller):
     whole = fitted(VALVES, MODEL)
     test = (lambda x: x.test_trend()) if name == "beta" else (lambda x: x.test_heterogeneity(0))
     assert test(fit).statistic == pytest.approx(test(whole).statistic)
+
+
+def test_a_posterior_with_delta_fixed_is_that_of_direct_integration():
+    planes = load("papers/aircon")
+    posterior = peb.sample_posterior(
+        planes, "constant+gamma", {"lambda": "gamma(2, 100)"}, fixed={"delta": 0.1}
+    )
+    rate = np.linspace(0.004, 0.025, 400)
+    counts = stats.nbinom(10, 1 / (1 + 0.1 * rate[:, None] * planes.end))
+    density = counts.pmf(planes.failures).prod(axis=1) * stats.gamma(2, scale=0.01).pdf(rate)
+    expected = np.average(rate, weights=density)
+    assert posterior.draws["lambda"].mean() == pytest.approx(expected, rel=0.01)
 
 
 def test_in_batches_studies_and_posteriors():

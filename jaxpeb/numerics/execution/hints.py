@@ -4,8 +4,9 @@ XLA recomputes cheap-looking work inside each of its users, and does not vectori
 fused with much else. These prevent both. A trace for NumPy gets the plain operation.
 """
 
+import contextlib
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,17 @@ from jaxpeb.numerics.types import Array
 
 # A few rows add up faster in one fused loop than by a reduction. The limit is a round choice.
 _ADD_UP_TO = 6
+
+
+@contextlib.contextmanager
+def without_hints() -> Iterator[None]:
+    """Trace the plain operations inside, as for NumPy.
+
+    The body of a loop over only a few numbers needs this. XLA compiles such a loop as one function,
+    and then fails on any barrier in it.
+    """
+    with for_numpy(True):
+        yield
 
 
 def barrier(x: Array) -> Array:
