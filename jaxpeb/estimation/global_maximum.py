@@ -22,7 +22,7 @@ _LANES_PER_STRAGGLER = 12
 _MOST_COVARIANCE_ENTRIES = 2**21
 # With many effects, each run is slow on a fleet that is padded to this size: one of over 512
 # systems. The limit is a round choice.
-_LARGE_FLEET = 2048
+_SLOW_PADDED_SIZE = 2048
 
 
 def global_maxima(problem: LocalProblem, fleets: np.ndarray, *, thorough: bool) -> Solution:
@@ -95,7 +95,7 @@ def _improved(
 
     # Releasing every point of the grid is the safest, and is done unless it would be slow.
     padded_systems = len(problem.blocks.arrays[0].failures)
-    if problem.many_effects and padded_systems >= _LARGE_FLEET:
+    if problem.many_effects and padded_systems >= _SLOW_PADDED_SIZE:
         everywhere = False
     else:
         everywhere = thorough or not problem.in_wide_blocks

@@ -22,7 +22,7 @@ _WITHOUT_SETTINGS = (Constant(), PowerLaw(), LogLinear())
 _BASELINES = {x.name: x for x in (*_WITHOUT_SETTINGS, Piecewise())}
 _FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
 _REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
-_TAKE_A_REPAIR_RULE = (PowerLaw.name, LogLinear.name)
+_SUGGESTED_WITH_A_REPAIR_RULE = (PowerLaw.name, LogLinear.name)
 _KNOTS = re.compile(r"piecewise\((.*?)\)")
 
 _PAIRS = itertools.product(_WITHOUT_SETTINGS, (None, *_FRAILTIES.values()))
@@ -123,6 +123,6 @@ def _valid_names() -> set[str]:
     for baseline in _BASELINES:
         minimal = [baseline, *(f"{baseline}+{frailty}" for frailty in _FRAILTIES)]
         names.update(minimal)
-        if baseline in _TAKE_A_REPAIR_RULE:
+        if baseline in _SUGGESTED_WITH_A_REPAIR_RULE:
             names.update(map("+".join, itertools.product(minimal, _REPAIRS)))
     return names

@@ -1,11 +1,14 @@
 """A researcher's own baseline and frailty, through the public interface alone."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.scipy.special import gammaln
 
 import jaxpeb as peb
+from jaxpeb.models.registry import resolve
 from tests.helpers import TRUTH, fitted
 
 
@@ -82,3 +85,25 @@ def test_a_study_fits_it_to_built_in_fleets_and_the_reverse():
     assert (abs(beta["mean"] - TRUTH["beta"]) < 0.02 + 4 * beta["mean_mcse"]).all()
     # A name that two baselines share need not mean the same, so it has no truth across them.
     assert beta["bias"].isna().tolist() == [False, True, True, False]
+
+
+def test_a_built_in_baseline_needs_no_process_and_no_rescale():
+    @dataclasses.dataclass(frozen=True)
+    class Rising(peb.Baseline):
+        name = "rising"
+        parameters = positive = ("base", "growth")
+
+        def log_rate(self, params, t):
+            return jnp.log(params[0] + params[1] * t)
+
+        def cumulative(self, params, t):
+            return params[0] * t + params[1] * t**2 / 2
+
+    class BuiltIn(Rising):
+        __module__ = peb.PowerLaw.__module__
+
+    planes = peb.datasets.load("aircon")
+    assert resolve(peb.Model(BuiltIn())).built_in
+    assert not resolve(peb.Model(Rising())).built_in
+    own = peb.fit(planes, peb.Model(Rising()))
+    assert peb.fit(planes, peb.Model(BuiltIn())).params == pytest.approx(own.params, rel=1e-8)

@@ -20,7 +20,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import check_choice, check_probability
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.totals import fleet_totals
-from jaxpeb.inference.grids.joint import FEW_NODES, LARGE_FLEET, hyperposterior, joint
+from jaxpeb.inference.grids.joint import COARSE_GRID_SYSTEMS, FEW_NODES, hyperposterior, joint
 from jaxpeb.inference.intervals.methods import normal_quantile
 from jaxpeb.models.interface.posterior import Columns, Counts, Nodes, SystemPosteriors
 from jaxpeb.models.specification import Specification
@@ -74,7 +74,7 @@ def nodes_of(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> 
     if method == "posterior":
         return joint(fitted, fleets).nodes
     if method == "hierarchical" and dispersion:
-        count = dispersion.system_nodes if blocks.sizes.max() <= LARGE_FLEET else FEW_NODES
+        count = dispersion.system_nodes if blocks.sizes.max() <= COARSE_GRID_SYSTEMS else FEW_NODES
         return hyperposterior(fitted, fleets, count).nodes
 
     solution = fitted.solution.take(fleets)

@@ -15,7 +15,7 @@ from jaxpeb.inference.grids.integration import NODES
 from jaxpeb.models.parameters.outer import Dispersion, of_dispersion
 
 #: With more systems than this round number, the dispersion's posterior is nearly normal,
-LARGE_FLEET = 2000
+COARSE_GRID_SYSTEMS = 2000
 #: and these nodes do for it.
 FEW_NODES = 9
 
@@ -23,8 +23,8 @@ FEW_NODES = 9
 # standard deviations of a dense grid's.
 _DISPERSION_NODES = 14
 _SHAPE_NODES = 12
-_LARGE_FLEET_DISPERSION_NODES = 7
-_LARGE_FLEET_SHAPE_NODES = 8
+_COARSE_DISPERSION_NODES = 7
+_COARSE_SHAPE_NODES = 8
 _NODES_OF_SHAPE_ALONE = 64
 # Round choices for further axes, whose nodes multiply: delta, q and beta together have 441.
 _MOST_NODES_BESIDE_REPAIRS = 7  # of the dispersion, and of the shape
@@ -130,13 +130,13 @@ def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
 
 def _usual_nodes(fitted: Fitted, systems: int, has_shape: bool) -> tuple[int, int]:
     """The nodes of the dispersion and of one shape, under minimal repair."""
-    large = systems > LARGE_FLEET
+    large = systems > COARSE_GRID_SYSTEMS
     if not fitted.spec.dispersion:
         return 1, (_NODES_OF_SHAPE_ALONE if has_shape else 1)
     if not has_shape:
         return (FEW_NODES if large else NODES), 1
     if large:
-        return _LARGE_FLEET_DISPERSION_NODES, _LARGE_FLEET_SHAPE_NODES
+        return _COARSE_DISPERSION_NODES, _COARSE_SHAPE_NODES
     return _DISPERSION_NODES, _SHAPE_NODES
 
 
@@ -154,7 +154,10 @@ def _joint(fitted: Fitted, fleets: np.ndarray, size: GridSize) -> Hyperposterior
 def _has_costly_nodes(fitted: Fitted, fleets: np.ndarray) -> bool:
     """Whether these are large fleets with many effects."""
     blocks = fitted.problem.blocks
-    return blocks.arrays[0].windows.covariates.many and blocks.sizes[fleets].min() > LARGE_FLEET
+    return (
+        blocks.arrays[0].windows.covariates.many
+        and blocks.sizes[fleets].min() > COARSE_GRID_SYSTEMS
+    )
 
 
 def _reml_shift(fitted: Fitted, fleets: np.ndarray) -> np.ndarray | float:

@@ -25,7 +25,9 @@ def default_limits(
     """The (2, quantities, fleets) linked limits around the estimates `at`.
 
     They are the hull of the posterior's limits, the profile's and the estimate. So no prior
-    excludes a value that the likelihood allows, or bounds what the data do not.
+    excludes a value that the likelihood allows, or bounds what the data do not. There are two
+    exceptions: the dispersion has `_dispersion_limits`, and a fit whose grid has the dispersion
+    alone profiles only the parameters with a bound. `docs/default-interval.md` has the method.
     """
     spec = fitted.spec
     parameters = spec.parameters

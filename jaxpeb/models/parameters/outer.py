@@ -2,7 +2,8 @@
 
 They are the dispersion, the repair parameters and the baseline's shape. The engine holds them at
 chosen values and maximises over the rest, in order to search, to profile and to integrate. All
-that it knows of each is an `Outer`, so another such parameter is one more entry in a model's list.
+that those three schedules know of each is an `Outer`. The shape is integrated over, and never
+searched along. The sizes of grids, the screen and the dispersion's interval assume one dispersion.
 """
 
 from __future__ import annotations
@@ -42,11 +43,13 @@ _Q_PROFILED = np.concatenate(
 # With these starts, `simulations/second_maxima.py` finds no higher maximum from any other.
 _DISPERSION_STARTS = 8
 
-# The rest are round choices. They place a grid's nodes, and are no part of any prior.
+# The rest are round choices, which place a grid's nodes.
 _Q_SD_AT_BOUND = 0.05  # a twentieth of q's range
 _DISPERSION_LARGEST_SD = 20.0  # At the usual reach, that about covers delta's whole span.
 _LOG_SHAPE_LARGEST_SD = 1.5  # a factor of 4.5 in beta
-_LOG_SHAPE_TRAVEL = 12.0  # a factor of 160,000
+# A factor of 160,000. Where the likelihood levels off under a flat prior, as a user's baseline may
+# when a parameter tends to 0, this end of the grid is in effect the end of that prior.
+_LOG_SHAPE_TRAVEL = 12.0
 
 
 class Dispersion(abc.ABC):

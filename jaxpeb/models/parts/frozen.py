@@ -37,6 +37,11 @@ _OTHER_UNIT = 50
 _OnNumbers = Callable[..., Array | Params]
 
 
+def is_ours(part: object) -> bool:
+    """Whether its class is built in, and so needs no freezing. A user's subclass is not."""
+    return type(part).__module__.startswith("jaxpeb.")
+
+
 def inherits(part: Part, parent: type, *members: str) -> bool:
     """Whether `part` has all of these members from `parent`, unchanged."""
     if not isinstance(part, parent):

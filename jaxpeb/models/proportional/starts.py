@@ -17,7 +17,7 @@ from jaxpeb.numerics.types import Array
 _SAFE_RATIO = 12.0
 _SAFE_WEIGHT_RATIO = 2  # See `screen`.
 _LARGEST_DELTA = 30.0  # The last start of a search; a maximum beyond it is reached from there.
-_HALF_FAILURE = 0.4  # Added to counts, it leaves their logarithm nearly unbiased.
+_COUNT_OFFSET = 0.4  # Added to counts, it leaves their logarithm nearly unbiased.
 
 # These three were tuned by simulation for the fewest Newton steps. They affect no estimate.
 _NOISE_FADING = 0.9
@@ -115,8 +115,8 @@ def _delta_from_logs(
     mixing: Mixing, arrays: FleetArrays, guessed: Array, factor: Array, observed: Array
 ) -> Array:
     """Where counts are large, n / W is nearly a. Use its mean logarithm, less the Poisson noise."""
-    noise = barrier(jnp.where(guessed > 0, 1 / (factor * guessed + _HALF_FAILURE), 0))
-    ratio = jnp.where(observed, (arrays.failures + _HALF_FAILURE) * noise, 1)
+    noise = barrier(jnp.where(guessed > 0, 1 / (factor * guessed + _COUNT_OFFSET), 0))
+    ratio = jnp.where(observed, (arrays.failures + _COUNT_OFFSET) * noise, 1)
     with_noise = mixing.delta_from(total(ratio - 1 - log(ratio)) / arrays.systems)
     mean_noise = arrays.fleet_sum(noise) / arrays.systems
     share = 1 - _NOISE_FADING * jnp.minimum(with_noise, _NOISE_FADES_UNTIL)

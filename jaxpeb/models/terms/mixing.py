@@ -22,7 +22,7 @@ from jaxpeb.models.parts.frailties import (
     InverseGaussianFrailty,
     LognormalFrailty,
 )
-from jaxpeb.models.parts.frozen import FrozenFrailty, inherits
+from jaxpeb.models.parts.frozen import FrozenFrailty, inherits, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.calculus.jets import Jet, forward_jet, from_jet
 from jaxpeb.numerics.calculus.quadrature import NODES
@@ -245,8 +245,8 @@ _MIXINGS: dict[type[Frailty], type[Mixing]] = {
 
 def mixing_of(frailty: Frailty) -> Mixing:
     """The mixing distribution of `frailty`, with any code of the user's frozen."""
-    if type(frailty) in _MIXINGS:
-        return _MIXINGS[type(frailty)](frailty)
+    if is_ours(frailty):
+        return _MIXINGS.get(type(frailty), Mixing)(frailty)
     for parent, mixing in _MIXINGS.items():
         if inherits(frailty, parent, "log_marginal", "log_density"):
             return mixing(FrozenFrailty(frailty))

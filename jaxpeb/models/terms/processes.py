@@ -25,7 +25,7 @@ from jaxpeb.models.parts.baselines import (
     PowerLaw,
     log_linear_between,
 )
-from jaxpeb.models.parts.frozen import FrozenBaseline, inherits
+from jaxpeb.models.parts.frozen import FrozenBaseline, inherits, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
 from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.functions.elementary import log
@@ -96,7 +96,8 @@ class Process:
     @property
     def scalable(self) -> bool:
         """Whether `Baseline.rescale` can move it to any unit of time."""
-        return getattr(self.baseline, "scalable", True)
+        has_rescale = type(self.baseline).rescale is not Baseline.rescale
+        return getattr(self.baseline, "scalable", has_rescale)
 
     @property
     def knots(self) -> Knots | None:
@@ -311,8 +312,8 @@ _PROCESSES: dict[type[Baseline], type[Process]] = {
 
 def process_of(baseline: Baseline) -> Process:
     """The process of `baseline`, with any code of the user's frozen."""
-    if type(baseline) in _PROCESSES:
-        return _PROCESSES[type(baseline)](baseline)
+    if is_ours(baseline):
+        return _PROCESSES.get(type(baseline), Process)(baseline)
     for parent, process in _PROCESSES.items():
         if inherits(baseline, parent, "parameters", "positive", "log_rate", "cumulative"):
             return process(FrozenBaseline(baseline))
