@@ -23,13 +23,14 @@ from jaxpeb.estimation.local import maximise_block
 from jaxpeb.inference.grids import joint
 from jaxpeb.inference.hypotheses import checks
 from jaxpeb.inference.intervals import methods as intervals
+from jaxpeb.models.registry import MODELS
 from jaxpeb.models.terms.gap_ages import Gaps, Kijima, exact_ages, expanded_ages
 from jaxpeb.numerics.execution import compiling, engines
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.interpreter.program import Interpreted
 from jaxpeb.results.fit import fitted_of
 from tests.estimation.test_bounds import Linear
-from tests.helpers import ROOT, command, totals
+from tests.helpers import ROOT, command, sweep, totals
 
 SMALL = {"lambda": 0.2, "beta": 1.5, "delta": 0.4}
 REPAIRED = {"lambda": 0.5, "beta": 2.0, "q": 0.4}
@@ -203,6 +204,26 @@ def test_a_first_command_and_an_own_model_compile_nothing(capsys):
     assert command(capsys, "fit closing-valves")[0] == 0
     assert len(compiling.held) <= 8
     peb.fit(peb.datasets.load("aircon"), peb.Model(Linear(), peb.GammaFrailty())).summary()
+    assert not compiled_kernels()
+
+
+@pytest.mark.usefixtures("fresh")
+@pytest.mark.parametrize(
+    "model",
+    sweep(
+        [
+            "piecewise+gamma",
+            "conjugate-3",
+            *(name for name in MODELS if name != "conjugate-3"),
+            "power-law+gamma+kijima-1",
+            "log-linear+renewal",
+        ],
+        quick=2,
+    ),
+)
+def test_numpy_can_run_every_operation_of_a_built_in_model(model):
+    with engines.using("numpy"):
+        peb.fit(peb.datasets.load("aircon"), model).systems(method="plug-in")
     assert not compiled_kernels()
 
 

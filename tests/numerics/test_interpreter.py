@@ -25,6 +25,7 @@ def functions(x, _):
     rounded = jnp.floor, jnp.ceil, jnp.sign, jnp.abs, jnp.isfinite, jnp.isnan, jnp.square
     positive = jnp.nan_to_num(jnp.abs(x), posinf=1.0) + 0.1
     others = special.gammaln, special.digamma, special.erf, special.erfc, jax.nn.sigmoid
+    others += jnp.arcsinh, lambda x: special.polygamma(1, x), lambda x: special.polygamma(2, x)
     powers = x**3, x**-2, x**0, positive**0.7, jnp.maximum(x, 0.3), jnp.clip(x, -1, 1)
     return *(f(x) for f in plain + rounded), *(f(positive) for f in others), *powers
 
@@ -54,7 +55,14 @@ def control(x, i):
     halved = lax.while_loop(lambda s: s[1].max() > 0.1, lambda s: (s[0] + 1, s[1] / 2), (0, x[2]))
     backwards = lax.scan(lambda c, row: (c + row, c), x[0], x[::2], reverse=True)
     chosen = lax.switch(i[3], [jnp.sin, jnp.cos], x[0]), lax.cond(i[1] < 0, jnp.exp, jnp.sin, x[0])
-    return halved, backwards, chosen, lax.fori_loop(0, i[0], lambda k, s: s * (k + 2), x[0])
+    selected = jnp.select([x < 0, x < 1, x < 3], [x, x[0], 2.0], -x)
+    return (
+        halved,
+        backwards,
+        chosen,
+        selected,
+        lax.fori_loop(0, i[0], lambda k, s: s * (k + 2), x[0]),
+    )
 
 
 @pytest.mark.parametrize(

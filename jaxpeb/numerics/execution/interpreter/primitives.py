@@ -35,6 +35,7 @@ _VIEW = 0  # No element is touched.
 _SLOWER = 2  # a division, a choice or a reduction
 _COSTLY = 5.0  # An exponential takes NumPy about as long as five sums.
 _POWER = 3 * _COSTLY
+_POLYGAMMA = 10 * _POWER  # SciPy sums a series of powers.
 _INDEXED = 10.0  # an element that is fetched or stored through an index
 _SORTED = 50
 _PRODUCTS_PER_SUM = 10  # BLAS does so many of a matrix product's terms in the time of one sum.
@@ -114,11 +115,22 @@ def elementwise(equation: JaxprEqn) -> Expression | None:
         return Expression(_CHEAP_FUNCTIONS[name])
     if name in _COSTLY_FUNCTIONS:
         return Expression(_COSTLY_FUNCTIONS[name], _COSTLY)
+    if name == "select_n":
+        return _select(array_type(equation.invars[0]).dtype, cases=len(equation.invars) - 1)
     if name in _BY_TYPE:
         given = array_type(equation.invars[0]).dtype
         wanted = array_type(equation.outvars[0]).dtype
         return _BY_TYPE[name](given, wanted, **equation.params)
     return None
+
+
+def _select(index: np.dtype, cases: int) -> Expression:
+    """The first operand says which of the others to take. The last also stands for any beyond."""
+    if index.kind == "b":
+        return Expression("np.where({0}, {2}, {1})", _SLOWER)
+    chosen = ", ".join(f"{{0}} <= {case}" for case in range(cases))
+    template = f"np.select([{chosen}], {operand_tuple(1, cases)}, {{{cases}}})"
+    return Expression(template, _SLOWER * cases)
 
 
 # The rules of `_BY_TYPE` take the first operand's type, the result's, and the parameters.
@@ -154,10 +166,8 @@ def _reinterpret(given: np.dtype, wanted: np.dtype, **_: object) -> Expression:
     return Expression(f"{{0}}.view('{wanted}')", _VIEW)
 
 
-def _select(given: np.dtype, _: np.dtype, **__: object) -> Expression:
-    if given.kind != "b":
-        raise Untranslatable("a choice among more than two")
-    return Expression("np.where({0}, {2}, {1})", _SLOWER)
+def _polygamma(_: np.dtype, wanted: np.dtype, **__: object) -> Expression:
+    return Expression(f"special('polygamma')({{0}}, {{1}}).astype('{wanted}')", _POLYGAMMA)
 
 
 def _only_for(kind: str, template: str) -> Callable[..., Expression]:
@@ -177,8 +187,8 @@ _BY_TYPE: dict[str, Callable[..., Expression]] = {
     "convert_element_type": _convert,
     "div": _divide,
     "integer_pow": _integer_power,
+    "polygamma": _polygamma,
     "pow": _power,
-    "select_n": _select,
     "shift_right_arithmetic": _only_for("i", "{0} >> {1}"),
     "shift_right_logical": _only_for("u", "{0} >> {1}"),
 }
