@@ -30,6 +30,18 @@ def _own_job(monkeypatch):
     )
 
 
+@pytest.fixture
+def on_numpy():
+    """For a test of statistics whose programs would each be compiled for a call or two.
+
+    `tests/numerics/test_engines.py` holds the two engines equal.
+    """
+    from jaxpeb.numerics.execution import engines  # JAX must start after the flags are set.
+
+    with engines.using("numpy"):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

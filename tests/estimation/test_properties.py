@@ -8,7 +8,7 @@ import pytest
 
 import jaxpeb as peb
 from benchmarks.peers.scipy_loop import likelihood, maximise
-from tests.helpers import read, totals
+from tests.helpers import read, sweep, totals
 
 MODEL = "power-law+gamma"
 
@@ -82,7 +82,8 @@ def test_splitting_an_empty_interval_changes_nothing():
 
 
 @pytest.mark.parametrize(
-    ("frailty", "count"), [("gamma", 300), ("lognormal", 40), ("inverse-gaussian", 40)]
+    ("frailty", "count"),
+    sweep([("gamma", 40), ("gamma", 300), ("lognormal", 40), ("inverse-gaussian", 40)], quick=1),
 )
 def test_no_fit_is_lower_than_a_multi_start_scipy_fit(frailty, count):
     generator, fleets, model = np.random.default_rng(count), [], f"constant+{frailty}"

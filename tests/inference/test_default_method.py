@@ -51,9 +51,10 @@ def assert_monotone(fit, horizons):
             assert all(np.all(new[key] >= old[key]) for key in ("lower", "upper", "spares"))
 
 
-def test_a_longer_horizon_never_lowers_a_limit_or_raises_the_chance_of_no_failure():
+@pytest.mark.parametrize("fleets", sweep([6, 25], quick=1))
+def test_a_longer_horizon_never_lowers_a_limit_or_raises_the_chance_of_no_failure(fleets):
     assert_monotone(fitted("awkward/sparse-fleet", MODEL), HORIZONS)
-    for fit in random_fits(0, 25):
+    for fit in random_fits(0, fleets):
         assert_monotone(fit, HORIZONS)
 
 

@@ -68,6 +68,7 @@ def test_fit_intervals_and_saving_equal_the_built_in_model():
     assert peb.load_fit("own.json", OWN).params == own.params
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_study_fits_it_to_built_in_fleets_and_the_reverse():
     study = peb.Study(
         {"model": ["power-law+gamma", OWN], **TRUTH, "lambda": 0.2},

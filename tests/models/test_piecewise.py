@@ -36,6 +36,7 @@ def test_piecewise_rates_are_failures_over_exposure(capsys):
         quick=1,
     ),
 )
+@pytest.mark.usefixtures("on_numpy")
 def test_piecewise_with_frailty_on_each_layout(design):
     model, truth = (
         "piecewise(2,6)+gamma",
@@ -49,6 +50,7 @@ def test_piecewise_with_frailty_on_each_layout(design):
     assert peb.fit(fleets[5], model).loglik == pytest.approx(fits.loglik[5])
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_piecewise_places_its_knots_and_has_a_posterior():
     fit = fitted("awkward/bathtub", "piecewise+gamma")
     np.testing.assert_allclose(

@@ -272,6 +272,7 @@ def test_preventive_actions_and_stopping_at_a_failure(rule):
         quick=1,
     ),
 )
+@pytest.mark.usefixtures("on_numpy")
 def test_other_baselines_frailties_and_covariates(model, truth, effects):
     covariates = {f"x{i}": peb.Normal(0, 1) for i in range(effects)}
     truth = truth | dict.fromkeys(covariates, 0.3)

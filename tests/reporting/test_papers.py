@@ -191,6 +191,7 @@ def test_chen_with_one_system_and_small_times():
     assert np.isfinite(tiny.loc["3", "eta"])
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_conjugate_3_simulates_and_fits_time_truncated_fleets():
     truth = {"m": 5.0, "a": 4.0, "y_m": 2.0}
     fleets = peb.simulate("conjugate-3", truth, peb.Design(30, peb.Uniform(5, 15)), replicates=100)

@@ -247,6 +247,7 @@ def simulated_cost(fit, ages, lives=40_000):
         quick=2,
     ),
 )
+@pytest.mark.usefixtures("on_numpy")
 def test_the_overhaul_age_is_best_in_a_simulation(model, truth):
     fit = peb.fit(peb.simulate(model, truth, peb.Design(30, 10.0))[0], model)
     plan = fit.overhaul(1, 3)

@@ -187,6 +187,7 @@ def test_float32_is_refused_beyond_its_range():
         peb.run_study(study(TRUTH | {"lambda": 30_000}, precision="float32"))
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_study_measures_rates_forecasts_tests_and_aic():
     options = {"rates": True, "horizon": 5, "selection": True, "derived": True}
     result = peb.run_study(

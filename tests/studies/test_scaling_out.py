@@ -120,7 +120,8 @@ def test_several_devices(study, serial):
         "peb.run_study(sys.argv[1], out='out'); assert "
         "len({key.device for key in held} - {None}) == 2"
     )
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    # The other flags stay, since they decide the last bits.
+    flags = {"XLA_FLAGS": f"{os.getenv('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2"}
     subprocess.run([sys.executable, "-c", script, study], env=os.environ | flags, check=True)
     assert_same(serial)
 

@@ -83,6 +83,7 @@ def test_failed_fits_are_counted_and_not_redrawn():
     assert row["failed"] == pytest.approx(2000 / np.e, abs=4 * 22)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_wrong_models_covariates_risk_and_own_statistics():
     design = {"systems": 20, "end": {"uniform": [5, 15]}, "covariates": {"x": {"normal": [0, 1]}}}
     fits = [MODEL, {"model": "constant", "covariates": []}]
