@@ -1,5 +1,7 @@
 """Every test and doctest runs in its own empty folder, with a kernel cache of the run's own."""
 
+import compileall
+import gc
 import os
 import sys
 import tempfile
@@ -10,12 +12,21 @@ import pytest
 os.environ["MPLBACKEND"] = "Agg"
 
 
+def _quick_flags():
+    if version("jaxlib").startswith("0.10."):  # Its older code generator is several times quicker.
+        return "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+    return "--xla_backend_optimization_level=0"
+
+
 def pytest_configure(config):
-    # Compiling takes most of the tests' time, so the quick run optimises less, and uses XLA's older
-    # code generator where that exists. `make test-all` compiles as it does for users.
+    # Compiling takes most of the tests' time, so the quick run optimises less. `make test-all`
+    # compiles as it does for users.
     if config.option.markexpr == "not exhaustive":
-        older = " --xla_cpu_use_fusion_emitters=false" * version("jaxlib").startswith("0.10.")
-        os.environ.setdefault("XLA_FLAGS", f"--xla_backend_optimization_level=1{older}")
+        os.environ.setdefault("XLA_FLAGS", _quick_flags())
+        os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # They only label programs.
+    # Where Python writes no bytecode by itself, each process that a test starts would pay for it.
+    compileall.compile_dir(config.rootpath / "jaxpeb", quiet=2)
+    gc.set_threshold(200_000)  # as the command line does, since tracing makes little garbage
     if "JAXPEB_CACHE_DIR" not in os.environ:
         cache = tempfile.TemporaryDirectory()
         os.environ["JAXPEB_CACHE_DIR"] = cache.name

@@ -65,6 +65,7 @@ def test_hierarchical_bayes_against_a_grid():
     ("name", "model", "covariates"),
     sweep(
         [
+            ("hard/late-entry-and-gaps", "log-linear+gamma", ["hot"]),
             ("hard/late-entry-and-gaps", "log-linear+lognormal", ["hot"]),
             ("papers/aircon", "conjugate-3", []),
         ],

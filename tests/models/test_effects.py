@@ -103,6 +103,7 @@ def test_the_matrix_hessian_is_that_of_autodiff_with_several_windows(model):
             np.testing.assert_allclose(ours, plain, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_batch_and_a_simulation_take_them(fit):
     fleets = peb.simulate(fit.model, fit.params, peb.Design.of(fit.fleet, COLUMNS), replicates=200)
     fits = peb.fit_batch(fleets, fit.model, covariates=COLUMNS)

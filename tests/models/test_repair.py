@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import jaxpeb as peb
-from tests.helpers import DATA, command, load, public, read, strict_json, sweep
+from tests.helpers import DATA, cases, command, load, public, read, strict_json, sweep
 
 REFERENCES = json.loads((DATA / "expected-repair.json").read_text())
 MODEL, TRUTH = "power-law+gamma+kijima-2", {"lambda": 0.5, "beta": 2.5, "q": 0.5, "delta": 0.3}
@@ -241,7 +241,8 @@ def test_an_own_rule_must_not_depend_on_the_unit():
         peb.fit(load("papers/aircon"), peb.Model(peb.PowerLaw(), repair=Rooted()))
 
 
-@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize("rule", cases(RULES, lambda rule: rule != "kijima-1"))
 def test_preventive_actions_and_stopping_at_a_failure(rule):
     truth = {"lambda": 0.2, "beta": 2.5} | ({"q": 0.6, "q_pm": 0.2} if rule != "renewal" else {})
     design = peb.Design(30, failures=6, maintenance=[2, 4, 6])
@@ -262,6 +263,7 @@ def test_preventive_actions_and_stopping_at_a_failure(rule):
     ("model", "truth", "effects"),
     sweep(
         [
+            ("log-linear+kijima-1", {"intercept": -1, "slope": 0.8, "q": 0.2}, 1),
             (
                 "log-linear+lognormal+kijima-1",
                 {"intercept": -1, "slope": 0.8, "q": 0.2, "delta": 0.3},

@@ -244,7 +244,7 @@ def simulated_cost(fit, ages, lives=40_000):
             ("power-law+kijima-2", {"lambda": 0.03, "beta": 3, "q": 0.9}),
             ("conjugate-3", {"m": 12, "a": 5, "y_m": 10}),
         ],
-        quick=2,
+        quick=1,
     ),
 )
 @pytest.mark.usefixtures("on_numpy")
