@@ -11,6 +11,7 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.errors import InputError
+from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
 from jaxpeb.inference.batch import Batch
@@ -65,7 +66,8 @@ def fit_batch(
         coding = Covariates.choose(source, covariates, reference)
         chosen = resolve(chosen, source)
     spec = Specification(chosen, coding, fixed or {})
-    return BatchFit(Batch.fit(source, spec, solver))
+    batch = Batch.fit(source, spec, solver)
+    return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
 
 
 def _checked_list(fleets: Fleets | Iterable[Fleet]) -> list[Fleet]:
@@ -95,14 +97,24 @@ class BatchFit:
         (2,)
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self.model: Model | FleetModel = batch.spec.model.given
-        self._batch = batch
-        self._spec = batch.spec
-        self._links = batch.spec.parameters.links
+    # Only `fit_batch` makes one. The names of these arguments are released, so they stay.
+    def __init__(
+        self,
+        model: Model | FleetModel,
+        terms: Specification,
+        count: int,
+        groups: Sequence[tuple[np.ndarray, Fitted]],
+        _batch: Batch,
+    ) -> None:
+        self.model = model
+        self._spec = terms
+        self._count = count
+        self._groups = groups
+        self._batch = _batch
+        self._links = terms.parameters.links
 
     def __len__(self) -> int:
-        return self._batch.count
+        return self._count
 
     def __repr__(self) -> str:
         names, counts = np.unique(self.status, return_counts=True)
@@ -114,7 +126,7 @@ class BatchFit:
     def status(self) -> np.ndarray:
         """One of converged, boundary, no_failures, no_maximum and not_converged."""
         codes = np.full(len(self), int(Status.NO_MAXIMUM))  # for the fleets that are in no group
-        for positions, fitted in self._batch.groups:
+        for positions, fitted in self._groups:
             codes[positions] = fitted.solution.status
         return STATUS_NAMES[codes]
 
@@ -156,7 +168,7 @@ class BatchFit:
         """
         chosen = choose_method(self._spec, method, get_args(BatchMethod))
         limits = {name: np.full((2, len(self)), np.nan) for name in self._spec.reported}
-        for positions, fitted in self._batch.groups:
+        for positions, fitted in self._groups:
             for name, ends in limits_of(fitted, level, chosen).items():
                 limits[name][:, positions] = ends
         return limits

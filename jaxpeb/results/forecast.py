@@ -56,7 +56,7 @@ class Forecast:
     _fleet: Columns
     _periods: Columns | None = None
     time_unit: str = ""
-    _retired: int = 0
+    _remarks: tuple[str, ...] = ()
     _has_usage: bool = False  # If so, the horizon is not in `time_unit`.
 
     @property
@@ -103,6 +103,12 @@ def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None
         new_system = _with_mtbf(tables.new_system, running.mean() if len(running) else horizon)
 
     in_service = ~fleet.retired
+    has_usage = bool((running_time[in_service] != horizon).any())
+    remarks = []
+    if retired := int(fleet.retired.sum()):
+        remarks.append(f"It leaves out {counted(retired, 'retired system')}.")
+    if has_usage:
+        remarks.append("Each system ages by its usage times the horizon.")
     return Forecast(
         horizon=horizon,
         level=request.level,
@@ -113,8 +119,8 @@ def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None
         _fleet=_with_mtbf(tables.fleet, running_time.sum()),
         _periods=None if periods is None else prediction.by_period(fitted, request, periods),
         time_unit=fleet.time_unit,
-        _retired=int(fleet.retired.sum()),
-        _has_usage=bool((running_time[in_service] != horizon).any()),
+        _remarks=tuple(remarks),
+        _has_usage=has_usage,
     )
 
 
@@ -158,13 +164,9 @@ def _heading(forecast: Forecast) -> str:
 
 
 def _remarks(forecast: Forecast, not_shown: int) -> list[str]:
-    remarks = []
+    remarks = list(forecast._remarks)  # noqa: SLF001 (this file owns the class)
     if not_shown > 0:
-        remarks.append(f"{not_shown:,} more systems expect fewer.")
-    if retired := forecast._retired:  # noqa: SLF001 (this file owns the class)
-        remarks.append(f"It leaves out {counted(retired, 'retired system')}.")
-    if forecast._has_usage:  # noqa: SLF001 (this file owns the class)
-        remarks.append("Each system ages by its usage times the horizon.")
+        remarks.insert(0, f"{not_shown:,} more systems expect fewer.")
     return remarks
 
 
