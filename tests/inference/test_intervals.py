@@ -60,7 +60,7 @@ def test_wald_and_bootstrap_agree_with_the_standard_error():
     assert drawn["upper"] - drawn["lower"] == pytest.approx(wald["upper"] - wald["lower"], rel=0.2)
 
 
-@pytest.mark.parametrize("delta", [0.1, 1.0])
+@pytest.mark.parametrize("delta", sweep([0.1, 1.0], quick=1))
 @pytest.mark.usefixtures("on_numpy")
 def test_default_parameter_intervals_hold_their_level_on_ten_systems(delta):
     truth = {"lambda": 5 / 10**1.5, "beta": 1.5, "delta": delta}

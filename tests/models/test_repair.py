@@ -292,7 +292,7 @@ def test_other_baselines_frailties_and_covariates(model, truth, effects):
     assert one.predict(1).fleet["lower"] > 0
 
 
-def test_fixed_q_own_arrays_kernels_and_the_bootstrap(fit):
+def test_fixed_q_own_arrays_and_kernels(fit):
     assert peb.fit(fit.fleet, MODEL, fixed={"q": 1}).loglik == pytest.approx(
         peb.fit(fit.fleet, "power-law+gamma").loglik
     )
@@ -306,22 +306,40 @@ def test_fixed_q_own_arrays_kernels_and_the_bootstrap(fit):
         assert peb.kernels.fit(MODEL, arrays).params.tolist() == pytest.approx(
             [*fit.params.values()]
         )
-    assert fit.test_repair(replicates=99).p_value == 0.01
-    assert fit.test_fit(replicates=49).p_value > 0.02
-    assert fit.test_heterogeneity(replicates=49).replicates == 49
 
 
-def test_posteriors_studies_and_the_report(fit):
+@pytest.mark.parametrize(
+    ("test", "holds"),
+    sweep(
+        [
+            ("test_repair", lambda found: found.p_value == 0.02),
+            ("test_fit", lambda found: found.p_value > 0.02),
+            ("test_heterogeneity", lambda found: found.replicates == 49),
+        ],
+        quick=1,
+    ),
+)
+def test_bootstraps(fit, test, holds):
+    assert holds(getattr(fit, test)(replicates=49))
+
+
+def test_the_posterior(fit):
     posterior = peb.sample_posterior(fit.fleet, MODEL)
     assert posterior.draws["q"].mean() == pytest.approx(fit.params["q"], abs=fit.se["q"])
     assert posterior.predict(3)["mean"].sum() == pytest.approx(
         fit.predict(3).fleet["expected"], rel=0.1
     )
     assert posterior.waic == pytest.approx(8 - 2 * fit.loglik, abs=4)
+
+
+@pytest.mark.parametrize("frailty", sweep(["", "+gamma"], quick=1))
+def test_a_study_with_the_test_of_repair(frailty):
+    model = f"power-law{frailty}+kijima-2"
+    truth = {name: x for name, x in TRUTH.items() if frailty or name != "delta"}
     study = peb.Study(
-        {"model": MODEL, **TRUTH},
+        {"model": model, **truth},
         peb.Design(8, 8.0),
-        [MODEL, "power-law+gamma"],
+        [model, f"power-law{frailty}"],
         replicates=100,
         tests=["minimal-repair"],
     )
@@ -331,5 +349,8 @@ def test_posteriors_studies_and_the_report(fit):
         peb.fit(peb.load_study("study").fleet(0, 7), x).loglik for x in rows["model"]
     ] == pytest.approx(rows["loglik"].tolist())
     assert result.summary().query("quantity == 'rejects[minimal-repair]'")["mean"].min() > 0.8
+
+
+def test_the_report(fit):
     peb.write_report(fit, "report.html")
     assert "Repairs" in Path("report.html").read_text()

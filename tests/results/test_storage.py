@@ -80,7 +80,9 @@ def test_a_version_3_fit_says_what_its_release_said_and_is_saved_whole_again(nam
 
 
 @pytest.mark.parametrize("version", ["v1", "v2"])
-def test_a_released_study_opens_rebuilds_its_fleets_and_extends(version):
+def test_a_released_study_opens_rebuilds_its_fleets_and_extends(version, request):
+    if version == "v2":  # Its Kijima fits would be compiled for four fleets.
+        request.getfixturevalue("on_numpy")
     shutil.copytree(DATA / version / "study", "study")
     result = peb.load_study("study")
     released = pd.read_csv("study/summary.csv")

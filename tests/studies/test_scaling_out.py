@@ -114,7 +114,10 @@ def test_shards(study, serial, capsys):
     assert len(pd.read_csv("out/summary.csv").query("replicates == 45000")) == 16
 
 
-def test_several_devices(study, serial):
+def test_several_devices():
+    study = Path("study.toml")  # Equal ends need the fewest programs, which each device compiles.
+    study.write_text(TOML.replace("[10, { uniform = [5, 15] }]", "10"))
+    serial = peb.run_study(study, threads=1, out="serial").replicates()
     script = (
         "import sys, jaxpeb as peb; from jaxpeb.numerics.execution.compiling import held;"
         "peb.run_study(sys.argv[1], out='out'); assert "
