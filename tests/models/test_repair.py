@@ -308,19 +308,10 @@ def test_fixed_q_own_arrays_and_kernels(fit):
         )
 
 
-@pytest.mark.parametrize(
-    ("test", "holds"),
-    sweep(
-        [
-            ("test_repair", lambda found: found.p_value == 0.02),
-            ("test_fit", lambda found: found.p_value > 0.02),
-            ("test_heterogeneity", lambda found: found.replicates == 49),
-        ],
-        quick=1,
-    ),
-)
-def test_bootstraps(fit, test, holds):
-    assert holds(getattr(fit, test)(replicates=49))
+def test_bootstraps(fit):
+    assert fit.test_repair(replicates=99).p_value == 0.01
+    assert fit.test_fit(replicates=49).p_value > 0.02
+    assert fit.test_heterogeneity(replicates=49).replicates == 49
 
 
 def test_the_posterior(fit):
