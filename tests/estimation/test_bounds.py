@@ -75,8 +75,8 @@ def case(data, model, name, bound, *marks, **others):
 @pytest.mark.parametrize(
     ("data", "model", "name", "bound", "others"),
     [
-        case(aircon, "power-law+gamma", "delta", 0, exhaustive),
-        case(aircon, "constant+lognormal", "delta", 0),
+        case(aircon, "power-law+gamma", "delta", 0),
+        case(aircon, "constant+lognormal", "delta", 0, exhaustive),
         case(aircon, "constant+inverse-gaussian", "delta", 0, exhaustive),
         case(aircon, "log-linear+gamma", "delta", 0, exhaustive),
         case(worn, "power-law+kijima-1", "q", 0, exhaustive, beta=3.0),
@@ -97,7 +97,9 @@ def test_a_fit_is_differentiated_in_a_value_fixed_on_its_bound(data, model, name
         found = peb.kernels.fit(model, packed, fixed={name: value, **others})
         return jnp.append(found.params, found.loglik)
 
-    assert_slopes_are_differences(outputs, bound, -1e-5 if bound else 1e-5)
+    # Near q = 0 the likelihood bends so sharply that differences need a shorter step.
+    step = 1e-6 if (name, bound) == ("q", 0) else 1e-5
+    assert_slopes_are_differences(outputs, bound, -step if bound else step)
 
 
 def test_a_fit_that_is_estimated_on_a_bound_is_differentiated_in_the_data():

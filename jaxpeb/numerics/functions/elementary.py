@@ -93,12 +93,12 @@ def log1p_ratio_jet(x: Array) -> tuple[Array, Array, Array, Array]:
     its series, and L' from L''.
     """
     near_zero = _near_zero(x)
-    nonzero = (
-        x + jnp.finfo(x.dtype).eps ** 2
-    )  # L(0) is then no 0 / 0, and moves less than rounding.
+    # L(0) is then no 0 / 0, and moves by less than rounding.
+    nonzero = x + jnp.finfo(x.dtype).eps ** 2
     both_inverses = barrier(1 / (nonzero * (1 + nonzero)))
     over_x = both_inverses * (1 + nonzero)
-    over_sum = both_inverses * nonzero
+    # At 0 this is a huge number times a tiny one, and autodiff's derivative of that would cancel.
+    over_sum = _with_slope(both_inverses * nonzero, -1 / (1 + x) ** 2, x)
 
     value = log1p(nonzero) * over_x
     slope = (over_sum - value) * over_x
