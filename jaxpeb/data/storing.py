@@ -1,17 +1,13 @@
 """A fleet as plain JSON values, for saved fits and study manifests."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxpeb.data.fleet import Actions, Fleet
 from jaxpeb.errors import InputError, check_choice
-
-#: A JSON object. `json` gives its values no type, so `fleet_from_json` converts and checks each.
-Stored = dict[str, Any]
+from jaxpeb.files import JsonObject
 
 
-def fleet_to_json(fleet: Fleet) -> Stored:
+def fleet_to_json(fleet: Fleet) -> JsonObject:
     """The fields of `fleet` that decide a likelihood, and so identify the design of a study."""
     arrays = ("names", "owner", "start", "stop", "counts")
     return {
@@ -24,7 +20,7 @@ def fleet_to_json(fleet: Fleet) -> Stored:
     }
 
 
-def facts_to_json(fleet: Fleet) -> Stored:
+def facts_to_json(fleet: Fleet) -> JsonObject:
     """Its other fields. A missing number is null."""
     return {
         "time_unit": fleet.time_unit,
@@ -37,7 +33,7 @@ def facts_to_json(fleet: Fleet) -> Stored:
     }
 
 
-def fleet_from_json(stored: Stored) -> Fleet:
+def fleet_from_json(stored: JsonObject) -> Fleet:
     """The fleet that `fleet_to_json` stored, with what `facts_to_json` did if that is there."""
     actions = stored.get("actions", {"system": [], "time": []})
     fleet = Fleet(

@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
 from jaxpeb.errors import InputError, check_choice, check_finite
 from jaxpeb.estimation.solvers import SolverName
-from jaxpeb.files import read_versioned, write_atomically
+from jaxpeb.files import JsonObject, read_versioned, write_atomically
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.registry import ModelLike, is_built_in, resolve
 from jaxpeb.models.signature import same_signature, signature
@@ -26,9 +26,6 @@ VERSION = 3
 # numbers leave room for the rounding of another machine or engine, which grows with the sum.
 _ABSOLUTE_TOLERANCE = 1e-6
 _RELATIVE_TOLERANCE = 1e-8
-
-#: What `json.loads` gives. A file may hold anything, and `read` reports what does not parse.
-_Json = dict[str, Any]
 
 
 class Stored(NamedTuple):
@@ -83,7 +80,7 @@ def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
         raise InputError(f"Cannot load {path}: it is damaged ({error!r}).") from error
 
 
-def _parse(content: _Json, model: ModelLike | None) -> Stored:
+def _parse(content: JsonObject, model: ModelLike | None) -> Stored:
     name = content["model"]
     if model is None and not is_built_in(name):
         raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
