@@ -51,7 +51,7 @@ class Output(NamedTuple):
         return cls(result, level, summary, systems, rows)
 
     def data(self) -> JsonObject:
-        """For JSON."""
+        """The object that `fit --json` prints: the estimates, the systems, and any tests."""
         result, level, summary, systems, tests = self
         fitted = fitted_of(result)
         rows = _by_name(summary)

@@ -79,6 +79,7 @@ def _first_systems(found: "Reading") -> list[JsonObject]:
 
 
 def _text(found: "Reading") -> str:
+    """The account for people: the fleet, each column's role, the codes, notes and a few systems."""
     from dataclasses import replace
 
     from jaxpeb.data.text import printable

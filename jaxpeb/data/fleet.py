@@ -234,7 +234,10 @@ def select_failures(fleet: Fleet, kept: np.ndarray) -> Fleet:
 
 
 def select_systems(fleet: Fleet, chosen: np.ndarray) -> Fleet:
-    """The fleet of the systems at these positions, in this order."""
+    """The fleet of the systems at these positions, in this order.
+
+    A position may occur twice. Each system brings its windows, failures and preventive actions.
+    """
 
     def entries(owner: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The positions in a sorted `owner` that are of those systems, and their new owners."""

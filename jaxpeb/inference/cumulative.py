@@ -65,7 +65,11 @@ class _Steps(NamedTuple):
 
 
 def cumulative_columns(fleet: Fleet, level: float, cost: str | None) -> dict[str, np.ndarray]:
-    """The columns of `mean_cumulative`."""
+    """The columns of `mean_cumulative`.
+
+    At each age with failures, the function rises by their number, or by their `cost`, over the
+    systems then at risk.
+    """
     tail = (1 - check_probability("level", level)) / 2
     if check_fleet(fleet).layout == "counts":
         raise InputError(

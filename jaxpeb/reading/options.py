@@ -65,7 +65,7 @@ class Options:
         decimal: str | None = None,
         has_register: bool = False,
     ) -> "Options":
-        """From the arguments as the user gave them."""
+        """From the arguments of `read_fleet`, checked. An `end` that is a date becomes `as_of`."""
         for kind, value, valid in (
             ("layout", layout, LAYOUTS),
             ("time unit", time_unit, UNITS),

@@ -92,7 +92,10 @@ def read(
     register_sheet: str | None = None,
     **given: Unpack[Given],
 ) -> Reading:
-    """`read_fleet`, with the account."""
+    """`read_fleet`, with the account of how the file was taken.
+
+    It goes from cells to the roles of their columns, then to events in windows, and to the fleet.
+    """
     options = Options.of(**given, has_register=register is not None)
     account = Account()
     if register is None and (register_sheet is not None or "register_system" in options.columns):

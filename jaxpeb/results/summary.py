@@ -25,7 +25,7 @@ def summary_table(
     replicates: int = 2000,
     seed: int = 0,
 ) -> Table:
-    """The columns of `Fit.summary`."""
+    """The columns of `Fit.summary`. Limits are computed once and kept, unless they are drawn."""
     chosen = intervals.choose_method(fitted.spec, method)
     if chosen == "bootstrap":
         limits = intervals.bootstrap_limits(fitted, level, replicates, seed)

@@ -5,8 +5,8 @@ reads, alters no result in hand and reaches every new one.
 """
 
 import functools
-from collections.abc import Callable, Hashable
-from typing import Self
+from collections.abc import Callable, Hashable, Mapping
+from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.tracing import Traced
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
+
+Entry = TypeVar("Entry")
 
 _REAL = jax.ShapeDtypeStruct((), np.float64)
 _WORD = jax.ShapeDtypeStruct((), np.uint32)
@@ -42,7 +44,15 @@ def is_ours(part: object) -> bool:
     return type(part).__module__.startswith("jaxpeb.")
 
 
-def inherits(part: Part, parent: type, *members: str) -> bool:
+def entry_for(part: Part, table: Mapping[type, Entry], *formulas: str) -> Entry | None:
+    """The entry of the built-in class in `table` whose `formulas` `part` has, if there is one."""
+    for parent, entry in table.items():
+        if _inherits(part, parent, *formulas):
+            return entry
+    return None
+
+
+def _inherits(part: Part, parent: type, *members: str) -> bool:
     """Whether `part` has all of these members from `parent`, unchanged."""
     if not isinstance(part, parent):
         return False
@@ -143,7 +153,7 @@ class FrozenBaseline(_Frozen, Baseline):
         if self.scalable:
             self._trace_with_params("rescale", others=2)
         # Even an inherited guess is a fair start, if it has the right number of values.
-        if not inherits(given, Baseline, "guess"):
+        if not _inherits(given, Baseline, "guess"):
             self._trace("guess", lambda *x: _exactly(len(names), given.guess(*x)), _REAL, _REAL)
 
     def log_rate(self, params: Params, t: Array) -> Array:

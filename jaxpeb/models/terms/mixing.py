@@ -22,7 +22,7 @@ from jaxpeb.models.parts.frailties import (
     InverseGaussianFrailty,
     LognormalFrailty,
 )
-from jaxpeb.models.parts.frozen import FrozenFrailty, inherits, is_ours
+from jaxpeb.models.parts.frozen import FrozenFrailty, entry_for, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.calculus.jets import Jet, forward_jet, from_jet
 from jaxpeb.numerics.calculus.quadrature import NODES
@@ -236,7 +236,7 @@ def _lognormal_delta(log_gap: Array) -> Array:
     return jnp.expm1(2 * log_gap)
 
 
-_MIXINGS: dict[type[Frailty], type[Mixing]] = {
+_MIXINGS: dict[type, type[Mixing]] = {
     GammaFrailty: GammaMixing,
     LognormalFrailty: LognormalMixing,
     InverseGaussianFrailty: InverseGaussianMixing,
@@ -245,9 +245,5 @@ _MIXINGS: dict[type[Frailty], type[Mixing]] = {
 
 def mixing_of(frailty: Frailty) -> Mixing:
     """The mixing distribution of `frailty`, with any code of the user's frozen."""
-    if is_ours(frailty):
-        return _MIXINGS.get(type(frailty), Mixing)(frailty)
-    for parent, mixing in _MIXINGS.items():
-        if inherits(frailty, parent, "log_marginal", "log_density"):
-            return mixing(FrozenFrailty(frailty))
-    return Mixing(FrozenFrailty(frailty))
+    mixing = entry_for(frailty, _MIXINGS, "log_marginal", "log_density") or Mixing
+    return mixing(frailty if is_ours(frailty) else FrozenFrailty(frailty))

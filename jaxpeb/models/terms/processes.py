@@ -25,7 +25,7 @@ from jaxpeb.models.parts.baselines import (
     PowerLaw,
     log_linear_between,
 )
-from jaxpeb.models.parts.frozen import FrozenBaseline, inherits, is_ours
+from jaxpeb.models.parts.frozen import FrozenBaseline, entry_for, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
 from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.functions.elementary import log
@@ -303,7 +303,7 @@ class LogLinearProcess(Process):
         return bool(slope < 0)
 
 
-_PROCESSES: dict[type[Baseline], type[Process]] = {
+_PROCESSES: dict[type, type[Process]] = {
     Constant: ConstantProcess,
     PowerLaw: PowerLawProcess,
     LogLinear: LogLinearProcess,
@@ -312,9 +312,6 @@ _PROCESSES: dict[type[Baseline], type[Process]] = {
 
 def process_of(baseline: Baseline) -> Process:
     """The process of `baseline`, with any code of the user's frozen."""
-    if is_ours(baseline):
-        return _PROCESSES.get(type(baseline), Process)(baseline)
-    for parent, process in _PROCESSES.items():
-        if inherits(baseline, parent, "parameters", "positive", "log_rate", "cumulative"):
-            return process(FrozenBaseline(baseline))
-    return Process(FrozenBaseline(baseline))
+    formulas = ("parameters", "positive", "log_rate", "cumulative")
+    process = entry_for(baseline, _PROCESSES, *formulas) or Process
+    return process(baseline if is_ours(baseline) else FrozenBaseline(baseline))

@@ -83,7 +83,11 @@ def _filled(rows: Iterable[Row]) -> Iterator[Row]:
 
 
 def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> Table:
-    """The table under the row that looks most like a header."""
+    """The table under the row that looks most like a header, as `score` rates them.
+
+    Titles above it, a row of units, comments and repeats of the header are skipped, with a note.
+    `row_names` allows a first column that has no header.
+    """
     filled = _filled(rows)
     top = list(itertools.islice(filled, _HEADER_WITHIN))
     if not top:

@@ -33,6 +33,7 @@ class Clock:
     """
 
     def __init__(self, records: Records, columns: dict[str, Column]) -> None:
+        """Read the `columns` of times. The first decides whether the clock is a calendar."""
         self._records = records
         self._columns = columns
         self.origin = np.full(len(records.names), np.nan)

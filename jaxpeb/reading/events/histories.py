@@ -142,7 +142,11 @@ def _last_rows_as_ends(
 
 
 def _histories(records: Records, clock: Clock, events: Events) -> Windows:
-    """Each system's windows, from its starts, failures and ends."""
+    """Each system's windows, from its starts, failures and ends.
+
+    It finds each system's limits and gaps, refuses a failure outside them, and then gives every
+    failure and preventive action to its window.
+    """
     row, time, kinds, repeats = events
     size = len(records.names)
     system = records.system[row]

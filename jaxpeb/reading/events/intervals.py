@@ -36,7 +36,10 @@ def read_counts(records: Records) -> Windows:
 
 
 def _counts_until_the_end(records: Records) -> Windows:
-    """One count for each system, whose exposure comes from its end."""
+    """One count for each system, whose exposure comes from its end.
+
+    That is for a table without exposures. The end is in a column, the register or an option.
+    """
     size = len(records.names)
     limits = limit_columns(records, "stop", "retired", numeric=True)
     if isinstance(records.options.end, str) or not (limits or records.options.supplies_ends):
