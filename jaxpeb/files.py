@@ -12,7 +12,7 @@ from jaxpeb.errors import InputError
 JsonObject = dict[str, Any]
 
 
-def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None:
+def write_atomically(path: str | os.PathLike[str], content: bytes | bytearray | str) -> None:
     """Write `content` beside `path` under a hidden name, then rename it into place."""
     target = Path(path)
     try:
@@ -21,7 +21,7 @@ def write_atomically(path: str | os.PathLike[str], content: bytes | str) -> None
         raise InputError(f"Cannot write {target}: {error.strerror or error}.") from error
 
 
-def _write_and_rename(target: Path, content: bytes) -> None:
+def _write_and_rename(target: Path, content: bytes | bytearray) -> None:
     draft = target.parent / f".{target.name}.{uuid.uuid4().hex}.tmp"
     try:
         with draft.open("wb") as file:

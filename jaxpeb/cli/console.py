@@ -38,8 +38,13 @@ def show(as_json: bool, data: Callable[[], JsonValue], text: Callable[[], str]) 
     from jaxpeb.results import tables
 
     result = tables.as_json(data()) if as_json else _wrapped(text(), tables.terminal_width())
+    emit(result + "\n")
+
+
+def emit(text: str) -> None:
+    """Write to standard output just so. What a program will read is never wrapped."""
     with own_screen():
-        print(result, flush=True)
+        print(text, end="", flush=True)
 
 
 def _wrapped(text: str, width: int) -> str:

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jaxpeb.cli import options
-from jaxpeb.cli.console import show
+from jaxpeb.cli.console import emit, show
 
 
 def command(
@@ -20,11 +20,10 @@ def command(
 
     if name:
         frame = datasets.load(name).to_frame()
-        show(
-            as_json,
-            lambda: {"rows": as_rows(from_frame(frame))},
-            lambda: frame_to_csv(frame).rstrip("\n"),
-        )
+        if as_json:
+            show(as_json, lambda: {"rows": as_rows(from_frame(frame))}, str)
+        else:
+            emit(frame_to_csv(frame))
         return
     rows = as_rows(from_frame(datasets.catalogue()))
     entry = (

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxpeb.cli import options, parsing
-from jaxpeb.cli.console import own_screen, say
+from jaxpeb.cli.console import emit, say
 from jaxpeb.errors import InputError
 
 
@@ -18,7 +18,7 @@ def command(
     end: Annotated[
         str | None, typer.Option(help="Watch each system until T, or until a uniform LOW,HIGH.")
     ] = None,
-    failures: Annotated[int | None, typer.Option(help="Or until this failure.")] = None,
+    failures: Annotated[int | None, typer.Option(help="Or until this failure, if sooner.")] = None,
     inspections: Annotated[
         int | None, typer.Option(help="Record only counts in this many intervals.")
     ] = None,
@@ -38,6 +38,5 @@ def command(
     if out:
         fleet.to_csv(out)
     else:
-        with own_screen():
-            print(frame_to_csv(fleet.to_frame()), end="", flush=True)
+        emit(frame_to_csv(fleet.to_frame()))
     say(f"Wrote {fleet.describe()}")

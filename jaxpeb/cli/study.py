@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from jaxpeb.cli import options
-from jaxpeb.cli.console import progress_bar, say, show
+from jaxpeb.cli.console import JsonObject, emit, progress_bar, say, show
 from jaxpeb.cli.keywords import Precision, Sampling
 from jaxpeb.errors import InputError, check_choice
 
@@ -85,14 +85,18 @@ def command(
         say(f"Wrote {plot}")
 
     def text() -> str:
-        if style not in (None, "text"):
-            return result.format(style or "").rstrip("\n")
         if source == "asfaw-lindqvist" and not style and not result.missing:
             from jaxpeb.reporting.papers.study_table import study_text
 
             return study_text(result)
         return repr(result)
 
-    show(as_json, lambda: {"summary": contents_of(result).rows, "missing": result.missing}, text)
+    def data() -> JsonObject:
+        return {"summary": contents_of(result).rows, "missing": result.missing}
+
+    if style and style != "text" and not as_json:
+        emit(result.format(style))
+    else:
+        show(as_json, data, text)
     if result.missing and (as_json or style not in (None, "text")):
         say(*incomplete(result))

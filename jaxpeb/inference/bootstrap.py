@@ -50,9 +50,12 @@ def refits(
 
 def p_value(observed: float, simulated: np.ndarray) -> float:
     """(1 + the simulated statistics at least as large) / (1 + their number)."""
-    threshold = observed - _TIE_TOLERANCE * (1 + abs(observed))
-    as_large = np.sum(simulated >= threshold)
-    return float((1 + as_large) / (1 + len(simulated)))
+    return float((1 + as_large(simulated, observed).sum()) / (1 + len(simulated)))
+
+
+def as_large(simulated: np.ndarray, observed: np.ndarray | float) -> np.ndarray:
+    """Which simulated statistics count against the observed one. NaN does not."""
+    return simulated >= observed - _TIE_TOLERANCE * (1 + abs(observed))
 
 
 def check_usable(usable: int, replicates: int) -> None:

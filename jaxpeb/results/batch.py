@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, get_args
@@ -10,7 +11,7 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
-from jaxpeb.errors import InputError
+from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
@@ -46,7 +47,8 @@ def fit_batch(
 ) -> BatchFit:
     """Fit `model` to each of `fleets`: `Fleets`, or a list. No one fleet makes it raise.
 
-    The other arguments are those of `fit`.
+    The other arguments are those of `fit`. It warns if `Fleets` have covariates and `covariates`
+    is not given; [] leaves them out on purpose.
 
     Example:
         >>> import jaxpeb as peb
@@ -61,6 +63,8 @@ def fit_batch(
         source = source_of(fleets)
         coding = source.coding.subset(covariates)
         chosen = source.suited(chosen)
+        if covariates is None:
+            _warn_of_unused(source.coding.columns)
     else:
         source = _checked_list(fleets)
         coding = Covariates.choose(source, covariates, reference)
@@ -68,6 +72,15 @@ def fit_batch(
     spec = Specification(chosen, coding, fixed or {})
     batch = Batch.fit(source, spec, solver)
     return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
+
+
+def _warn_of_unused(columns: Sequence[str]) -> None:
+    if columns:
+        message = (
+            f"The fit leaves out the covariates that these fleets have. Give "
+            f"covariates={list(columns)} to use them, or covariates=[] if you mean to."
+        )
+        warnings.warn(message, JaxpebWarning, stacklevel=3)
 
 
 def _checked_list(fleets: Fleets | Iterable[Fleet]) -> list[Fleet]:

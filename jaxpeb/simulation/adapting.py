@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.assembly import scaling_constant
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.pooling import Pooled, Pooling, any_time, pool
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.slicing import by_slices, cut
@@ -26,14 +27,29 @@ class Adaptation(NamedTuple):
     lanes: int  # those whose times are drawn side by side
     pooling: Pooling | None  # None keeps the times as they are
     points: int  # the room for a fleet's unpooled times or gaps; else 0
-    most: int  # the room for one system's failures, for gaps; else 0
-    terms: tuple[int, ...] | None  # the covariate terms to keep; None keeps them all
-    unscaled: bool  # whether to go back to the user's units
+    most: int = 0  # the room for one system's failures, for gaps; else 0
+    terms: tuple[int, ...] | None = None  # the covariate terms to keep; None keeps them all
+    unscaled: bool = False  # whether to go back to the user's units
 
     @property
     def changes_nothing(self) -> bool:
         """Whether the drawn arrays serve as they are."""
         return self.pooling is None and self.terms is None and not self.unscaled
+
+
+def pooling_for(
+    true_model: FleetModel, needs: Needs, *, exact: bool, plain: bool
+) -> Pooling | None:
+    """How times must be drawn and pooled for a model with these `needs`; None if the draws serve.
+
+    `exact` and `plain` are those of the `Observation`.
+    """
+    if not exact:
+        return None
+    has_mean = plain and simulator_of(true_model).log_ratio_rate is not None
+    if has_mean and needs.pooling in ("geometric", "any"):
+        return None
+    return needs.pooling
 
 
 def draws_times(pooling: Pooling | None) -> bool:
@@ -47,17 +63,18 @@ def adapt(
     key: Array,
     arrays: FleetArrays,
     truth: Truth | None,
+    numbers: Array,
     span: Array,
     actions: Array | None,
 ) -> FleetArrays:
     """`how.width` lanes of a draw, for the fitted model.
 
     Args:
-        span: The number of the draw's first replicate, the first lane to take, and how many lanes
-            are in use from that one on.
+        numbers: (how.width,): those of the replicates that are taken.
+        span: The first lane to take, and how many lanes are in use from that one on.
         actions: `Schedule.actions`.
     """
-    first, lane, used = span
+    lane, used = span
     arrays, truth = cut((arrays, truth), lane, how.width)
     if how.pooling == "any":
         times, weights = any_time(arrays.failures)
@@ -65,7 +82,7 @@ def adapt(
     elif how.pooling is not None:
         assert truth is not None
         used = jnp.minimum(used, how.width)
-        arrays = _with_times(how, key, arrays, truth, first + lane, used, actions)
+        arrays = _with_times(how, key, arrays, truth, numbers, used, actions)
     if how.terms is not None:
         arrays = _with_terms(arrays, how.terms)
     if how.unscaled:
@@ -78,17 +95,16 @@ def _with_times(
     key: Array,
     arrays: FleetArrays,
     truth: Truth,
-    first: Array,
+    numbers: Array,
     used: Array,
     actions: Array | None,
 ) -> FleetArrays:
-    """`arrays` of the replicates from number `first`, with their times pooled or cut into gaps."""
+    """`arrays` of the replicates of these `numbers`, with their times pooled or cut into gaps."""
     pooling = how.pooling
     assert pooling is not None
 
     def times_from(lane: Array) -> FailureTimes:
-        replicates = first + (lane + jnp.arange(how.lanes)).astype(jnp.uint32)
-        return FailureTimes(how.true_model, key, replicates, *cut((arrays, truth), lane, how.lanes))
+        return FailureTimes(how.true_model, key, *cut((numbers, arrays, truth), lane, how.lanes))
 
     def by_system(lane: Array) -> Array:
         return times_from(lane).by_system(how.most)

@@ -92,6 +92,10 @@ def _under_minimal_repair(
         windows, counts, terminal_time = _stop_at_failures(
             systems, setting.schedule.failures, streams, windows, counts
         )
+    elif setting.schedule.most_failures is not None:
+        windows, counts, terminal_time = _stop_at_failure_or_end(
+            systems, setting.schedule.most_failures, streams, windows, counts
+        )
     elif setting.first_failure is not None:
         terminal_time = _late_failures(systems, setting, streams, marginal, expected[0], counts[0])
 
@@ -120,6 +124,28 @@ def _stop_at_failures(
     cut_short = stopped & is_first_slot[:, None, None]
     stop = jnp.where(cut_short, terminal_time, windows.stop)
     return windows._replace(stop=stop), jnp.where(cut_short, quota - 1, counts), terminal_time
+
+
+def _stop_at_failure_or_end(
+    systems: _Systems, quota: Array, streams: Streams, windows: Windows, counts: Array
+) -> tuple[Windows, Array, Array]:
+    """The same where a system stops at its k-th failure only if that comes by its end.
+
+    It does if the window holds n >= k failures. Their W(t) / W(end) are uniform, so that of the
+    k-th is beta with the shapes k and n - k + 1: one gamma over the sum of it and another.
+    """
+    process = systems.simulator.process
+    (n,) = counts
+    stopped = n >= quota
+    source = streams.per_system(STOPS_STREAM)
+    log_before = source.log_gamma_from_one(quota + 0 * n)
+    log_after = source.log_gamma_from_one(jnp.maximum(n - quota + 1, 1))
+    share = 1 / (1 + jnp.exp(log_after - log_before))
+    (end,) = windows.stop
+    time = time_after(process, systems.params, 0, share * process.cumulative(systems.params, end))
+    terminal_time = jnp.where(stopped, jnp.minimum(time, end), 0)
+    stop = jnp.where(stopped, terminal_time, end)
+    return windows._replace(stop=stop[None]), jnp.where(stopped, quota - 1, counts), terminal_time
 
 
 def _late_failures(
@@ -173,18 +199,21 @@ def _under_imperfect_repair(
     if windows.active is not None:
         observed = observed & windows.active[0]
     stop = windows.stop[0]
+    most = np.inf if schedule.most_failures is None else schedule.most_failures
     conditions = Conditions(
         params=systems.params,
         q=simulator.repair_values(systems.theta),
         speed=systems.speed[0],
         until=jnp.where(stopped, np.inf, stop),
-        quota=jnp.where(stopped, quota, jnp.where(observed, np.inf, 0)),
+        quota=jnp.where(stopped, quota, jnp.where(observed, most, 0)),
         actions=actions,
     )
     waits = gap_waits(streams.key, streams.system, streams.replicates)
     end = draw_events(simulator.process, simulator.repair, conditions, waits, MOST_EVENTS)
 
-    if schedule.failures is not None:
+    if schedule.most_failures is not None:
+        stopped = end.failures >= most
+    if schedule.stops_at_failures:
         windows = windows._replace(stop=jnp.where(stopped, end.time, stop)[None])
     without_terminal = end.failures - stopped
     truth = systems.truth(without_terminal[None], terminal_time=jnp.where(stopped, end.time, 0))

@@ -24,7 +24,8 @@ class Design:
     Args:
         systems: The number of systems.
         end: When observation ends: one time, one per system, or `Uniform(low, high)`.
-        failures: Stop each system at this failure instead: one number, or one per system.
+        failures: Stop each system at this failure: one number, or one per system. With an `end`
+            too, a system stops at whichever comes first.
         inspections: Record only the counts between inspections: their times, or their number,
             evenly spaced up to the latest end. 1 records totals.
         covariates: For each name, a value per system, a (systems, inspections) table, or a
@@ -87,6 +88,7 @@ class Design:
 
     def _schedule(self) -> Schedule:
         failures = self._stopping_failures()
+        has_end = self.end is not None
         start = None
         stop = self._latest_ends()
         active = None
@@ -97,23 +99,27 @@ class Design:
             stop=stop,
             active=active,
             end=self.end if isinstance(self.end, Uniform) else None,
-            failures=failures,
+            failures=None if has_end else failures,
             covariates=tuple(self._covariate(name, slots=len(stop)) for name in self.covariates),
             actions=self._actions(),
+            most_failures=failures if has_end else None,
         )
 
     def _stopping_failures(self) -> np.ndarray | None:
-        """`Schedule.failures`."""
+        """The (systems, 1) number of the failure at which each stops."""
         if self.failures is None:
             return None
-        if self.end is not None or self.inspections is not None:
-            raise InputError("A design stops at `failures` or at an `end`; give only one.")
+        if self.inspections is not None:
+            raise InputError(
+                "A design that stops at `failures` sees them as they come, so it takes no "
+                "`inspections`."
+            )
         counts = self._per_system("failures", self.failures, check_whole)
         return np.broadcast_to(counts, (self.systems, 1)).copy()
 
     def _latest_ends(self) -> np.ndarray:
         """The (1, systems or 1, 1) ages beyond which the systems are not observed."""
-        if self.failures is not None:
+        if self.failures is not None and self.end is None:
             return np.ones((1, 1, 1))  # The time of the last failure will take its place.
         if isinstance(self.end, Uniform):
             check_positive("The lowest end", self.end.low, or_zero=True)

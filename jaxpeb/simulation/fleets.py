@@ -105,6 +105,7 @@ class Fleets:
 
         Args:
             times: The ages at failure, shaped (replicates, systems, most) and padded with NaN.
+                Rows that seem padded with anything else are refused.
             end: As the `exposure` of `from_counts`. A system may end at a failure.
 
         Example:

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 from jaxpeb.models.packed.arrays import FleetArrays, Scaling, Windows
-from jaxpeb.models.packed.assembly import assemble, choose_scaling, unit_of_time
+from jaxpeb.models.packed.assembly import assemble, choose_scaling
 from jaxpeb.models.packed.block_sizes import block_lanes, block_width, window_cells
 from jaxpeb.models.packed.effects import Regressors
+from jaxpeb.models.packed.host_or_kernel import total
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.padding import bucket, fine_bucket
 from jaxpeb.models.packed.pooling import Mean, pool
 from jaxpeb.models.specification import Specification
@@ -20,12 +22,31 @@ _TIMES_AT_ONCE = 2**16  # A round 512 KiB, so that several passes over them stay
 
 
 class GivenArrays(NamedTuple):
-    """Checked arrays in the user's units, with the fleets on the first axis."""
+    """Checked arrays in the user's units. A system's windows follow one another without a gap.
 
-    failures: np.ndarray  # (fleets, systems)
-    end: np.ndarray  # (fleets or 1, systems or 1)
-    times: np.ndarray | None  # (fleets, systems, most), in any order, and padded with NaN
-    columns: dict[str, np.ndarray]  # each like `end`
+    Attributes:
+        counts: (fleets, systems, slots): the failures in each window.
+        start, stop: The same shape, or 1 on an axis along which they do not vary. `start` is None
+            where each system has one window, from age 0.
+        times: (fleets, systems, most), in any order, and padded with NaN.
+        columns: Each like `stop`.
+    """
+
+    counts: np.ndarray
+    start: np.ndarray | None
+    stop: np.ndarray
+    times: np.ndarray | None
+    columns: dict[str, np.ndarray]
+
+    @property
+    def failures(self) -> np.ndarray:
+        """(fleets, systems)."""
+        return total(np.moveaxis(self.counts, 2, 0))
+
+    @property
+    def end(self) -> np.ndarray:
+        """(fleets or 1, systems or 1)."""
+        return self.stop[..., -1]
 
 
 class _Block(NamedTuple):
@@ -37,16 +58,16 @@ class _Block(NamedTuple):
     points: int  # the room for a fleet's unpooled times or gaps; else 0
 
     def in_full(self, values: np.ndarray) -> np.ndarray:
-        """Its part of (fleets, systems) `values` as (rows, width), padded with zeros."""
-        return _padded(values[self.fleets].T, self.rows, self.width)
+        """Its part of (fleets, systems, slots) `values` as (slots, rows, width), padded with 0."""
+        return padded(values[self.fleets].T, self.rows, self.width)
 
     def compactly(self, values: np.ndarray) -> np.ndarray:
-        """The same for (fleets or 1, systems or 1) `values`. An axis of length 1 stays so."""
-        fleets, systems = values.shape
+        """The same for `values` that may have axes of length 1, which stay so."""
+        fleets, systems, _ = values.shape
         rows = 1 if systems == 1 else self.rows
         if fleets == 1:
-            return _padded(values.T, rows, 1)
-        return _padded(values[self.fleets].T, rows, self.width)
+            return padded(values.T, rows, 1)
+        return padded(values[self.fleets].T, rows, self.width)
 
 
 class _PaddedTimes(NamedTuple):
@@ -78,83 +99,113 @@ def runs_of_fleets(ages: np.ndarray) -> list[slice]:
     return [slice(first, min(first + size, len(ages))) for first in range(0, len(ages), size)]
 
 
-def pack_given(given: GivenArrays, spec: Specification) -> list[FleetArrays]:
-    """All the fleets as blocks of one shape, for a fit of `spec`."""
-    count, systems = given.failures.shape
-    pooling = spec.model.needs.pooling
+def pack_given(given: GivenArrays, spec: Specification, width: int | None) -> list[FleetArrays]:
+    """All the fleets as blocks of one shape, for a fit of `spec`. None chooses their `width`."""
+    count, systems, slots = given.counts.shape
+    needs = spec.model.needs
     points = 0
-    if pooling == "gaps":
+    if needs.pooling == "gaps":
         points = fine_bucket(int(given.failures.sum(axis=1).max()) + systems)
-    elif pooling == "none" and given.times is not None:
+    elif needs.pooling == "none" and given.times is not None:
         points = bucket(int(given.failures.sum(axis=1).max()))
     rows = padded_size(systems)
-    width = block_lanes(max(window_cells(rows, len(spec.coding.terms)), points), count)
-    if not points:
-        width = block_width(width)
+    if width is None:
+        width = block_lanes(max(window_cells(rows * slots, len(spec.coding.terms)), points), count)
+        if not points:
+            width = block_width(width)
 
     def one_block(first: int) -> FleetArrays:
-        return _pack(given, spec, _Block(slice(first, first + width), rows, width, points))
+        block = _Block(slice(first, first + width), rows, width, points)
+        values = _covariates(given, spec.coding.columns, block)
+        scaling = _scaling(given, needs, block, values)
+        return _with_times(_without_times(given, block, values, scaling), given, needs, block)
 
     return list(in_parallel(one_block, range(0, count, width)))
 
 
-def _pack(given: GivenArrays, spec: Specification, block: _Block) -> FleetArrays:
-    """One block, in which each fleet has its own scaling.
+def in_own_units(given: GivenArrays) -> FleetArrays:
+    """All the fleets as one block, with every covariate, and with no scaling and no times."""
+    count, systems, _ = given.counts.shape
+    block = _Block(slice(None), padded_size(systems), count, points=0)
+    values = _covariates(given, tuple(given.columns), block)
+    return _without_times(given, block, values, no_scaling(len(values)))
 
-    Ends and covariates that all fleets share stay in one lane, so that kernels work on them once.
-    """
-    needs = spec.model.needs
-    _, systems = given.failures.shape
+
+def no_scaling(terms: int) -> Scaling:
+    """The `Scaling` that leaves times and so many covariate terms as they are."""
+    return Scaling(np.zeros(1), np.zeros((terms, 1)), np.ones((terms, 1)), np.ones(1))
+
+
+def _covariates(given: GivenArrays, names: tuple[str, ...], block: _Block) -> np.ndarray:
+    """These columns as (terms, slots, rows, width or 1)."""
+    if not names:
+        return np.zeros((0, 1, 1, 1))
+    every_window = np.zeros((given.counts.shape[2], block.rows, 1))
+    columns = [block.compactly(given.columns[name]) for name in names]
+    _, *columns = np.broadcast_arrays(every_window, *columns)
+    return np.array(columns)
+
+
+def _scaling(given: GivenArrays, needs: Needs, block: _Block, values: np.ndarray) -> Scaling:
+    """Each fleet's own, by its latest end and by the ranges of its covariates' `values`."""
+    horizon = block.compactly(given.stop).max(axis=(0, 1))
+    of_systems = values[:, :, : given.counts.shape[1]]
+    ranges = np.stack([of_systems.min(axis=(1, 2)), of_systems.max(axis=(1, 2))], axis=1)
+    return choose_scaling(needs, horizon, ranges, tuple(range(len(values))))
+
+
+def _without_times(
+    given: GivenArrays, block: _Block, values: np.ndarray, scaling: Scaling
+) -> FleetArrays:
+    """One block. Ends and covariates that all fleets share stay in one lane, to be read once."""
+    _, systems, _ = given.counts.shape
     real = np.arange(block.rows)[:, None] < systems
-    failures = block.in_full(given.failures)
-    end = block.compactly(given.end)
-    horizon = end.max(axis=0)
-    unit = unit_of_time(needs, horizon)
-    scaling, numbers = _scaled_covariates(given, spec, block, horizon)
-    covariates = Regressors.of(numbers[:, None])
-
-    if len(end) == 1 and not covariates.size and given.end.all():  # One row serves all systems.
-        stop = np.where(end > 0, end / unit, 1)
-        windows = Windows(None, stop[None], None, covariates, None)
-    else:
-        active = (end > 0) & real
-        stop = np.where(active, end / unit, 1)
-        windows = Windows(None, stop[None], active[None], covariates, None)
-
-    arrays = assemble(
-        windows,
-        failures[None],
-        failures=failures,
+    numbers = values
+    covariate_sums = np.zeros((0, block.width))
+    counts = block.in_full(given.counts)
+    if len(values):
+        centred = np.where(real, values - scaling.centre[:, None, None], 0)
+        numbers = centred / scaling.spread[:, None, None]
+        covariate_sums = (numbers * counts).sum(axis=(1, 2))
+    return assemble(
+        _windows(given, block, real, Regressors.of(numbers), np.exp(scaling.log_unit)),
+        counts,
+        failures=total(counts),
         systems=np.array([systems], float),
-        covariate_sums=(numbers * failures).sum(axis=1),
+        covariate_sums=covariate_sums,
         scaling=scaling,
         exact=given.times is not None,
     )
+
+
+def _windows(
+    given: GivenArrays, block: _Block, real: np.ndarray, covariates: Regressors, unit: np.ndarray
+) -> Windows:
+    """The block's windows in this `unit` of time, for the systems that are `real`."""
+    stop = block.compactly(given.stop)
+    if given.start is not None:
+        start = block.compactly(given.start)
+        active = (stop > start) & real
+        start = np.where(active, start / unit, 0)
+        return Windows(start, np.where(active, stop / unit, 1), active, covariates, None)
+    if stop.shape[1] == 1 and not covariates.size and given.stop.all():  # One row serves all.
+        return Windows(None, np.where(stop > 0, stop / unit, 1), None, covariates, None)
+    active = (stop > 0) & real
+    return Windows(None, np.where(active, stop / unit, 1), active, covariates, None)
+
+
+def _with_times(
+    arrays: FleetArrays, given: GivenArrays, needs: Needs, block: _Block
+) -> FleetArrays:
+    """`arrays` with any failure times, pooled or cut into gaps as the model `needs` them."""
     if given.times is None:
         return arrays
     ages = given.times[block.fleets]
     if needs.pooling == "gaps":
         return _as_gaps(arrays, ages, block)
+    failures = np.asarray(arrays.failures)
     times, weights = pool(needs.pooling, _PaddedTimes(ages, failures), failures, block.points)
-    return arrays._replace(times=times / unit, weights=weights)
-
-
-def _scaled_covariates(
-    given: GivenArrays, spec: Specification, block: _Block, horizon: np.ndarray
-) -> tuple[Scaling, np.ndarray]:
-    """The block's scaling, and its (terms, rows, width or 1) scaled covariates, padded with 0."""
-    needs = spec.model.needs
-    if not spec.coding.columns:
-        return choose_scaling(needs, horizon, np.zeros((0, 2, 1)), ()), np.zeros((0, 1, 1))
-    _, systems = given.failures.shape
-    real = np.arange(block.rows)[:, None] < systems
-    columns = [block.compactly(given.columns[name]) for name in spec.coding.columns]
-    _, *columns = np.broadcast_arrays(real, *columns)
-    values = np.array(columns)
-    ranges = np.stack([values[:, :systems].min(axis=1), values[:, :systems].max(axis=1)], axis=1)
-    scaling = choose_scaling(needs, horizon, ranges, tuple(range(len(values))))
-    centred = np.where(real, values - scaling.centre[:, None], 0)
-    return scaling, centred / scaling.spread[:, None]
+    return arrays._replace(times=times / np.exp(arrays.scaling.log_unit), weights=weights)
 
 
 def _as_gaps(arrays: FleetArrays, ages: np.ndarray, block: _Block) -> FleetArrays:
@@ -165,7 +216,9 @@ def _as_gaps(arrays: FleetArrays, ages: np.ndarray, block: _Block) -> FleetArray
     return jax.tree.map(np.asarray, cut_into_gaps(block.points, arrays, ordered, None))
 
 
-def _padded(values: np.ndarray, rows: int, lanes: int) -> np.ndarray:
-    padded = np.zeros((rows, lanes))
-    padded[: values.shape[0], : values.shape[1]] = values
-    return padded
+def padded(values: np.ndarray, rows: int, lanes: int) -> np.ndarray:
+    """(slots, systems, fleets) `values` with zeros after them, up to (slots, rows, lanes)."""
+    slots, systems, fleets = values.shape
+    whole = np.zeros((slots, rows, lanes))
+    whole[:, :systems, :fleets] = values
+    return whole

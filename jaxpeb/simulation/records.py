@@ -65,6 +65,8 @@ class Truth(NamedTuple):
         terminal_time: (systems, lanes): that of the terminal failure, or 0 without one.
         log_ratio_sum: (lanes,): the sum of log(end / t) over `counts`, if it was drawn with them.
         repairs: None under minimal repair.
+        times: (systems, most, lanes): all the times, where a researcher's generator gave them. They
+            are in order and padded with NaN.
     """
 
     factor: Array
@@ -73,6 +75,7 @@ class Truth(NamedTuple):
     terminal_time: Array
     log_ratio_sum: Array | None = None
     repairs: Repairs | None = None
+    times: Array | None = None
 
 
 class Draw(NamedTuple):

@@ -1,7 +1,6 @@
 """A run of one scenario's replicates, held as the arrays that kernels take."""
 
 from collections.abc import Callable
-from functools import cached_property
 
 import jax
 import numpy as np
@@ -14,21 +13,21 @@ from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.packed.padding import bucket, fine_bucket
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution import engines
-from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.execution.threads import in_parallel, unshared_cache
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.adapting import Adaptation, adapt, draws_times
+from jaxpeb.simulation.drawn import DrawnFleets
 from jaxpeb.simulation.histories import build_fleet, check_listable
 from jaxpeb.simulation.records import Draw
 from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.scenario import Scenario
-from jaxpeb.simulation.source import FleetSource
 
 # The room for one system's failures is a power of two. This round least one lets all fleets with
 # few failures share a program.
 _LEAST_SYSTEM_ROOM = 16
 
 
-class Replicates(FleetSource):
+class Replicates(DrawnFleets):
     """`count` replicates from number `first`.
 
     Args:
@@ -51,6 +50,10 @@ class Replicates(FleetSource):
         room: Callable[[], Room] | None = None,
     ) -> None:
         self.scenario = scenario
+        self.true_model = scenario.model
+        self.setting = scenario.setting
+        self.systems = scenario.systems
+        self.late_failures = scenario.sampling == "first-failure"
         self.first = first
         self.count = count
         self.coding = scenario.design.coding
@@ -69,16 +72,27 @@ class Replicates(FleetSource):
         with engines.using(self.scenario.engine):
             return build_fleet(self.scenario, self._fetched[block], lane)
 
-    @cached_property
+    @property
+    def one_count(self) -> Array:
+        return self.draws[0].one_count
+
+    @property
+    def block(self) -> Draw:
+        return self.whole[0]
+
+    @property
+    def may_stop_at_failures(self) -> bool:
+        return self.scenario.design.schedule.stops_at_failures
+
+    @unshared_cache
     def whole(self) -> list[Draw]:
         """The draws, each with its `Truth`."""
         if self.draws[0].truth is None:
             return self._draw(whole=True)
         return self.draws
 
-    @cached_property
+    @property
     def room(self) -> Room:
-        """How many failures their arrays must hold."""
         if self._foreseen_room is None:
             return self._needed_room
         return Room.largest([self._foreseen_room(), self._needed_room])
@@ -117,13 +131,21 @@ class Replicates(FleetSource):
                 self._adapted[how] = self._adapt(how)
         arrays = self._adapted[how]
         lanes = lanes_for(arrays[0], spec.model.memory)
-        return FleetBlocks(arrays, self.count, lanes, design.stopped_share)
+        return FleetBlocks(arrays, self.count, lanes, self._stopped_share())
 
-    @cached_property
+    def _stopped_share(self) -> np.ndarray | float:
+        """`FleetBlocks.stopped`. Only where an end may come first does it depend on the draws."""
+        design = self.scenario.design
+        if design.schedule.most_failures is None:
+            return design.stopped_share
+        counts = np.hstack([np.asarray(x.arrays.failures)[:, : x.used] for x in self.draws])
+        return np.mean(counts[: self.systems] >= design.schedule.most_failures, axis=0)
+
+    @unshared_cache
     def _needed_room(self) -> Room:
         return Room.largest(Room.needed(draw.arrays.failures) for draw in self.draws)
 
-    @cached_property
+    @unshared_cache
     def _fetched(self) -> list[Draw]:
         """`whole`, on the host."""
         return [_on_host(draw) for draw in self.whole]
@@ -151,7 +173,7 @@ class Replicates(FleetSource):
             points = bucket(self.room.fleet)
         elif pooling == "gaps":
             points = fine_bucket(self.room.fleet + self._gaps_without_failure())
-            most = max(1 << self.room.system.bit_length(), _LEAST_SYSTEM_ROOM)
+            most = max(self.room.padded_system, _LEAST_SYSTEM_ROOM)
         width = self.width
         if points and not self._on_device:  # Listed times take more room, so fewer fleets fit.
             width = scenario.lanes(self.count, points)
@@ -190,9 +212,10 @@ class Replicates(FleetSource):
 
         def one_block(place: tuple[Draw, int]) -> FleetArrays:
             draw, lane = place
-            span = np.array([draw.first, lane, draw.used - lane], np.uint32)
+            numbers = np.arange(draw.first + lane, draw.first + lane + how.width, dtype=np.uint32)
+            span = np.array([lane, draw.used - lane], np.uint32)
             actions = setting.schedule.actions
-            arrays = adapt(how, setting.key, draw.arrays, draw.truth, span, actions)
+            arrays = adapt(how, setting.key, draw.arrays, draw.truth, numbers, span, actions)
             return arrays if self._on_device else jax.tree.map(np.asarray, arrays)
 
         draws = self.whole if draws_times(how.pooling) else self.draws

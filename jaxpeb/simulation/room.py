@@ -27,6 +27,11 @@ class Room(NamedTuple):
     fleet: int
     system: int
 
+    @property
+    def padded_system(self) -> int:
+        """The length of a table of one system's times: the next power of two."""
+        return 1 << self.system.bit_length()
+
     @classmethod
     def needed(cls, failures: Array) -> "Room":
         """Just enough for these (systems, fleets) counts."""

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxpeb.models.interface.fleet_model import simulator_of
+from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays, Windows
 from jaxpeb.models.packed.assembly import assemble
 from jaxpeb.models.packed.effects import Regressors
@@ -47,11 +47,21 @@ def sample_block(recipe: Recipe, setting: Setting, span: Array) -> Sampled:
 
 
 def _sample(recipe: Recipe, setting: Setting, replicates: Array) -> Sampled:
-    """These replicates: their windows, then their counts, then a mean time if that is one draw."""
-    simulator = simulator_of(recipe.model)
+    """These replicates: their windows, and then their failures."""
     streams = Streams(setting.key, replicates, recipe.rows, setting.systems)
     planned = _draw_windows(recipe, setting, streams)
-    theta = recipe.model.to_working(planned.covariates.vector(setting.linked), setting.scaling)
+    arrays, truth = observe(recipe.model, setting, streams, planned, exact=recipe.exact)
+    reported_system = replicates % streams.systems
+    one_count = arrays.failures[reported_system, jnp.arange(recipe.lanes)]
+    return arrays, one_count, truth if recipe.whole else None
+
+
+def observe(
+    model: FleetModel, setting: Setting, streams: Streams, planned: Windows, *, exact: bool
+) -> tuple[FleetArrays, Truth]:
+    """Fleets in the `planned` windows: their counts, then a mean time if that is one draw."""
+    simulator = simulator_of(model)
+    theta = model.to_working(planned.covariates.vector(setting.linked), setting.scaling)
     windows, counts, truth = draw_counts(simulator, theta, setting, streams, planned)
     arrays = assemble(
         windows,
@@ -60,16 +70,13 @@ def _sample(recipe: Recipe, setting: Setting, replicates: Array) -> Sampled:
         systems=setting.systems,
         covariate_sums=windows.covariates.weighted_sum(counts),
         scaling=setting.scaling,
-        exact=recipe.exact,
+        exact=exact,
     )
 
     one_window_from_zero = windows.start is None and len(windows.stop) == 1
-    if recipe.exact and one_window_from_zero and simulator.log_ratio_rate is not None:
+    if exact and one_window_from_zero and simulator.log_ratio_rate is not None:
         arrays, truth = _with_geometric_mean(arrays, truth, simulator.log_ratio_rate, streams)
-
-    reported_system = replicates % streams.systems
-    one_count = arrays.failures[reported_system, jnp.arange(recipe.lanes)]
-    return arrays, one_count, truth if recipe.whole else None
+    return arrays, truth
 
 
 def _draw_windows(recipe: Recipe, setting: Setting, streams: Streams) -> Windows:
@@ -92,7 +99,7 @@ def _draw_windows(recipe: Recipe, setting: Setting, streams: Streams) -> Windows
             start = jnp.where(active, start, 0)
 
     covariates = _draw_covariates(recipe, setting, streams, stop)
-    row_for_each_system = stop.shape[1] > 1 or covariates.size or schedule.failures is not None
+    row_for_each_system = stop.shape[1] > 1 or covariates.size or schedule.stops_at_failures
     if row_for_each_system:  # Then some rows are padding.
         active = streams.real[None] if active is None else active & streams.real
     return Windows(start, stop, active, covariates, owner=None)

@@ -7,6 +7,8 @@ from typing import Literal, get_args
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpeb.data.covariates import Covariates
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import Scaling
@@ -19,6 +21,7 @@ from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.sampling.bits import make_key
 from jaxpeb.numerics.types import Array
+from jaxpeb.simulation.adapting import pooling_for
 from jaxpeb.simulation.distributions import Distribution
 from jaxpeb.simulation.records import Draw, Recipe, Setting
 from jaxpeb.simulation.sampling import sample_block
@@ -63,7 +66,7 @@ class Scenario:
         minimal = simulator.repair is None
         stopped = design.schedule.failures is not None
         first_failure = self.sampling == "first-failure"
-        if first_failure and (stopped or not design.plain or not minimal):
+        if first_failure and (design.schedule.stops_at_failures or not design.plain or not minimal):
             raise InputError(
                 "first-failure sampling needs minimal repair, and exact times from age 0 up to "
                 "an end."
@@ -90,6 +93,27 @@ class Scenario:
         return None if self.purpose else "xla"
 
     @property
+    def systems(self) -> int:
+        """The number of systems in a fleet."""
+        return self.design.systems
+
+    @property
+    def coding(self) -> Covariates:
+        """The covariates that its fleets have."""
+        return self.design.coding
+
+    @property
+    def equal_totals(self) -> bool:
+        """Whether each system gives one count, and all over the same time."""
+        design = self.design
+        one_end = design.schedule.stop.size == 1 and design.schedule.end is None
+        return one_end and not design.template and not design.exact
+
+    def outline(self) -> Fleet:
+        """A fleet on which a model can check that it applies."""
+        return self.design.outline()
+
+    @property
     def cells(self) -> int:
         """The number of windows in a fleet."""
         return self.design.systems * self.design.slots
@@ -103,12 +127,7 @@ class Scenario:
 
     def pooling_for(self, needs: Needs) -> Pooling | None:
         """How failure times must be drawn and pooled for a model; None if the draws serve it."""
-        if not self.design.exact:
-            return None
-        has_mean = self.design.plain and simulator_of(self.model).log_ratio_rate is not None
-        if has_mean and needs.pooling in ("geometric", "any"):
-            return None
-        return needs.pooling
+        return pooling_for(self.model, needs, exact=self.design.exact, plain=self.design.plain)
 
     def draw(self, first: int, used: int, lanes: int, *, whole: bool = False) -> Draw:
         """`used` replicates from number `first`, on the device; `whole` adds their `Truth`."""
@@ -130,7 +149,7 @@ class Scenario:
         """The arguments of the sampling kernel."""
         design = self.design
         first_failure = None
-        if design.exact and design.schedule.start is None and design.schedule.failures is None:
+        if design.exact and design.schedule.start is None and not design.schedule.stops_at_failures:
             first_failure = np.array(self.sampling == "first-failure")
         return Setting(
             key=self._key(),
@@ -149,7 +168,8 @@ class Scenario:
         if failures is not None and failures.all():
             return float(failures.max())
         expected, _ = self._typical(self._scaling)
-        return expected
+        most = self.design.schedule.most_failures
+        return expected if most is None else min(expected, float(most.max()))
 
     def _key(self) -> np.ndarray:
         """The key of the random streams. Its labels are part of the stored format of studies."""
@@ -186,7 +206,7 @@ class Scenario:
         if schedule.failures is None or design.template is not None:
             return scaling
         # The design has no end, so the horizon is the age at which a typical system stops.
-        _, age = self._typical(scaling, schedule.failures.max())
+        _, age = self._typical(scaling, float(schedule.failures.max()))
         return up_to(age if age < np.inf else 1.0)
 
     def _typical(self, scaling: Scaling, failures: float = 1.0) -> tuple[float, float]:

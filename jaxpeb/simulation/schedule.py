@@ -36,16 +36,29 @@ class Schedule(NamedTuple):
         covariates: Each dense term, as (slots or 1, systems, 1) or as what it is drawn from.
         codes: (factors, slots, systems, 1); see `Regressors`.
         actions: (most, systems or 1, 1): the ages of preventive actions, padded with infinity.
+        most_failures: (systems, 1): the number of the failure that ends a system's one window, if
+            it comes before the window's own end.
     """
 
     start: Array | None
     stop: Array
     active: Array | None
     end: Uniform | None
-    failures: np.ndarray | None
+    failures: Array | None
     covariates: tuple[np.ndarray | Distribution, ...]
     codes: np.ndarray | None = None
     actions: np.ndarray | None = None
+    most_failures: np.ndarray | None = None
+
+    @classmethod
+    def of_quotas(cls, failures: Array | None) -> "Schedule":
+        """One that says only where systems stop, for fleets whose windows are at hand."""
+        return cls(None, np.ones((1, 1, 1)), None, None, failures, ())
+
+    @property
+    def stops_at_failures(self) -> bool:
+        """Whether any system's observation may end at a failure."""
+        return self.failures is not None or self.most_failures is not None
 
 
 class Template(NamedTuple):
@@ -88,7 +101,7 @@ class Observation:
     def alike(self) -> bool:
         """Whether all systems have one and the same fixed window from age 0, and no covariates."""
         schedule = self.schedule
-        fixed = schedule.end is None and schedule.failures is None
+        fixed = schedule.end is None and not schedule.stops_at_failures
         one_window = schedule.start is None and schedule.stop.size == 1
         return fixed and one_window and not self.coding.terms
 
@@ -99,7 +112,7 @@ class Observation:
 
     @property
     def stopped_share(self) -> float:
-        """The share of systems that are observed until a failure."""
+        """The share of systems that are always observed until a failure."""
         if self.schedule.failures is None:
             return 0.0
         return float(np.mean(self.schedule.failures > 0))
@@ -143,6 +156,9 @@ class Observation:
         for term in self._terms():
             add(term)
         add(schedule.actions)
+        if schedule.most_failures is not None:
+            digest.update(b"most_failures")
+            add(schedule.most_failures)
         return digest.hexdigest()[:16]
 
     def outline(self) -> Fleet:

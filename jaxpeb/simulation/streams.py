@@ -23,7 +23,9 @@ LOG_RATIOS_STREAM = 6  # a fleet's sum of log(end / t)
 TIMES_STREAM = 7
 FUTURE_STREAM = 8  # failures after the end, against which forecasts are judged
 NEW_SYSTEM_STREAM = 9
-OWN_STREAM = 10  # for a researcher's own estimators and statistics
+OWN_STREAM = 10  # for a researcher's own functions
+# The next is their key for `jax.random`.
+REFITS_STREAM = 16  # A replicate's bootstrap fleets take all those above, plus this.
 
 
 class Streams:

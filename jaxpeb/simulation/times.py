@@ -4,6 +4,7 @@ The number of failures differs between lanes and is not known when the program i
 loop draws them a chunk at a time and adds each chunk to a result of fixed shape, such as a sum.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -89,8 +90,42 @@ class FailureTimes(NamedTuple):
         place = jnp.where(has_terminal, numbered + jnp.cumsum(has_terminal, axis=0) - 1, points)
         return times.at[place.astype(int), lane].set(terminal_time, mode="drop")
 
+    def with_ends(self, points: int, most: int) -> tuple[Array, Array]:
+        """Where each system has one window: the free failures, and the end of each one's system.
+
+        Both are scaled times, shaped (failures, lanes) and padded with NaN and with any end. An end
+        that all systems share stays in one row. `points` and `most` are the room for a fleet's
+        failures and for a system's.
+        """
+        (stop,) = self.arrays.windows.stop
+        if self.truth.repairs is not None or self.truth.times is not None:
+            table = self.by_system(most) * jnp.exp(-self.arrays.scaling.log_unit)
+            is_free = jnp.arange(table.shape[1])[:, None] < self.truth.counts[0][:, None]
+            free = jnp.where(is_free, table, jnp.nan).reshape(-1, table.shape[2])
+            return free, stop if len(stop) == 1 else jnp.repeat(stop, table.shape[1], axis=0)
+        room = (points + _chunk_size(), len(self.replicates))
+
+        def write(into: jax.Array, rows: Array, chunk: FailureChunk) -> jax.Array:
+            return lax.dynamic_update_slice_in_dim(into, rows, chunk.number[0, 0], 0)
+
+        def write_time(times: jax.Array, chunk: FailureChunk) -> jax.Array:
+            return write(times, chunk.time, chunk)
+
+        def write_both(both: tuple[jax.Array, ...], chunk: FailureChunk) -> tuple[jax.Array, ...]:
+            times, ends = both
+            own_end = take_rows(jnp.broadcast_to(stop, self.truth.factor.shape), chunk.system)
+            return write_time(times, chunk), write(ends, own_end, chunk)
+
+        no_times = jnp.full(room, jnp.nan)
+        if len(stop) == 1:
+            return self._gather(write_time, no_times, jnp.nan)[:points], stop
+        times, ends = self._gather(write_both, (no_times, jnp.ones(room)), jnp.nan)
+        return times[:points], ends[:points]
+
     def by_system(self, most: int) -> Array:
         """The (systems, most, lanes) times in order and in the user's units, padded with NaN."""
+        if self.truth.times is not None:
+            return self.truth.times
         terminal_time = self.truth.terminal_time
         counts = total(self.truth.counts)
         first_number = (jnp.cumsum(counts, axis=0) - counts).astype(int)
@@ -131,9 +166,9 @@ class FailureTimes(NamedTuple):
         slots = len(truth.counts)
         cumulative = jnp.cumsum(self._by_window(truth.counts).astype(jnp.int32), axis=0)
         numbering = _Numbering(self.key, self.replicates, cumulative[-1])
-        # A value that all windows share is kept as (1,), and is not looked up.
+        # A value that all windows share is kept as (lanes or 1,), and is not looked up.
         tables = [
-            jnp.ravel(x) if jnp.size(x) == 1 else self._by_window(x)
+            jnp.ravel(x) if math.prod(jnp.shape(x)[:-1]) == 1 else self._by_window(x)
             for x in (windows.start_or_zero, windows.stop, *truth.params)
         ]
         scale = None
@@ -142,7 +177,7 @@ class FailureTimes(NamedTuple):
 
         def add_chunk(index: Array, so_far: Gathered) -> Gathered:
             number, real, wait = numbering.chunk(index)
-            window = group_of(cumulative, number)
+            window = group_of(cumulative, number)  # The compiler drops it if nothing reads it.
             start, stop, *params = (x if x.ndim == 1 else take_rows(x, window) for x in tables)
             if scale is None:
                 time = time_within(process, tuple(params), start, stop, wait)

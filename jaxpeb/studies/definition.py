@@ -13,6 +13,9 @@ from jaxpeb.studies.estimating.estimators import TrueValues
 from jaxpeb.studies.estimating.risks import RISKS
 from jaxpeb.studies.labels import Labels
 
+#: That of the format `jaxpeb-study`.
+VERSION = 3
+
 
 class FitDefinition(TypedDict):
     """One `Estimator` in one scenario, with its label as `model`."""
@@ -23,12 +26,19 @@ class FitDefinition(TypedDict):
 
 
 class ScenarioDefinition(TypedDict):
-    """One `Cell` of the grid. `design` is a position in the study's `designs`."""
+    """One `Cell` of the grid. `design` is a position in the study's `designs`.
+
+    Attributes:
+        choices: The keys of a generator's truth whose levels are texts.
+        first_totals: `GeneratedScenario.first_totals`.
+    """
 
     labels: Labels
     design: int
     truth: dict[str, float]
     fits: list[FitDefinition]
+    choices: NotRequired[dict[str, str]]
+    first_totals: NotRequired[list[int]]
 
 
 class Settings(TypedDict):
@@ -36,6 +46,7 @@ class Settings(TypedDict):
 
     Attributes:
         statistics, estimators: The `source_hash` of each of the user's functions, by name.
+        generator: The same of the generator.
         measures: `ExtraMeasures.names`.
     """
 
@@ -48,6 +59,7 @@ class Settings(TypedDict):
     estimators: NotRequired[dict[str, str]]
     measures: NotRequired[list[str]]
     horizon: NotRequired[float]
+    generator: NotRequired[str]
 
 
 class Definition(Settings):

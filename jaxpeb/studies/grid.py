@@ -16,10 +16,11 @@ from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.simulation.design import Design, observation_of
 from jaxpeb.simulation.scenario import Sampling, Scenario
-from jaxpeb.simulation.schedule import Observation
 from jaxpeb.studies.designs import DESIGN_KEYS, Entries, Unchecked, build_design
 from jaxpeb.studies.estimating.estimators import TrueValues
-from jaxpeb.studies.labels import Labels, distinct_labels
+from jaxpeb.studies.generating.drawing import Generator, Level
+from jaxpeb.studies.generating.scenario import GeneratedScenario
+from jaxpeb.studies.labels import Labels, distinct_labels, model_labels
 
 # A round limit. All scenarios are built before a study runs, and its manifest lists each.
 MOST_SCENARIOS = 10_000
@@ -37,21 +38,19 @@ class Cell(NamedTuple):
     """One scenario of the grid, with what is fitted to it.
 
     Attributes:
+        place: Its position in the grid. Its labels need not tell it from the others.
         scenario: Draws its fleets.
-        truth: The natural values of the true model's parameters.
+        design: None for a generator that needs none.
+        truth: The natural values of the true parameters, and a generator's other numbers.
         labels: The columns that name it in a summary.
     """
 
-    scenario: Scenario
-    design: Design
+    place: int
+    scenario: Scenario | GeneratedScenario
+    design: Design | None
     truth: dict[str, float]
     labels: Labels
     candidates: list[Candidate]
-
-    @property
-    def key(self) -> str:
-        """What tells it from the other scenarios of its study."""
-        return repr((self.labels, self.scenario.design.digest))
 
     @property
     def models(self) -> list[FleetModel]:
@@ -66,12 +65,24 @@ class Cell(NamedTuple):
     @property
     def expected_failures(self) -> float:
         """Roughly those of a fleet."""
-        return self.scenario.expected * self.design.systems
+        return self.scenario.expected * self.scenario.systems
 
     @property
     def poolings(self) -> set[Pooling | None]:
         """The forms in which the fitted models need failure times; see `Scenario.pooling_for`."""
         return {self.scenario.pooling_for(each.spec.model.needs) for each in self.candidates}
+
+
+class Grid(NamedTuple):
+    """The arguments of a `Study` that make its scenarios. Files are taken from `folder`."""
+
+    truth: Unchecked
+    design: Unchecked
+    fit: Unchecked
+    sampling: Unchecked
+    seed: int
+    generator: Generator | None
+    folder: Path
 
 
 class _FitEntry(NamedTuple):
@@ -82,35 +93,40 @@ class _FitEntry(NamedTuple):
     fixed: Fixed
 
 
-def build_cells(
-    truth: Unchecked,
-    design: Unchecked,
-    fit: Unchecked,
-    sampling: Unchecked,
-    seed: int,
-    folder: Path,
-) -> list[Cell]:
-    """Every combination of the factors, as `Study` takes them.
+def build_cells(grid: Grid) -> list[Cell]:
+    """Every combination of the factors.
 
     The sampling varies slowest, then the design, and the last key of the truth fastest.
     """
-    if not isinstance(truth, Mapping) or "model" not in truth:
+    if not isinstance(grid.truth, Mapping) or "model" not in grid.truth:
         raise InputError('The truth needs a `model`, such as "power-law+gamma", and its values.')
-    design_levels = _design_levels(design)
+    if grid.design is None and grid.generator is None:
+        raise InputError("A study needs a design, or a generator.")
+    design_levels = [] if grid.design is None else _design_levels(grid.design)
     # Each of the user's own models is frozen once, not in every scenario.
-    models = [resolve(model) for model in _levels("model", truth["model"])]
-    truths = _combinations({**truth, "model": models})
+    models = [resolve(model) for model in _levels("model", grid.truth["model"])]
+    truths = _combinations({**grid.truth, "model": models})
     fits = None
-    if fit is not None:
-        fits = [_fit_entry(entry) for entry in _levels("fit", fit)]
-    samplings = _levels("sampling", sampling)
-    check_limit("scenarios", len(design_levels) * len(truths) * len(samplings), MOST_SCENARIOS)
+    if grid.fit is not None:
+        fits = [_fit_entry(entry) for entry in _levels("fit", grid.fit)]
+    samplings = _levels("sampling", grid.sampling)
+    check_limit(
+        "scenarios", (len(design_levels) or 1) * len(truths) * len(samplings), MOST_SCENARIOS
+    )
 
-    designs = _built(design_levels, folder)
-    labelled = zip(designs, distinct_labels(designs), strict=True)
-    cells = []
-    for way, (each, labels), values in itertools.product(samplings, labelled, truths):
-        cells.append(_cell(way, each, labels, values, fits, seed))
+    designs = _built(design_levels, grid.folder)
+    labelled: list[tuple[Design | None, Labels]] = [(None, {})]
+    if designs:
+        labelled = list(zip(designs, distinct_labels(designs), strict=True))
+    cells: list[Cell] = []
+    for sampling, (design, of_design), truth in itertools.product(samplings, labelled, truths):
+        scenario, levels = _scenario(grid, sampling, design, truth)
+        labels = {**model_labels(truth["model"], models), "sampling": sampling, **of_design}
+        labels["systems"] = scenario.systems
+        labels.update({f"true_{name}": level for name, level in levels.items()})
+        values = {name: float(x) for name, x in levels.items() if not isinstance(x, str)}
+        candidates = _candidates(fits, scenario, values)
+        cells.append(Cell(len(cells), scenario, design, values, labels, candidates))
     return cells
 
 
@@ -173,37 +189,55 @@ def _fit_entry(given: Unchecked) -> _FitEntry:
     return _FitEntry(resolve(model), covariates, entry.get("fixed", {}))
 
 
-def _cell(
-    sampling: Sampling,
-    design: Design,
-    design_labels: Labels,
-    truth: Entries,
-    fits: list[_FitEntry] | None,
-    seed: int,
-) -> Cell:
-    observation = observation_of(design)
-    model: FleetModel = truth["model"].suited_to((), observation.maintained)
-    parameters = model.parameters(observation.coding.terms)
+def _scenario(
+    grid: Grid, sampling: Sampling, design: Design | None, truth: Entries
+) -> tuple[Scenario | GeneratedScenario, dict[str, Level]]:
+    """The source of one cell's fleets, and the checked levels of its truth."""
     given = {name: value for name, value in truth.items() if name != "model"}
-    scenario = Scenario(model, parameters.link_values(given), observation, seed, sampling)
-    values = {name: float(given[name]) for name in parameters.links}
+    if grid.generator is None:
+        assert design is not None
+        observation = observation_of(design)
+        model: FleetModel = truth["model"].suited_to((), observation.maintained)
+        parameters = model.parameters(observation.coding.terms)
+        scenario = Scenario(model, parameters.link_values(given), observation, grid.seed, sampling)
+        return scenario, {name: float(given[name]) for name in parameters.links}
 
-    entries = fits or [_FitEntry(model, covariates=None, fixed={})]
+    if sampling != "exact":
+        raise InputError("A generator does its own sampling, so leave `sampling` out.")
+    model = truth["model"].suited_to((), False)
+    levels = {name: _level(name, value, model) for name, value in given.items()}
+    return GeneratedScenario(grid.generator, model, levels, design, grid.seed), levels
+
+
+def _level(name: str, value: Unchecked, model: FleetModel) -> Level:
+    """A value of a generator's truth. One that is no parameter keeps its type."""
+    parameters = model.parameters()
+    if name in parameters.links:
+        parameters.link_value(name, value)
+        return float(value)
+    level = value.item() if isinstance(value, np.generic) else value
+    if not isinstance(level, int | float | str):
+        raise InputError(f"{name} must be a number, a text or a list of them, not {value!r}.")
+    return level
+
+
+def _candidates(
+    fits: list[_FitEntry] | None, scenario: Scenario | GeneratedScenario, values: dict[str, float]
+) -> list[Candidate]:
+    entries = fits or [_FitEntry(scenario.model, covariates=None, fixed={})]
     candidates = [_candidate(entry, scenario, values) for entry in entries]
     if len({candidate.label for candidate in candidates}) < len(candidates):
         raise InputError("fit names a model twice; name each once.")
-
-    labels: Labels = {"data_model": model.full_name, "sampling": sampling, **design_labels}
-    for name, value in values.items():
-        labels[f"true_{name}"] = value
-    return Cell(scenario, design, values, labels, candidates)
+    return candidates
 
 
-def _candidate(entry: _FitEntry, scenario: Scenario, values: dict[str, float]) -> Candidate:
-    observation = scenario.design
-    model = entry.model.suited_to((), observation.maintained)
+def _candidate(
+    entry: _FitEntry, scenario: Scenario | GeneratedScenario, values: dict[str, float]
+) -> Candidate:
+    maintained = isinstance(scenario, Scenario) and scenario.design.maintained
+    model = entry.model.suited_to((), maintained)
     label = entry.model.full_name
-    coding = observation.coding
+    coding = scenario.coding
     if entry.covariates is not None:
         coding = coding.subset(entry.covariates)
         label += f" with {', '.join(coding.terms) or 'no covariates'}"
@@ -211,16 +245,21 @@ def _candidate(entry: _FitEntry, scenario: Scenario, values: dict[str, float]) -
     if spec.fixed:
         label += f" at {spec.restrictions}"
 
-    model.check(observation.outline(), coding.terms)
-    if _has_only_equal_totals(observation) and needs_ages(spec):
+    model.check(scenario.outline(), coding.terms)
+    if scenario.equal_totals and needs_ages(spec):
         raise InputError(f"{model.name} cannot identify a trend from totals of equal exposure.")
-    known = model.true_values(scenario.model, values)
+    known = _true_values(model, scenario, values)
     truth = {name: known.get(name) for name in spec.parameters.links}
     return Candidate(label, spec, truth)
 
 
-def _has_only_equal_totals(observation: Observation) -> bool:
-    """Whether each system gives one count, and all over the same time."""
-    schedule = observation.schedule
-    one_end = schedule.stop.size == 1 and schedule.end is None
-    return one_end and not observation.template and not observation.exact
+def _true_values(
+    model: FleetModel, scenario: Scenario | GeneratedScenario, values: dict[str, float]
+) -> dict[str, float]:
+    """Those of `model`'s parameters that have one. A generator's truth may leave some out."""
+    terms = scenario.coding.terms
+    stated = {name: values.get(name, math.nan) for name in scenario.model.parameters(terms).links}
+    if isinstance(scenario, GeneratedScenario) and not stated.keys() <= values.keys():
+        same = model == scenario.model
+        return {name: values[name] for name in values.keys() & (stated if same else terms)}
+    return model.true_values(scenario.model, stated)

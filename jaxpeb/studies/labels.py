@@ -1,9 +1,10 @@
-"""Short values that name a design in a summary. Manifests store them."""
+"""Short values that name a model or a design in a summary. Manifests store them."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.simulation.design import Design, observation_of
 from jaxpeb.simulation.distributions import Distribution
 from jaxpeb.studies.designs import distribution_entry
@@ -13,6 +14,14 @@ Labels = dict[str, str | float]
 
 # By the field of a `Design`, its column. The column "failures" has the count that was drawn.
 _COLUMNS = {"end": "end", "failures": "stop_at_failure", "inspections": "inspections"}
+
+
+def model_labels(model: FleetModel, models: Sequence[FleetModel]) -> Labels:
+    """The name of a true model; and its number among any others of `models` that share the name."""
+    namesakes = list(dict.fromkeys(x for x in models if x.full_name == model.full_name))
+    if len(namesakes) == 1:
+        return {"data_model": model.full_name}
+    return {"data_model": model.full_name, "variant": namesakes.index(model)}
 
 
 def distinct_labels(designs: Sequence[Design]) -> list[Labels]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import os
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -44,7 +44,7 @@ def run_study(
         replicates, seed, sampling, precision: In place of the study's own.
         out: A folder for the replicates. The same call resumes, and more replicates or grid
             values extend it.
-        shard: "I/N" runs the I-th of N shares of the pieces into `out`, with I from 1.
+        shard: "I/N" runs the I-th of N shares of the replicates into `out`, with I from 1.
         scheduler: "local" starts a Dask cluster on this machine; an address joins yours.
         threads: By default, two for each local core or device.
         progress: Called with the fleets done and the fleets to do.
@@ -75,7 +75,7 @@ def _run_in_memory(runner: Runner) -> StudyResult:
     """Compute every piece, and keep only the moments."""
     prepared = runner.prepared
     replicates = prepared.study.replicates
-    sizes = prepared.piece_sizes()
+    sizes = prepared.sizes_of_run(prepared.piece_sizes())
     moments = runner.compute(RemainingPieces(replicates, sizes))
     return StudyResult(prepared.definition, replicates, sizes, moments, prepared)
 
@@ -88,13 +88,13 @@ def _run_into_folder(runner: Runner, out: str | os.PathLike[str], shard: Shard) 
     prepared = runner.prepared
     asked = prepared.study.replicates
     with folder.writing(prepared, shard) as manifest:
-        sizes = manifest["piece_sizes"]
-        moments = _read_stored(folder, runner)
+        sizes = prepared.sizes_of_run(manifest["piece_sizes"])
+        moments = _read_stored(folder, runner, known={})
         remaining = RemainingPieces(asked, sizes, stored=list(moments), shard=shard)
         store = functools.partial(folder.write, prepared.definition)
         moments.update(runner.compute(remaining, store))
         # Other shards may have written pieces meanwhile.
-        moments.update(_read_stored(folder, runner, known=moments))
+        moments = _read_stored(folder, runner, known=moments)
 
         in_order = sorted(moments.items())
         result = StudyResult(prepared.definition, asked, sizes, in_order, prepared, folder)
@@ -111,9 +111,9 @@ def _run_into_folder(runner: Runner, out: str | os.PathLike[str], shard: Shard) 
 
 
 def _read_stored(
-    folder: Folder, runner: Runner, known: Collection[Piece] = ()
+    folder: Folder, runner: Runner, known: Mapping[Piece, list[Moments]]
 ) -> dict[Piece, list[Moments]]:
-    """The moments of the stored pieces that are not `known`. A damaged piece is discarded."""
+    """The moments of all stored pieces, of which some are `known`. A damaged one is discarded."""
     from jaxpeb.studies.storage.folder import DamagedPieceError
 
     definition = runner.prepared.definition
@@ -125,13 +125,16 @@ def _read_stored(
         except DamagedPieceError as error:
             return error  # Raising it would stop the other threads.
 
-    pieces = [piece for piece in folder.pieces() if piece.first < asked and piece not in known]
-    moments = {}
-    for piece, found in zip(pieces, in_parallel(read, pieces, runner.threads), strict=True):
-        if isinstance(found, DamagedPieceError):
-            message = f"{found.path} is damaged, so it is made again."
-            warnings.warn(message, JaxpebWarning, stacklevel=4)
-            folder.discard(piece)
-        else:
-            moments[piece] = found
-    return moments
+    moments = dict(known)
+    while True:  # A file that is discarded may uncover another, which overlapped it.
+        pieces = [piece for piece in folder.pieces() if piece.first < asked]
+        unread = [piece for piece in pieces if piece not in moments]
+        if not unread:
+            return {piece: moments[piece] for piece in pieces}
+        for piece, found in zip(unread, in_parallel(read, unread, runner.threads), strict=True):
+            if isinstance(found, DamagedPieceError):
+                message = f"{found.path} is damaged, so it is made again."
+                warnings.warn(message, JaxpebWarning, stacklevel=4)
+                folder.discard(piece)
+            else:
+                moments[piece] = found

@@ -27,7 +27,9 @@ from jaxpeb.simulation.design import Design
 from jaxpeb.simulation.scenario import MOST_REPLICATES, Sampling
 from jaxpeb.studies.estimating.extras import TestName
 from jaxpeb.studies.estimating.own import OwnEstimates, Statistic
-from jaxpeb.studies.grid import Cell, build_cells, check_limit
+from jaxpeb.studies.generating.drawing import Generator
+from jaxpeb.studies.generating.scenario import GeneratedScenario
+from jaxpeb.studies.grid import Cell, Grid, build_cells, check_limit
 
 BUILT_IN = {"asfaw-lindqvist": Path(__file__).parent / "asfaw-lindqvist.toml"}
 # Round limits, which catch a slip in the size of a study before it takes days or fills a disk.
@@ -46,7 +48,8 @@ class Study:
 
     Args:
         truth: The true `model` and the values of its parameters.
-        design: A `Design`, a list of them, or a dict of a design's arguments.
+        design: A `Design`, a list of them, or a dict of a design's arguments. A study with a
+            generator needs none.
         fit: The models to fit; the true one by default. Each uses all the design's covariates,
             unless it is given as {"model": ..., "covariates": [...], "fixed": {...}}.
         sampling: "exact" or "first-failure".
@@ -62,6 +65,8 @@ class Study:
         system_intervals: The methods of those two; by default, the default.
         tests: Measure how often these tests reject, at 1 - `level`.
         selection: Measure how often each model has the least AIC.
+        generator: A function that draws one fleet, in place of the true model. Keys of the truth
+            that the model lacks are then factors too. `docs/methods.md` says what it returns.
 
     Example:
         >>> import jaxpeb as peb
@@ -72,7 +77,7 @@ class Study:
     """
 
     truth: Mapping[str, object]
-    design: Design | Sequence[Design] | Mapping[str, object]
+    design: Design | Sequence[Design] | Mapping[str, object] | None = None
     fit: FitEntry | Sequence[FitEntry] | None = None
     _: KW_ONLY
     replicates: int = 1000
@@ -90,6 +95,7 @@ class Study:
     system_intervals: Sequence[PosteriorMethod] = ()
     tests: Sequence[TestName] = ()
     selection: bool = False
+    generator: Generator | None = None
     _folder: Path = field(default=Path(), repr=False)
 
     def __post_init__(self) -> None:
@@ -100,9 +106,8 @@ class Study:
 
     @cached_property
     def _cells(self) -> list[Cell]:
-        return build_cells(
-            self.truth, self.design, self.fit, self.sampling, self.seed, self._folder
-        )
+        factors = (self.truth, self.design, self.fit, self.sampling)
+        return build_cells(Grid(*factors, self.seed, self.generator, self._folder))
 
     def _set(self, name: str, value: object) -> None:
         """Replace a field of this frozen class by its checked form."""
@@ -124,6 +129,8 @@ class Study:
                 raise InputError(
                     f"{name} must map names to functions, so it can be set only in Python."
                 )
+        if not (self.generator is None or callable(self.generator)):
+            raise InputError("generator must be a function, so it can be set only in Python.")
         if self.horizon is not None:
             self._set("horizon", check_positive("horizon", self.horizon))
         methods = _check_choices("method", self.system_intervals, get_args(PosteriorMethod))
@@ -131,7 +138,10 @@ class Study:
         self._set("tests", _check_choices("test", self.tests, get_args(TestName)))
 
     def _check_candidates(self) -> None:
+        of_true_rates = [name for name in ("risk", "rates", "horizon") if getattr(self, name)]
         for cell in self._cells:
+            if of_true_rates and isinstance(cell.scenario, GeneratedScenario):
+                cell.scenario.check_follows_model(of_true_rates[0])
             for candidate in cell.candidates:
                 if candidate.label in self.estimators:
                     raise InputError(
@@ -152,7 +162,7 @@ class Study:
         taken = RESERVED | set(self._cells[0].labels)
         terms: set[str] = set()
         for cell in self._cells:
-            terms.update(cell.scenario.design.coding.terms)
+            terms.update(cell.scenario.coding.terms)
             for candidate in cell.candidates:
                 taken.update(candidate.truth)
         clashes = (set(self.statistics) & taken) | (terms & RESERVED)
@@ -171,10 +181,10 @@ def _check_choices(kind: str, given: object, valid: Sequence[str]) -> tuple[str,
 
 
 def cells_of(study: Study) -> list[Cell]:
-    """The scenarios of `study`, with any model of the user's as it is at this moment."""
+    """The scenarios of `study`, with any code of the user's as it is at this moment."""
     cells = study._cells  # noqa: SLF001 (the one way in, which keeps it off the public class)
     for cell in cells:
-        if not all(model.built_in for model in cell.models):
+        if study.generator or not all(model.built_in for model in cell.models):
             # The user may have changed it since, and a copy of the study freezes it again.
             return replace(study)._cells  # noqa: SLF001 (as above)
     return cells
@@ -198,7 +208,8 @@ def as_study(source: Study | str | os.PathLike[str]) -> Study:
 def _read_toml(path: Path) -> Study:
     text, _ = decode(path.read_bytes(), None)
     content = tomllib.loads(text)
-    keys = [entry.name for entry in fields(Study) if entry.name not in (*_PYTHON_ONLY, "_folder")]
+    not_in_files = (*_PYTHON_ONLY, "generator", "_folder")
+    keys = [entry.name for entry in fields(Study) if entry.name not in not_in_files]
     for key in content:
         check_choice("key", key, keys)
     for key in ("truth", "design"):

@@ -17,7 +17,7 @@ from jaxpeb.models.specification import Specification
 def heterogeneity_test(fits: FittedFleets, replicates: int, seed: int) -> Hypothesis[np.ndarray]:
     """The likelihood-ratio test of delta = 0, by bootstrap unless `replicates` is 0."""
     alternative = with_dispersion(fits.spec)
-    null = _SystemsAlike()
+    null = SystemsAlike()
     if check_whole("replicates", replicates, least=0) == 0:
         return asymptotic_test(fits.under(alternative), null)
     tests = fits.each_fit(
@@ -34,10 +34,10 @@ def with_dispersion(spec: Specification) -> Specification:
 
 def heterogeneity_deviance(fitted: Fitted) -> np.ndarray:
     """The (fleets,) deviance against delta = 0; it is 0 for fleets without an estimate."""
-    return _SystemsAlike().deviance(fitted)
+    return SystemsAlike().deviance(fitted)
 
 
-class _SystemsAlike:
+class SystemsAlike:
     """The `BoundaryNull` that delta is 0."""
 
     def maxima(self, fitted: Fitted, fleets: np.ndarray) -> Solution:

@@ -8,7 +8,7 @@ from jaxpeb.models.packed.needs import Needs
 from jaxpeb.numerics.types import Array, namespace
 
 
-def unit_of_time(needs: Needs, horizon: np.ndarray) -> np.ndarray:
+def _unit_of_time(needs: Needs, horizon: np.ndarray) -> np.ndarray:
     """The time that becomes 1 in each lane: its `horizon`, if the model can be scaled."""
     if not needs.scaled:
         return np.ones_like(horizon)
@@ -34,7 +34,7 @@ def choose_scaling(
     farthest = np.abs(ranges[rows] - centre[rows, None]).max(axis=1)
     spread = np.ones((terms, lanes))
     spread[rows] = np.where(farthest > 0, farthest, 1)
-    log_unit = np.log(unit_of_time(needs, horizon))
+    log_unit = np.log(_unit_of_time(needs, horizon))
     return Scaling(log_unit, centre, spread, mean_count=np.ones(1))
 
 

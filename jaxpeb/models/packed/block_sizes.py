@@ -29,6 +29,9 @@ _MOST_SLICE_LANES = 256
 # many effects also writes weighted copies of them for its Hessian, so there they count for more.
 _TERMS_PER_CELL = 8
 _HESSIAN_TERMS_PER_CELL = 4
+#: In a padded table of each system's times, so many count as one window. A larger number gives
+#: wider blocks, which take more memory.
+TIMES_PER_WINDOW = 16
 
 
 def window_cells(windows: int, terms: int) -> int:

@@ -5,7 +5,7 @@ import contextvars
 import itertools
 import os
 import threading
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Generic, Self, TypeVar, overload
 
@@ -138,3 +138,21 @@ class unshared_cache(Generic[Owner, Cached]):
         value = self._compute(instance)
         vars(instance)[self._compute.__name__] = value  # From here on it hides this descriptor.
         return value
+
+
+class Once(Generic[Cached]):
+    """Values that one thread makes while the others wait. A pickled copy begins empty."""
+
+    def __init__(self) -> None:
+        self._values: dict[Hashable, Cached] = {}
+        self._lock = threading.Lock()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Once, ()
+
+    def get(self, make: Callable[[], Cached], key: Hashable = None) -> Cached:
+        """What `make()` gave the first time that this `key` was asked for."""
+        with self._lock:
+            if key not in self._values:
+                self._values[key] = make()
+            return self._values[key]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from jaxpeb.numerics.execution.xla import full_precision
 from jaxpeb.numerics.types import Array
 
 
@@ -20,7 +21,7 @@ class Traced:
     """
 
     def __init__(self, function: Callable[..., object], *examples: object) -> None:
-        with jax.enable_x64(True):
+        with jax.enable_x64(True), full_precision():
             # A new wrapper, since JAX remembers the trace of each function object.
             trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
             closed, results = trace(*examples)

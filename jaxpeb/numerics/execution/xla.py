@@ -22,6 +22,9 @@ _CPU_OPTIONS: Options = {
     # Library fusions take reductions out of XLA's loops, and were measured twice as slow here.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# Otherwise a scatter-add sums in the order in which its threads arrive, and the compiler picks its
+# algorithms by timing them. Either moves the last digits from one run to the next.
+_GPU_OPTIONS: Options = {"xla_gpu_deterministic_ops": True}
 
 
 def lower(
@@ -29,7 +32,13 @@ def lower(
 ) -> Lowered:
     """`function`, traced for arguments shaped like these."""
     options = compiler_options(device.platform)
-    return jax.jit(function, compiler_options=options, keep_unused=True).lower(*arguments)
+    with full_precision():
+        return jax.jit(function, compiler_options=options, keep_unused=True).lower(*arguments)
+
+
+def full_precision() -> contextlib.AbstractContextManager[None]:
+    """Keep all of float32 in matrix products. A recent GPU's default, TF32, keeps 10 bits."""
+    return jax.default_matmul_precision("highest")
 
 
 def compiled(lowered: Lowered, device: jax.Device, description: str | None) -> Compiled:
@@ -51,11 +60,10 @@ def compiled(lowered: Lowered, device: jax.Device, description: str | None) -> C
 @functools.cache
 def compiler_options(backend: str) -> Options:
     """The tuned options that this version of XLA knows."""
-    if backend != "cpu":
-        return {}
-    if _accepted(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if _accepted({name: value})}
+    options = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(backend, {})
+    if _accepted(options):
+        return options
+    return {name: value for name, value in options.items() if _accepted({name: value})}
 
 
 def _accepted(options: Options) -> bool:

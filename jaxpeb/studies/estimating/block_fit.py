@@ -23,7 +23,7 @@ from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.threads import unshared_cache
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.replicates import Replicates
+from jaxpeb.simulation.drawn import DrawnFleets
 
 # For each replicate of a study. They cut the line into 1,000 parts, so 25 lie in a 2.5% tail.
 BOOTSTRAP_REFITS = 999
@@ -69,7 +69,7 @@ class BlockFit:
     def __init__(
         self,
         spec: Specification,
-        fleets: Replicates,
+        fleets: DrawnFleets,
         quantities: Sequence[str],
         options: FitOptions,
     ) -> None:

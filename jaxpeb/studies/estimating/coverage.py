@@ -32,11 +32,11 @@ def system_coverage(
 
     It is NaN for a failed fit, and for a column that was not asked for or does not apply.
     """
-    draw = fit.fleets.whole[0]
+    draw = fit.fleets.block
     fitted = fit.fitted
     true_rates, true_counts, new_counts = _simulate_future(fit, horizon or 0.0)
     own_covariates = fit.spec.coding.given_terms({})
-    has_covariates = bool(fit.fleets.scenario.design.coding.terms)
+    has_covariates = bool(fit.fleets.coding.terms)
     tail = (1 - level) / 2
 
     columns = {name: np.full(draw.used, np.nan) for name in (*RATE_COLUMNS, *COUNT_COLUMNS)}
@@ -61,17 +61,17 @@ def system_coverage(
 
 def _simulate_future(fit: BlockFit, horizon: float) -> np.ndarray:
     """(3, systems, lanes): the true rates, failures over `horizon`, and those of new systems."""
-    scenario = fit.fleets.scenario
-    draw = fit.fleets.whole[0]
+    fleets = fit.fleets
+    draw = fleets.block
     future = sample_future(
-        scenario.model,
-        scenario.setting,
+        fleets.true_model,
+        fleets.setting,
         draw.arrays,
         draw.truth,
         np.uint32(draw.first),
         np.array(horizon),
     )
-    return np.asarray(future)[:, : scenario.design.systems]
+    return np.asarray(future)[:, : fleets.systems]
 
 
 def _rate_events(systems: SystemPosteriors, true_rates: np.ndarray, tail: float) -> _Events:

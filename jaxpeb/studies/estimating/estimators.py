@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from jaxpeb.models.specification import Specification
-from jaxpeb.simulation.replicates import Replicates
+from jaxpeb.simulation.drawn import DrawnFleets
 from jaxpeb.studies.estimating.block_fit import BlockFit, Estimates, FitOptions
 
 #: By quantity, its true value; None where it has none, as under a wrong model.
@@ -19,11 +19,19 @@ class Block:
     Attributes:
         truth: The values that the fleets were drawn with.
         fits: The maximum-likelihood fits so far, for a user's estimator and the extras to read.
+        results: All the estimators so far, each with its estimates.
     """
 
-    fleets: Replicates
+    fleets: DrawnFleets
     truth: Mapping[str, float]
     fits: list[BlockFit] = field(default_factory=list)
+    results: list[tuple["Estimator", Estimates]] = field(default_factory=list)
+
+    def apply(self, estimator: "Estimator") -> Estimates:
+        """The estimates of `estimator`, which later functions can then read."""
+        estimates = estimator.estimate(self)
+        self.results.append((estimator, estimates))
+        return estimates
 
 
 @dataclass(frozen=True)

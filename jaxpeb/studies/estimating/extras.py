@@ -15,6 +15,12 @@ from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.trends import TrendMethod
 from jaxpeb.numerics.types import Array
 from jaxpeb.studies.estimating.block_fit import BlockFit
+from jaxpeb.studies.estimating.bootstrap_tests import (
+    REFITS,
+    can_share_refits,
+    rejects_alike_systems,
+    rejects_fit,
+)
 from jaxpeb.studies.estimating.coverage import COUNT_COLUMNS, RATE_COLUMNS, system_coverage
 from jaxpeb.studies.estimating.risks import risks_of
 
@@ -27,14 +33,18 @@ TestName = Literal[
     TrendMethod,
 ]
 
-_TEST_REFITS = 199  # (199 + 1) x 5% is whole, so that the test's size is exact.
 # A bootstrap's p-value can equal 1 - level, and must then reject however that was rounded.
 _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class ExtraMeasures:
-    """The settings of a `Study` that ask for these columns. None is the default system interval."""
+    """The settings of a `Study` that ask for these columns. None is the default system interval.
+
+    Attributes:
+        shared_refits: False keeps the bootstrap fleets of formats 1 and 2, which were drawn for one
+            replicate at a time.
+    """
 
     level: float
     risk: bool
@@ -43,6 +53,7 @@ class ExtraMeasures:
     system_intervals: Sequence[PosteriorMethod | None]
     tests: Sequence[TestName]
     selection: bool
+    shared_refits: bool = True
 
     @property
     def names(self) -> list[str]:
@@ -62,7 +73,7 @@ class ExtraMeasures:
         """Each (lanes,) column for one block. `rivals` are the fits of all models, `fit` too."""
         on_host = {}
         for test in self.tests:
-            on_host[_labelled("rejects", test)] = _rejects(fit, test, self.level)
+            on_host[_labelled("rejects", test)] = self._rejects(fit, test)
         if self.rates or self.horizon is not None:
             for method in self.system_intervals:
                 found = system_coverage(fit, method, self.level, self.rates, self.horizon)
@@ -76,16 +87,17 @@ class ExtraMeasures:
             columns.update(risks_of(fit))
         return columns
 
+    def _rejects(self, fit: BlockFit, test: TestName) -> np.ndarray:
+        """For each replicate: 1 if p <= 1 - level, else 0, or NaN where there is no p-value."""
+        size = 1 - self.level + _ROUNDING
+        if self.shared_refits and can_share_refits(fit, test):
+            return rejects_fit(fit, size) if test == "fit" else rejects_alike_systems(fit, size)
+        p_value = _run_test(fit.batch, test).p_value
+        return np.where(np.isnan(p_value), np.nan, p_value <= size)
+
 
 def _labelled(name: str, method: str | None) -> str:
     return f"{name}[{method}]" if method else name
-
-
-def _rejects(fit: BlockFit, test: TestName, level: float) -> np.ndarray:
-    """For each replicate: 1 if p <= 1 - level, else 0, or NaN where there is no p-value."""
-    p_value = _run_test(fit.batch, test).p_value
-    rejected = p_value <= 1 - level + _ROUNDING
-    return np.where(np.isnan(p_value), np.nan, rejected)
 
 
 def _run_test(batch: Batch, test: TestName) -> Hypothesis:
@@ -93,9 +105,9 @@ def _run_test(batch: Batch, test: TestName) -> Hypothesis:
         case "heterogeneity":
             return batch.heterogeneity(replicates=0, seed=0)
         case "heterogeneity-bootstrap":
-            return batch.heterogeneity(replicates=_TEST_REFITS, seed=0)
+            return batch.heterogeneity(replicates=REFITS, seed=0)
         case "fit":
-            return batch.goodness(None, replicates=_TEST_REFITS, seed=0)
+            return batch.goodness(None, replicates=REFITS, seed=0)
         case "minimal-repair":
             return batch.repair("minimal", replicates=0, seed=0)
         case "perfect-repair":

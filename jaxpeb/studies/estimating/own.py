@@ -92,12 +92,12 @@ class EstimatorFunction(ReplicateFunction):
 
 @dataclass(frozen=True)
 class OwnEstimator(Estimator):
-    """A user's estimator in one scenario. It sees the fit of the first model."""
+    """A user's estimator in one scenario. Its `params` are those of the first model."""
 
     function: EstimatorFunction
 
     def estimate(self, block: Block) -> Estimates:
-        values = self.function.of(block.fits[0], block.truth)
+        values = self.function.of(block.fits[0], block)
         return _with_status(None, values)
 
 

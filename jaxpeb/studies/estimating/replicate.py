@@ -1,23 +1,20 @@
 """What a researcher's own statistic or estimator sees of one replicate."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array, namespace
-from jaxpeb.simulation.streams import OWN_STREAM
-
-# A `RandomSource` adds topic << 16 to its key. This is the next topic after `Replicate.random`.
-_JAX_KEY_OFFSET = (OWN_STREAM + 1) << 16
+from jaxpeb.studies.own_code.randomness import OwnRandomness
 
 
 class ReplicateArrays(NamedTuple):
@@ -27,6 +24,7 @@ class ReplicateArrays(NamedTuple):
         drawn, fitted: The fleets as they were drawn, and as the fitted model reads them.
         factor: (rows, lanes): the true frailties.
         estimates, loglik: The `values` and `loglik` of the fit's `Estimates`.
+        by_estimator: The `values` of each estimator that has run.
         truth: (p, 1): the natural true values.
         key: (2, 1): the scenario's random key.
         number: (lanes,): the numbers of the replicates.
@@ -37,6 +35,7 @@ class ReplicateArrays(NamedTuple):
     fitted: FleetArrays
     estimates: Array
     loglik: Array
+    by_estimator: tuple[Array, ...]
     truth: Array
     key: Array
     number: Array
@@ -49,15 +48,18 @@ class ReplicateLabels(NamedTuple):
         systems: How many rows are systems; the others are padding.
         terms, truth: The names of the design's covariate terms, and of the true parameters.
         spec: What was fitted.
+        estimators: The label of each that has run, with the names of its quantities.
     """
 
     systems: int
     terms: tuple[str, ...]
     truth: tuple[str, ...]
     spec: Specification
+    estimators: tuple[tuple[str, tuple[str, ...]], ...]
+    knows_frailties: bool
 
 
-class Replicate:
+class Replicate(OwnRandomness):
     """One simulated fleet, with its truth and a fit. Arrays have one entry for each system.
 
     Example:
@@ -70,8 +72,14 @@ class Replicate:
     """
 
     def __init__(
-        self, _lane: ReplicateArrays, _labels: ReplicateLabels, _times: Callable[[], Array]
+        self,
+        _lane: ReplicateArrays,
+        _labels: ReplicateLabels,
+        _times: Callable[[], Array],
+        _fleet: Callable[[], Fleet],
     ) -> None:
+        super().__init__(_lane.key[:, 0], _lane.number[0], _labels.systems)
+        self._fleet = _fleet
         self._lane = _lane
         self._labels = _labels
         self._times = _times
@@ -95,12 +103,19 @@ class Replicate:
     @property
     def frailty(self) -> Array:
         """The true factors a."""
+        if not self._labels.knows_frailties:
+            raise InputError("The generator returns no `frailty`")
         return self._by_system(self._lane.factor)
 
     @cached_property
     def times(self) -> Array:
         """The ages at failure, shaped (systems, most), in order and padded with NaN."""
         return self._times()
+
+    @cached_property
+    def fleet(self) -> Fleet:
+        """Its records, as `fit` takes them. A function that uses them runs on the host."""
+        return self._fleet()
 
     @cached_property
     def covariates(self) -> dict[str, Array]:
@@ -121,6 +136,22 @@ class Replicate:
     def se(self) -> dict[str, Array]:
         """Their standard errors."""
         return self._by_parameter(self._lane.estimates[1, :, 0])
+
+    @property
+    def estimates(self) -> dict[str, dict[str, Array]]:
+        """By model or own estimator, its estimates, or NaN. An estimator sees those before it."""
+        return {
+            label: dict(zip(names, values[0, :, 0], strict=True))
+            for (label, names), values in self._by_estimator()
+        }
+
+    @property
+    def intervals(self) -> dict[str, dict[str, Array]]:
+        """The same with the lower and upper limit of each."""
+        return {
+            label: dict(zip(names, values[2:, :, 0].T, strict=True))
+            for (label, names), values in self._by_estimator()
+        }
 
     @property
     def truth(self) -> dict[str, Array]:
@@ -153,25 +184,6 @@ class Replicate:
         # The caller may be tracing or differentiating, which a compiled kernel would not allow.
         return _loglik.function(spec.model, self._lane.fitted, linked)[0]
 
-    @cached_property
-    def random(self) -> RandomSource:
-        """This replicate's own random source, which draws one value for each system."""
-        rows = np.arange(self._labels.systems)
-        return RandomSource(self._lane.key[:, 0], rows, self._lane.number[0], OWN_STREAM)
-
-    @property
-    def key(self) -> Array:
-        """A key of this replicate's own, for `jax.random`."""
-        words = jnp.asarray(self._lane.key[:, 0]) + _JAX_KEY_OFFSET
-        scenario_key = jax.random.wrap_key_data(words, impl="threefry2x32")
-        return jax.random.fold_in(scenario_key, self._lane.number[0])
-
-    @cached_property
-    def rng(self) -> np.random.Generator:
-        """The same for NumPy. A function that uses it runs on one replicate at a time."""
-        words = [int(word) for word in self._lane.key[:, 0]]
-        return np.random.default_rng([*words, int(self._lane.number[0])])
-
     def _term(self, index: int) -> Array:
         """A covariate term's (windows, rows, 1) values, in the user's units."""
         regressors = self._lane.drawn.windows.covariates
@@ -182,6 +194,9 @@ class Replicate:
         assert regressors.codes is not None  # The term is a level of a large factor.
         has_level = (regressors.codes == index).any(axis=0)
         return self._xp.where(has_level, 1.0, 0.0)
+
+    def _by_estimator(self) -> Iterator[tuple[tuple[str, tuple[str, ...]], Array]]:
+        return zip(self._labels.estimators, self._lane.by_estimator, strict=True)
 
     def _by_parameter(self, values: Array) -> dict[str, Array]:
         """The parameters' values by name, without those of any derived quantities after them."""

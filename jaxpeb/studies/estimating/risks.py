@@ -19,13 +19,13 @@ RISKS = ("risk_shrunken", "risk_classical", "risk_difference")
 
 def risks_of(fit: BlockFit) -> dict[str, Array]:
     """The (lanes,) columns of `RISKS`; NaN unless both models have systems of one baseline."""
-    scenario = fit.fleets.scenario
-    draw = fit.fleets.whole[0]
-    if not (scenario.model.offers.common_baseline and fit.spec.model.offers.common_baseline):
+    fleets = fit.fleets
+    draw = fleets.block
+    if not (fleets.true_model.offers.common_baseline and fit.spec.model.offers.common_baseline):
         return {name: np.full(fit.fleets.width, np.nan) for name in RISKS}
-    static = (scenario.model, fit.spec.model, fit.problem.plan.lanes)
+    static = (fleets.true_model, fit.spec.model, fit.problem.plan.lanes)
     used = np.int32(draw.used)
-    risks = _risks(static, scenario.setting, draw.arrays, draw.truth, fit.arrays, fit.stacked, used)
+    risks = _risks(static, fleets.setting, draw.arrays, draw.truth, fit.arrays, fit.stacked, used)
     return dict(zip(RISKS, risks, strict=True))
 
 

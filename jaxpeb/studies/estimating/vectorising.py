@@ -1,41 +1,39 @@
 """Apply a function of one `Replicate` to a whole block.
 
-It runs on the device if JAX can trace it, and else in a loop on the host.
+It runs on the device if JAX can trace it faithfully, and else in a loop on the host.
 """
 
 import abc
 import functools
-import threading
-from collections.abc import Hashable, Mapping
-from typing import ClassVar, NamedTuple
+import time
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.models.packed.block_sizes import block_lanes, slice_lanes
+from jaxpeb.models.packed.block_sizes import TIMES_PER_WINDOW, block_lanes, slice_lanes
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.slicing import by_slices, cut
+from jaxpeb.numerics.execution.threads import Once
 from jaxpeb.numerics.execution.tracing import Traced
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.histories import check_listable
 from jaxpeb.simulation.records import Truth
 from jaxpeb.simulation.times import FailureTimes
 from jaxpeb.studies.estimating.block_fit import BlockFit
+from jaxpeb.studies.estimating.estimators import Block
 from jaxpeb.studies.estimating.replicate import Replicate, ReplicateArrays, ReplicateLabels
+from jaxpeb.studies.own_code.trust import CHECKED_REPLICATES, agree, clean_trace
 
-# The traced function must agree with the plain one this closely. Round choices: far above the
-# rounding of float64, and far below what another branch or another random number would change.
-_RELATIVE_TOLERANCE = 1e-6
-_ABSOLUTE_TOLERANCE = 1e-12
 # Every system is padded beyond the most failures of any, so a table of times has several entries
 # for each failure. This round factor turns its size into failures, which have a limit.
 _ENTRIES_PER_FAILURE = 8
-# When the lanes of a slice are chosen, so many times count as one window. It is a round choice:
-# a larger one gives wider slices, which take more memory.
-_TIMES_PER_WINDOW = 16
+_LEAST_SECONDS = 1e-6  # A clock may be too coarse to see a call.
 
 
 class _Program(NamedTuple):
@@ -53,88 +51,85 @@ class _Program(NamedTuple):
 
 
 class ReplicateFunction(abc.ABC):
-    """A user's function of one replicate. Its first replicate decides how it runs from then on."""
+    """A user's function of one replicate.
+
+    Attributes:
+        host_seconds: The least that it took on the host, or 0 once a trace has taken its place.
+    """
 
     kind: ClassVar[str]  # for messages
 
     def __init__(self, name: str) -> None:
         self.name = name
-        self._traceable: bool | None = None
+        self.host_seconds = 0.0
         self._reads_times = False
-        self._traces: dict[Hashable, Traced] = {}
-        self._lock = threading.Lock()
-
-    # A cluster's workers get a pickled copy, which can hold neither traces nor a lock.
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_traces": {}, "_lock": None}
-
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+        self._first_answers: Once[np.ndarray] = Once()
+        self._programs: Once[_Program | None] = Once()
 
     @abc.abstractmethod
     def evaluate(self, replicate: Replicate) -> Array:
         """The function's checked answer, as an array that has one shape for all replicates."""
 
-    def of(self, fit: BlockFit, truth: Mapping[str, float]) -> Array:
+    def of(self, fit: BlockFit, block: Block) -> Array:
         """`evaluate` for each replicate of the block, along a last axis of lanes."""
-        fleets = fit.fleets
-        arrays = _arrays_of(fit, truth)
-        systems = fleets.scenario.design.systems
-        labels = ReplicateLabels(systems, fleets.coding.terms, tuple(truth), fit.spec)
-        with self._lock:
-            if self._traceable is None:
-                self._traceable = self._agrees_when_traced(fit, arrays, labels)
-        draw = fleets.whole[0]
-        if self._traceable:
-            program = self._program(fit, arrays, labels)
+        arrays, labels = _inputs(fit, block)
+        # Only a call tells whether it reads the times, and a trace must know.
+        self._first_answers.get(lambda: self._one_by_one(fit, arrays, labels, count=1))
+        program = self._program(fit, arrays, labels)
+        draw = fit.fleets.block
+        if program:
             return _on_device(program, arrays, draw.truth, np.int32(draw.used))
         return fit.padded(self._one_by_one(fit, arrays, labels, draw.used))
 
-    def _agrees_when_traced(
+    def _program(
         self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels
-    ) -> bool:
-        """Tracing can succeed and be wrong: a function may catch its errors, or draw from NumPy."""
-        plain = self._one_by_one(fit, arrays, labels, count=1)
-        try:
-            program = self._program(fit, arrays, labels)
-        except Exception:  # The user's code may raise anything when it meets a tracer.
-            return False
-        traced = _on_device(program, arrays, fit.fleets.whole[0].truth, np.int32(1))
-        first = np.asarray(traced)[..., :1]
-        return np.allclose(first, plain, _RELATIVE_TOLERANCE, _ABSOLUTE_TOLERANCE, equal_nan=True)
-
-    def _program(self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels) -> _Program:
-        """The function for blocks like this one. It is traced once for each shape and model."""
+    ) -> _Program | None:
+        """The function for blocks like this one, if it can be trusted. A shape is traced once."""
         rows = len(arrays.factor)
         most_times = 0
         if self._reads_times:
-            most_times = 2 ** fit.fleets.room.system.bit_length()  # the next power of two
+            most_times = fit.fleets.room.padded_system
             check_listable(most_times * rows / _ENTRIES_PER_FAILURE)
+        windows = rows * max(most_times // TIMES_PER_WINDOW, 1)
+        lanes = min(slice_lanes(block_lanes(windows)), fit.problem.plan.lanes)
+        true_model = fit.fleets.true_model
+
+        def checked() -> _Program | None:
+            count = min(CHECKED_REPLICATES, fit.fleets.count)
+            plain = self._one_by_one(fit, arrays, labels, count)
+            traced = self._trace(arrays, labels, most_times)
+            if traced is None:
+                return None
+            program = _Program(traced, true_model, most_times, lanes)
+            found = _on_device(program, arrays, fit.fleets.block.truth, np.int32(count))
+            if not agree(np.asarray(found)[..., :count], plain):
+                return None
+            self.host_seconds = 0.0
+            return program
 
         leaves, structure = jax.tree.flatten(arrays)
         shapes = tuple(leaf.shape for leaf in leaves)
-        simulated = (labels.systems, labels.terms, labels.truth)
-        fitted = (labels.spec.model, labels.spec.coding.terms)
-        key = (most_times, simulated, fitted, structure, shapes)
-        if key not in self._traces:
-            self._traces[key] = self._trace(arrays, labels, most_times)
+        names = (labels.systems, labels.terms, labels.truth, labels.estimators)
+        models = (true_model, labels.spec.model, labels.spec.coding.terms)
+        key = (most_times, lanes, names, models, labels.knows_frailties, structure, shapes)
+        return self._programs.get(checked, key)
 
-        windows = rows * max(most_times // _TIMES_PER_WINDOW, 1)
-        lanes = min(slice_lanes(block_lanes(windows)), fit.problem.plan.lanes)
-        return _Program(self._traces[key], fit.fleets.scenario.model, most_times, lanes)
-
-    def _trace(self, arrays: ReplicateArrays, labels: ReplicateLabels, most_times: int) -> Traced:
+    def _trace(
+        self, arrays: ReplicateArrays, labels: ReplicateLabels, most_times: int
+    ) -> Traced | None:
         """`evaluate` as a program of one lane's arrays and its (rows, most_times, 1) times."""
 
         def function(lane: ReplicateArrays, times: Array) -> Array:
-            replicate = Replicate(lane, labels, lambda: times[: labels.systems, :, 0])
-            return self.evaluate(replicate)
+            def own_times() -> Array:
+                return times[: labels.systems, :, 0] if most_times else _only_on_host()
+
+            return self.evaluate(Replicate(lane, labels, own_times, _only_on_host))
 
         def one_lane(x: Array) -> jax.ShapeDtypeStruct:
             return jax.ShapeDtypeStruct((*x.shape[:-1], 1), x.dtype)
 
         times = jax.ShapeDtypeStruct((len(arrays.factor), most_times, 1), float)
-        return Traced(function, jax.tree.map(one_lane, arrays), times)
+        return clean_trace(function, jax.tree.map(one_lane, arrays), times)
 
     def _one_by_one(
         self, fit: BlockFit, arrays: ReplicateArrays, labels: ReplicateLabels, count: int
@@ -142,25 +137,30 @@ class ReplicateFunction(abc.ABC):
         """The values of the first `count` replicates, from NumPy arrays."""
         on_host = jax.tree.map(np.asarray, arrays)
         values = []
+        seconds = []
         for index in range(count):
             lane = _take_lane(on_host, index)
-            times = functools.partial(self._times_on_host, fit, index)
+            fleet = functools.partial(fit.fleets.fleet, index)
+            times = functools.partial(self._times_on_host, fleet)
+            start = time.thread_time()
             try:
                 with jax.enable_x64(True), np.errstate(all="ignore"):
-                    values.append(self.evaluate(Replicate(lane, labels, times)))
+                    values.append(self.evaluate(Replicate(lane, labels, times, fleet)))
             except Exception as error:
                 raise InputError(
                     f"The {self.kind} {self.name!r} failed on replicate {lane.number[0]}: "
                     f"{type(error).__name__}: {error}. Where it has no value, it should return NaN."
                 ) from error
+            seconds.append(time.thread_time() - start)
+        self.host_seconds = max(min(seconds), _LEAST_SECONDS)
         return np.stack(values, axis=-1)
 
-    def _times_on_host(self, fit: BlockFit, index: int) -> np.ndarray:
+    def _times_on_host(self, build_fleet: Callable[[], Fleet]) -> np.ndarray:
         """`Replicate.times`. Asking for them here tells that a traced program needs them too."""
-        fleet = fit.fleets.fleet(index)
-        self._reads_times = True
+        fleet = build_fleet()
         if fleet.times is None:
             raise InputError("This design records counts, so it has no failure times")
+        self._reads_times = True
         most = max(fleet.failures.max(), 1)
         is_failure = np.arange(most) < fleet.failures[:, None]
         times = np.full(is_failure.shape, np.nan)
@@ -168,20 +168,34 @@ class ReplicateFunction(abc.ABC):
         return times
 
 
-def _arrays_of(fit: BlockFit, truth: Mapping[str, float]) -> ReplicateArrays:
+def _only_on_host() -> NoReturn:
+    raise InputError("A traced function cannot read this")
+
+
+def _inputs(fit: BlockFit, block: Block) -> tuple[ReplicateArrays, ReplicateLabels]:
+    """What the `Replicate`s of a block are made of, with `fit` as their fitted model."""
     fleets = fit.fleets
-    draw = fleets.whole[0]
-    assert draw.truth is not None
-    return ReplicateArrays(
+    draw = fleets.block
+    arrays = ReplicateArrays(
         drawn=draw.arrays,
-        factor=draw.truth.factor,
+        factor=draw.known_truth.factor,
         fitted=fit.arrays,
         estimates=fit.estimates.values,
         loglik=fit.estimates.loglik,
-        truth=np.array([[value] for value in truth.values()]),
-        key=fleets.scenario.setting.key[:, None],
+        by_estimator=tuple(estimates.values for _, estimates in block.results),
+        truth=np.array([*block.truth.values()], float)[:, None],
+        key=fleets.setting.key[:, None],
         number=np.arange(draw.first, draw.first + fleets.width, dtype=np.uint32),
     )
+    labels = ReplicateLabels(
+        systems=fleets.systems,
+        terms=fleets.coding.terms,
+        truth=tuple(block.truth),
+        spec=fit.spec,
+        estimators=tuple((each.label, tuple(each.truth)) for each, _ in block.results),
+        knows_frailties=fleets.knows_frailties,
+    )
+    return arrays, labels
 
 
 def _take_lane(arrays: ReplicateArrays, index: int) -> ReplicateArrays:

@@ -6,7 +6,7 @@ import logging
 import os
 import time
 import warnings
-from collections.abc import Generator, Iterable, Iterator
+from collections.abc import Generator, Iterator
 from typing import TYPE_CHECKING
 
 from jaxpeb.errors import InputError, JaxpebError, JaxpebWarning
@@ -14,7 +14,7 @@ from jaxpeb.numerics.execution import devices
 from jaxpeb.numerics.execution.threads import core_count
 from jaxpeb.studies.execution.pieces import Outcome, run_piece
 from jaxpeb.studies.execution.prepared import PreparedStudy
-from jaxpeb.studies.execution.schedule import Piece
+from jaxpeb.studies.execution.schedule import Piece, RemainingPieces
 
 if TYPE_CHECKING:
     from distributed import Client, Future, LocalCluster
@@ -22,19 +22,24 @@ if TYPE_CHECKING:
 PATIENCE = 20.0  # seconds without a worker; a crashed one is restarted well within them
 # One to compute and one in waiting, so that no worker idles and few results are held.
 _PIECES_PER_THREAD = 2
+_QUEUED_THREADS = 16  # A round guess at those of a cluster whose workers have yet to start.
 _ADVICE = "With --out, what is stored is whole, and the same command resumes."
 
 
 def on_cluster(
-    prepared: PreparedStudy, pieces: Iterable[Piece], scheduler: str, *, keep_columns: bool
+    prepared: PreparedStudy, pieces: RemainingPieces, scheduler: str, *, keep_columns: bool
 ) -> Generator[tuple[Piece, Outcome], None, None]:
     """Each piece with its outcome, in order. Dask runs a lost worker's pieces again."""
     with _client(scheduler) as client:
+        from jaxpeb.studies.execution.shipping import pack  # It needs a package of Dask's.
+
         # As a task and not as scattered data, so that it outlives the worker that holds it.
-        shared = client.submit(_identity, prepared, pure=False)
+        shared = client.submit(_identity, pack(prepared, pieces), pure=False)
         workers = _Workers(client)
         pending: collections.deque[tuple[Piece, Future]] = collections.deque()
-        for piece in pieces:
+        for piece in pieces.in_at_least(
+            _PIECES_PER_THREAD * (workers.threads() or _QUEUED_THREADS)
+        ):
             submitted = client.submit(_run_on_worker, shared, keep_columns, *piece, pure=False)
             pending.append((piece, submitted))
             while len(pending) > _PIECES_PER_THREAD * max(workers.threads(), 1):
@@ -86,14 +91,16 @@ class _Workers:
                 self._warned = True
 
 
-def _identity(prepared: PreparedStudy) -> PreparedStudy:
-    return prepared
+def _identity(packed: bytes) -> bytes:
+    return packed
 
 
 def _run_on_worker(
-    prepared: PreparedStudy, keep_columns: bool, scenario: int, first: int, stop: int
+    packed: bytes, keep_columns: bool, scenario: int, first: int, stop: int
 ) -> Outcome:
-    return run_piece(prepared, Piece(scenario, first, stop), keep_columns=keep_columns)
+    from jaxpeb.studies.execution.shipping import unpack
+
+    return run_piece(unpack(packed), Piece(scenario, first, stop), keep_columns=keep_columns)
 
 
 def worker_environments() -> list[dict[str, str]]:

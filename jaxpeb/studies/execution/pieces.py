@@ -26,7 +26,7 @@ from jaxpeb.studies.summaries.moments import (
 
 
 class Outcome(NamedTuple):
-    """For each estimator, a piece's moments and its columns. Those are [] unless they were kept."""
+    """A piece's `moments_of_block`, and each estimator's columns, or [] if they were not kept."""
 
     moments: list[Moments]
     columns: list[ReplicateColumns]
@@ -59,8 +59,8 @@ def _columns_of(prepared: PreparedStudy, scenario: int, block: Block) -> list[Re
     definition = prepared.definition
     estimators = prepared.estimators(prepared.cells[scenario])
     # All estimates come first, since an extra such as `aic_best` compares the models.
-    estimates = [estimator.estimate(block) for estimator in estimators]
-    failures = block.fleets.draws[0].one_count
+    estimates = [block.apply(estimator) for estimator in estimators]
+    failures = block.fleets.one_count
     columns = []
     for i, fit in enumerate(fits_of(definition, scenario)):
         by_name = {} if is_own_estimator(definition, fit) else prepared.extras(block, block.fits[i])

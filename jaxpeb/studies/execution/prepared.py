@@ -1,30 +1,42 @@
 """A `Study` made ready to compute: each scenario's blocks, estimators and extra columns."""
 
 import warnings
-from collections.abc import Hashable, Iterator
-from functools import cached_property
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.inference.intervals.methods import normal_quantile
 from jaxpeb.inference.quantities import estimates
-from jaxpeb.models.packed.block_sizes import block_width
+from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.types import Array
-from jaxpeb.simulation.replicates import Replicates
-from jaxpeb.studies.definition import Definition, FitDefinition, ScenarioDefinition, Settings
+from jaxpeb.simulation.design import observation_of
+from jaxpeb.simulation.drawn import DrawnFleets
+from jaxpeb.studies.definition import (
+    VERSION,
+    Definition,
+    FitDefinition,
+    ScenarioDefinition,
+    Settings,
+)
 from jaxpeb.studies.designs import design_to_json
 from jaxpeb.studies.estimating.block_fit import BlockFit, FitOptions
 from jaxpeb.studies.estimating.estimators import Block, Estimator, MaximumLikelihood, TrueValues
 from jaxpeb.studies.estimating.extras import ExtraMeasures
 from jaxpeb.studies.estimating.own import EstimatorFunction, OwnEstimator, StatisticFunction
 from jaxpeb.studies.estimating.risks import RISKS
-from jaxpeb.studies.execution.schedule import piece_size
+from jaxpeb.studies.execution.cost import replicate_cost
+from jaxpeb.studies.execution.schedule import piece_size, short_piece_size
 from jaxpeb.studies.execution.sizing import shapes_of
-from jaxpeb.studies.fingerprints import settings_hash, source_hash
+from jaxpeb.studies.generating.scenario import GeneratedScenario
 from jaxpeb.studies.grid import Candidate, Cell
+from jaxpeb.studies.own_code.calls import code_hashes
+from jaxpeb.studies.own_code.fingerprints import settings_hash, source_hash
+from jaxpeb.studies.own_code.trust import CHECKED_REPLICATES
 from jaxpeb.studies.study import RESERVED, Study, cells_of
 
 # The expected failures of a fleet up to which `simulations/float32.py` finds every model's float32
@@ -41,11 +53,13 @@ class PreparedStudy:
 
     Attributes:
         cells: The scenarios. A scenario's number is its position here.
+        first_version: The format in which its folder was begun, which decides some draws.
     """
 
     def __init__(self, study: Study) -> None:
         self.study = study
         self.cells = cells_of(study)
+        self.first_version = VERSION
         z = normal_quantile(study.level)
         self._statistics = [StatisticFunction(name, f) for name, f in study.statistics.items()]
         self._own = [EstimatorFunction(name, f, z) for name, f in study.estimators.items()]
@@ -59,7 +73,7 @@ class PreparedStudy:
             selection=study.selection,
         )
         self._shapes = shapes_of(self.cells, study.replicates)
-        self._estimators: dict[str, list[Estimator]] = {}
+        self._estimators: dict[int, list[Estimator]] = {}
 
     def check_precision(self) -> None:
         """Warn of float32 beyond the counts at which it was measured to be right, or refuse it."""
@@ -81,11 +95,11 @@ class PreparedStudy:
     @cached_property
     def definition(self) -> Definition:
         """All that decides the replicates."""
-        designs = {cell.scenario.design.digest: cell.design for cell in self.cells}
+        designs = {_design_digest(cell): cell.design for cell in self.cells}
         digests = list(designs)
         return {
             **self._settings(),
-            "designs": [design_to_json(design) for design in designs.values()],
+            "designs": [design_to_json(design) if design else {} for design in designs.values()],
             "scenarios": [self._scenario_definition(cell, digests) for cell in self.cells],
         }
 
@@ -105,6 +119,8 @@ class PreparedStudy:
             settings["measures"] = self._measures.names
         if study.horizon is not None:
             settings["horizon"] = study.horizon
+        if study.generator:
+            settings["generator"] = source_hash(study.generator)
         return settings
 
     def _scenario_definition(self, cell: Cell, digests: list[str]) -> ScenarioDefinition:
@@ -112,56 +128,100 @@ class PreparedStudy:
             FitDefinition(model=estimator.label, truth=estimator.truth, nulls=estimator.nulls)
             for estimator in self.estimators(cell)
         ]
-        design = digests.index(cell.scenario.design.digest)
-        return ScenarioDefinition(labels=cell.labels, design=design, truth=cell.truth, fits=fits)
+        design = digests.index(_design_digest(cell))
+        stored = ScenarioDefinition(labels=cell.labels, design=design, truth=cell.truth, fits=fits)
+        if isinstance(cell.scenario, GeneratedScenario):
+            stored["choices"] = cell.scenario.choices
+            stored["first_totals"] = cell.scenario.first_totals
+        return stored
+
+    @property
+    def own_things(self) -> dict[str, object]:
+        """Each function that is the user's, and the parts of each such model, by their keys."""
+        study = self.study
+        things: dict[str, object] = {**study.statistics, **study.estimators}
+        if study.generator:
+            things["the generator"] = study.generator
+        own_models = [model for cell in self.cells for model in cell.models if not model.built_in]
+        namesakes: dict[str, list[FleetModel]] = {}
+        for model in dict.fromkeys(own_models):
+            namesakes.setdefault(model.name, []).append(model)
+            key = own_model_key(model.name, variant=len(namesakes[model.name]) - 1)
+            things[key] = tuple(vars(model.given).values())
+        return things
 
     @cached_property
     def own_code(self) -> dict[str, str]:
-        """The `settings_hash` of each function and model that is the user's."""
-        functions = [*self.study.statistics.items(), *self.study.estimators.items()]
-        hashes = {name: settings_hash(function) for name, function in functions}
-        own_models = set()
-        for cell in self.cells:
-            own_models |= {model for model in cell.models if not model.built_in}
-        for model in own_models:
-            parts = tuple(vars(model.given).values())
-            hashes[own_model_key(model.name)] = settings_hash(parts)
-        return hashes
+        """The `settings_hash` of each of `own_things`."""
+        return {key: settings_hash(thing) for key, thing in self.own_things.items()}
 
-    def renumber(self, order: list[int]) -> None:
-        """Put the scenarios in the order of a folder that already holds some of them."""
-        self.cells = [self.cells[i] for i in order]
-        vars(self).pop("definition", None)  # The cached one has the order before.
+    @cached_property
+    def called_code(self) -> dict[str, dict[str, str]]:
+        """Their `code_hashes`."""
+        return {key: code_hashes(thing) for key, thing in self.own_things.items()}
+
+    def continue_folder(self, order: list[int], first_version: int) -> None:
+        """Take the order of a folder's scenarios, and the random streams of its first format."""
+        self.first_version = first_version
+        self._measures = replace(self._measures, shared_refits=first_version >= 3)
+        if order != sorted(order):
+            self.cells = [self.cells[i] for i in order]
+            for name in ("definition", "own_code", "called_code", "costs"):
+                vars(self).pop(name, None)  # The cached ones have the order before.
 
     # The fleets.
 
     def piece_sizes(self) -> list[int]:
         """The replicates of a full piece, for each scenario."""
-        return [piece_size(cell.windows) for cell in self.cells]
+        pairs = zip(self.cells, self.costs, strict=True)
+        return [piece_size(cell.windows, cost) for cell, cost in pairs]
+
+    def sizes_of_run(self, full: list[int]) -> list[int]:
+        """Those `full` sizes, or smaller ones where the study would have too few pieces."""
+        replicates = self.study.replicates * len(self.cells)
+        pairs = zip(full, self.costs, strict=True)
+        return [min(size, short_piece_size(replicates, cost)) for size, cost in pairs]
+
+    @cached_property
+    @engines.using("xla")
+    def costs(self) -> list[float]:
+        """Each scenario's `replicate_cost`. The user's functions are tried on the first."""
+        first = self.cells[0]
+        seconds = []
+        if self._own or self._statistics:
+            block = next(self.blocks(first, 0, CHECKED_REPLICATES))
+            for estimator in self.estimators(first):
+                block.apply(estimator)
+            for statistic in self._statistics:
+                statistic.of(block.fits[0], block)
+            seconds = [function.host_seconds for function in (*self._own, *self._statistics)]
+        if isinstance(first.scenario, GeneratedScenario):
+            seconds.append(first.scenario.host_seconds)
+        return [replicate_cost(self.study, cell, seconds) for cell in self.cells]
 
     def blocks(self, cell: Cell, first: int, stop: int) -> Iterator[Block]:
         """Draw the replicates first <= r < stop, a block at a time."""
-        shape = self._shapes[cell.key]
-        scenario = shape.scenarios[cell.key]
-        whole = self._needs_hidden_values(cell)
-        width = block_width(shape.lanes)
+        draw: Callable[[int, int], DrawnFleets]
+        if isinstance(cell.scenario, GeneratedScenario):
+            draw = cell.scenario.fleets
+            width = cell.scenario.width
+        else:
+            shape = self._shapes[cell.place]
+            draw = partial(shape.fleets, cell, whole=self._needs_hidden_values(cell))
+            width = shape.width
         for start in range(first, stop, width):
-            count = min(stop - start, width)
-            fleets = Replicates(
-                scenario, start, count, whole=whole, lanes=shape.lanes, room=shape.room
-            )
-            yield Block(fleets, cell.truth)
+            yield Block(draw(start, min(stop - start, width)), cell.truth)
 
     def program_key(self, cell: Cell) -> Hashable:
         """Scenarios that differ in this need different programs."""
-        shape = self._shapes[cell.key]
-        rows = shape.scenarios[cell.key].design.padded_systems
-        return cell.scenario.model, rows, shape.lanes
+        if isinstance(cell.scenario, GeneratedScenario):
+            return cell.scenario.model, cell.scenario.systems
+        return self._shapes[cell.place].program_key(cell)
 
     def needs_only_wald(self, cell: Cell) -> bool:
         """Whether its replicates need only their estimates, with Wald's intervals."""
         study = self.study
-        if study.intervals != "wald" or study.derived:
+        if study.intervals != "wald" or study.derived or study.generator:
             return False
         return not self._needs_hidden_values(cell)
 
@@ -176,17 +236,18 @@ class PreparedStudy:
     @engines.using("xla")
     def estimators(self, cell: Cell) -> list[Estimator]:
         """Maximum likelihood for each model, and then the user's own."""
-        if cell.key not in self._estimators:
-            models = [self._maximum_likelihood(candidate) for candidate in cell.candidates]
-            own = [self._own_estimator(cell, function, models[0]) for function in self._own]
-            self._estimators[cell.key] = [*models, *own]
-        return self._estimators[cell.key]
+        if cell.place not in self._estimators:
+            listed: list[Estimator] = [self._maximum_likelihood(x) for x in cell.candidates]
+            for function in self._own:
+                listed.append(self._own_estimator(cell, function, listed))
+            self._estimators[cell.place] = listed
+        return self._estimators[cell.place]
 
     def extras(self, block: Block, fit: BlockFit) -> dict[str, Array]:
         """A fitted model's other columns, by name: the extra measures and the user's statistics."""
         columns = self._measures.of(fit, rivals=block.fits)
         for statistic in self._statistics:
-            columns[statistic.name] = statistic.of(fit, block.truth)
+            columns[statistic.name] = statistic.of(fit, block)
         return columns
 
     def _maximum_likelihood(self, candidate: Candidate) -> MaximumLikelihood:
@@ -198,19 +259,21 @@ class PreparedStudy:
         return MaximumLikelihood(label, truth, spec.parameters.nulls, spec, options)
 
     def _own_estimator(
-        self, cell: Cell, function: EstimatorFunction, first_model: Estimator
+        self, cell: Cell, function: EstimatorFunction, earlier: list[Estimator]
     ) -> OwnEstimator:
         """The user's estimator, with the true and null values that the true model gives it."""
         if not function.quantities:  # Only its answer tells what it estimates, so call it once.
-            block = next(self.blocks(cell, 0, 1))
-            first_model.estimate(block)
-            function.of(block.fits[0], block.truth)
+            block = next(self.blocks(cell, 0, CHECKED_REPLICATES))
+            for estimator in earlier:
+                block.apply(estimator)
+            function.of(block.fits[0], block)
         names = function.quantities
 
-        spec = Specification(cell.scenario.model, cell.scenario.design.coding)
+        spec = Specification(cell.scenario.model, cell.scenario.coding)
         known: TrueValues = dict(cell.truth)
         if set(names) - set(known):
-            known = _with_derived(spec, known)
+            of_model = {name: known.get(name) for name in spec.parameters.links}
+            known = _with_derived(spec, of_model) | known
             if spec.model.offers.common_baseline:
                 known.setdefault("delta", 0.0)  # Without a frailty, the systems do not differ.
 
@@ -224,9 +287,13 @@ class PreparedStudy:
         return OwnEstimator(function.name, truth, nulls, function)
 
 
-def own_model_key(name: str) -> str:
-    """What stands for the user's model of this name in `own_code`."""
-    return f"the model {name}"
+def own_model_key(name: str, variant: int = 0) -> str:
+    """What stands in `own_code` for the user's model of this name, or for a later namesake."""
+    return f"the model {name}, variant {variant}" if variant else f"the model {name}"
+
+
+def _design_digest(cell: Cell) -> str:
+    return observation_of(cell.design).digest if cell.design else ""
 
 
 def _with_derived(spec: Specification, truth: TrueValues) -> TrueValues:

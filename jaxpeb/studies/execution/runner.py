@@ -13,7 +13,7 @@ from jaxpeb.studies.summaries.moments import Moments, ReplicateColumns
 
 #: Writes a piece, given each estimator's columns.
 Store = Callable[[Piece, list[ReplicateColumns]], None]
-#: A piece, with each estimator's moments.
+#: A piece, with its `moments_of_block`.
 PieceMoments = tuple[Piece, list[Moments]]
 
 
@@ -32,7 +32,7 @@ class Runner(NamedTuple):
 
         A scenario's pieces come in order, on which the rounding of its summary depends.
         """
-        total = sum(piece.size for piece in pieces)
+        total = pieces.total
         if self.scheduler is None or total == 0:
             results = self._on_threads(pieces, store)
         else:

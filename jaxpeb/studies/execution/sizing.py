@@ -1,11 +1,14 @@
 """The shapes of a study's blocks. Each shape costs a compilation, so small scenarios share one."""
 
 import collections
-import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
+from jaxpeb.models.packed.block_sizes import block_width
 from jaxpeb.models.packed.padding import fine_bucket
+from jaxpeb.numerics.execution.threads import Once
+from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies.grid import Cell
@@ -18,42 +21,59 @@ _CHEAP_PADDING = 1_000_000
 _LARGEST_OVER_EXPECTED = 2
 
 
+class _Member(NamedTuple):
+    """A cell whose fleets a model draws.
+
+    Attributes:
+        times: Roughly the most failure times in a fleet; 0 if every fitted model pools them.
+    """
+
+    place: int
+    scenario: Scenario
+    times: float
+
+
 class Shape:
     """Scenarios whose blocks are padded alike.
 
     Attributes:
-        scenarios: Each cell's, by its key, with rows for the systems of the largest.
-        lanes: How many fleets run side by side. `block_width(lanes)` of them make a block.
+        scenarios: Each cell's, by its place, with rows for the systems of the largest.
+        lanes: How many fleets run side by side.
+        width: The lanes of a block.
     """
 
-    def __init__(self, cells: Sequence[Cell], replicates: int) -> None:
-        rows = max(cell.scenario.design.padded_systems for cell in cells)
-        self.scenarios = {cell.key: _with_rows(cell.scenario, rows) for cell in cells}
-        times = max(_listed_times(cell) for cell in cells)
+    def __init__(self, members: Sequence[_Member], replicates: int) -> None:
+        self._rows = max(member.scenario.design.padded_systems for member in members)
+        self.scenarios = {x.place: _with_rows(x.scenario, self._rows) for x in members}
+        times = max(member.times for member in members)
         self.lanes = min(scenario.lanes(replicates, times) for scenario in self.scenarios.values())
-        self._room: Room | None = None
-        self._lock = threading.Lock()
+        self.width = block_width(self.lanes)
+        self._room: Once[Room] = Once()
 
-    # A cluster's workers get a pickled copy, and a lock cannot be pickled.
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_lock": None}
+    def program_key(self, cell: Cell) -> Hashable:
+        """Scenarios that differ in this need different programs."""
+        return cell.scenario.model, self._rows, self.lanes
 
-    def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state, _lock=threading.Lock())
+    def fleets(self, cell: Cell, first: int, count: int, *, whole: bool) -> Replicates:
+        """A block with `count` replicates from number `first`; `whole` is as in `Replicates`."""
+        scenario = self.scenarios[cell.place]
+        return Replicates(scenario, first, count, whole=whole, lanes=self.lanes, room=self.room)
 
     def room(self) -> Room:
         """The room for their failure times. It costs pilot fleets, so it is found on demand."""
-        with self._lock:
-            if self._room is None:
-                rooms = [Room.foreseen(each, self.lanes) for each in self.scenarios.values()]
-                self._room = Room.largest(rooms)
-            return self._room
+        rooms = (Room.foreseen(scenario, self.lanes) for scenario in self.scenarios.values())
+        return self._room.get(lambda: Room.largest(rooms))
 
 
-def shapes_of(cells: Sequence[Cell], replicates: int) -> dict[str, Shape]:
-    """The shape of each cell, by its key. Only those that list failure times share one."""
-    alone = [[cell] for cell in cells if not _listed_times(cell)]
-    listing = [cell for cell in cells if _listed_times(cell)]
+def shapes_of(cells: Sequence[Cell], replicates: int) -> dict[int, Shape]:
+    """By its place, the shape of each cell that a model draws. Those that list times may share."""
+    members = [
+        _Member(cell.place, cell.scenario, _listed_times(cell))
+        for cell in cells
+        if isinstance(cell.scenario, Scenario)
+    ]
+    alone = [[member] for member in members if not member.times]
+    listing = [member for member in members if member.times]
     shapes = {}
     for group in alone + _sharing_groups(listing, replicates):
         shape = Shape(group, replicates)
@@ -61,19 +81,18 @@ def shapes_of(cells: Sequence[Cell], replicates: int) -> dict[str, Shape]:
     return shapes
 
 
-def _sharing_groups(cells: Sequence[Cell], replicates: int) -> list[list[Cell]]:
-    """Groups of cells that share a shape, each with its largest cell first.
+def _sharing_groups(members: Sequence[_Member], replicates: int) -> list[list[_Member]]:
+    """Groups that share a shape, each with its largest member first.
 
-    Cells of one true model and one padded size go together. From the largest down, each such set
+    Those of one true model and one padded size go together. From the largest down, each such set
     joins the smallest group to whose size it can be padded cheaply, or else begins a group.
     """
     same_size = collections.defaultdict(list)
-    for cell in sorted(cells, key=_listed_times, reverse=True):
-        rows = cell.scenario.design.padded_systems
-        times = fine_bucket(int(_listed_times(cell)))
-        same_size[cell.scenario.model, rows, times].append(cell)
+    for member in sorted(members, key=lambda member: member.times, reverse=True):
+        rows = member.scenario.design.padded_systems
+        same_size[member.scenario.model, rows, fine_bucket(int(member.times))].append(member)
 
-    groups: list[list[Cell]] = []
+    groups: list[list[_Member]] = []
     for smaller in same_size.values():
         cheap = [group for group in groups if _pads_cheaply(smaller, group[0], replicates)]
         if cheap:
@@ -83,14 +102,13 @@ def _sharing_groups(cells: Sequence[Cell], replicates: int) -> list[list[Cell]]:
     return groups
 
 
-def _pads_cheaply(cells: Sequence[Cell], largest: Cell, replicates: int) -> bool:
-    padding = sum(_listed_times(largest) - _listed_times(cell) for cell in cells)
-    same_model = cells[0].scenario.model == largest.scenario.model
+def _pads_cheaply(members: Sequence[_Member], largest: _Member, replicates: int) -> bool:
+    padding = sum(largest.times - member.times for member in members)
+    same_model = members[0].scenario.model == largest.scenario.model
     return same_model and replicates * padding < _CHEAP_PADDING
 
 
 def _listed_times(cell: Cell) -> float:
-    """Roughly the most failure times in a fleet; 0 if every fitted model pools them."""
     if cell.poolings & {"none", "gaps"}:
         return _LARGEST_OVER_EXPECTED * cell.expected_failures
     return 0

@@ -11,16 +11,22 @@ from pathlib import Path
 
 import filelock
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from jaxpeb.errors import InputError
 from jaxpeb.files import write_atomically
 from jaxpeb.studies.definition import Definition, fits_of
+from jaxpeb.studies.execution import repeating
 from jaxpeb.studies.execution.prepared import PreparedStudy
 from jaxpeb.studies.execution.schedule import Piece, Shard
 from jaxpeb.studies.storage import identity
-from jaxpeb.studies.storage.manifest import Manifest, read_manifest, update_manifest
-from jaxpeb.studies.storage.table import TEXT_COLUMNS, from_table, repeating_columns, to_table
+from jaxpeb.studies.storage.manifest import (
+    Manifest,
+    first_version_of,
+    read_manifest,
+    update_manifest,
+)
+from jaxpeb.studies.storage.piece_file import decode, encode
+from jaxpeb.studies.storage.table import check_labels, from_table, to_table
 from jaxpeb.studies.summaries.moments import Moments, ReplicateColumns, moments_of_stored
 
 _PIECE_NAME = re.compile(r"s(\d+)-r(\d+)-(\d+)\.parquet")
@@ -40,66 +46,78 @@ class Folder:
         self.path = Path(path)
         self._manifest_path = self.path / "manifest.json"
         self._pieces_path = self.path / "replicates"
+        self._holder: dict[Piece, Piece] = {}  # the file of each run that `pieces` has listed
 
     def manifest(self) -> Manifest:
         """The stored manifest."""
         return read_manifest(self._manifest_path)
 
     def pieces(self) -> list[Piece]:
-        """The pieces that are stored, in order."""
-        pieces = []
+        """The stored replicates in order, each once, as runs that lie within one file.
+
+        Files overlap after a folder is copied over an older copy of itself. They then hold the same
+        replicates, and a run takes them from the longest.
+        """
+        files = []
         for path in self._pieces_path.glob("*.parquet"):
             if match := _PIECE_NAME.fullmatch(path.name):
-                scenario, first, stop = map(int, match.groups())
-                pieces.append(Piece(scenario, first, stop))
-        return sorted(pieces)
+                files.append(Piece(*map(int, match.groups())))
+        runs = []
+        covered: dict[int, int] = {}  # for each scenario, where its runs so far stop
+        for file in sorted(files, key=lambda file: (file.scenario, file.first, -file.stop)):
+            run = file._replace(first=max(file.first, covered.get(file.scenario, 0)))
+            if run.size > 0:
+                runs.append(run)
+                covered[run.scenario] = run.stop
+                self._holder[run] = file
+        return runs
 
     def write(self, definition: Definition, piece: Piece, columns: list[ReplicateColumns]) -> None:
-        """Store a piece, atomically, with a checksum on each page."""
+        """Store a piece, atomically."""
         table = to_table(definition, piece, columns)
-        sink = pa.BufferOutputStream()
-        pq.write_table(
-            table,
-            sink,
-            compression="none",  # Estimates are noise, which no codec shrinks.
-            use_dictionary=repeating_columns(table),
-            write_statistics=["scenario"],
-            write_page_checksum=True,
-            store_schema=False,  # so that other readers get text, and not categories
-        )
+        content = encode(table, identity.scenario_hash(definition, piece.scenario))
         try:
-            write_atomically(self._file(piece), sink.getvalue())
+            write_atomically(self._file(piece), content)
         except InputError as error:
             raise InputError(
                 f"{error} What is stored is whole; run the same command to resume."
             ) from error
 
-    def read(self, piece: Piece) -> pa.Table:
-        """A stored piece, whose checksums hold."""
+    def read(self, definition: Definition, piece: Piece) -> pa.Table:
+        """The rows of one of `pieces`, from a file that is whole and of this study."""
+        file = self._holder.get(piece, piece)
+        path = self._file(file)
+        if file.scenario >= len(definition["scenarios"]):
+            raise _foreign(path)
         try:
-            with pq.ParquetFile(
-                self._file(piece), page_checksum_verification=True, read_dictionary=TEXT_COLUMNS
-            ) as file:
-                return file.read(use_threads=False)
-        except (OSError, KeyError, pa.ArrowException) as error:
+            table, stored_hash = decode(path.read_bytes())
+            if stored_hash is None:
+                check_labels(definition, file, table)
+        except (OSError, KeyError, ValueError, pa.ArrowException) as error:
             raise self._damaged(piece) from error
+        if stored_hash and stored_hash != identity.scenario_hash(definition, file.scenario):
+            raise _foreign(path)
+        return (
+            table if file == piece else table.filter(table["replicate"].to_numpy() >= piece.first)
+        )
 
     def columns(self, definition: Definition, piece: Piece) -> list[ReplicateColumns]:
-        """A stored piece, as `run_piece` gave it."""
+        """One of `pieces`, as `run_piece` gave it."""
+        table = self.read(definition, piece)
         try:
-            return from_table(definition, piece, self.read(piece))
+            return from_table(definition, piece, table)
         except (KeyError, ValueError, IndexError) as error:
             raise self._damaged(piece) from error
 
     def moments(self, definition: Definition, piece: Piece, stop: int) -> list[Moments]:
-        """Each estimator's moments over a stored piece's replicates before number `stop`."""
+        """The `moments_of_block` of a stored piece's replicates before number `stop`."""
         columns = self.columns(definition, piece)
         count = min(piece.stop, stop) - piece.first
         return moments_of_stored(fits_of(definition, piece.scenario), columns, count)
 
     def discard(self, piece: Piece) -> None:
         """Remove a damaged piece, so that it is made again."""
-        self._file(piece).unlink(missing_ok=True)
+        self._file(self._holder.get(piece, piece)).unlink(missing_ok=True)
 
     @contextlib.contextmanager
     def writing(self, prepared: PreparedStudy, shard: Shard) -> Iterator[Manifest]:
@@ -110,7 +128,7 @@ class Folder:
         The operating system frees the locks of a process that dies, so a killed run resumes.
         """
         # Before any file is made, so that a folder that is refused is left alone.
-        self._match_scenarios(prepared)
+        self.match_scenarios(prepared)
         self._check_own_code(prepared)
 
         # Only shards of one division of one size are sure to write different pieces.
@@ -120,7 +138,7 @@ class Folder:
         try:
             self._pieces_path.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(self.path / ".gate.lock", timeout=_GATE_SECONDS):
-                self._match_scenarios(prepared)  # Another writer may have passed meanwhile.
+                self.match_scenarios(prepared)  # Another writer may have passed meanwhile.
                 self._check_no_writer_outside(division)
                 own_lock.acquire()
                 manifest = update_manifest(self._manifest_path, prepared)
@@ -139,12 +157,13 @@ class Folder:
         finally:
             own_lock.release()
 
-    def _match_scenarios(self, prepared: PreparedStudy) -> None:
+    def match_scenarios(self, prepared: PreparedStudy) -> None:
         """Number the scenarios as the folder does, or refuse one that holds something else."""
         if self._manifest_path.exists():
-            order = identity.stored_order(self.path, self.manifest(), prepared)
-            if order != sorted(order):
-                prepared.renumber(order)
+            manifest = self.manifest()
+            order = identity.stored_order(self.path, manifest, prepared)
+            prepared.continue_folder(order, first_version_of(manifest))
+            identity.check_own_code(self.path, manifest, prepared)
         # A shard that starts beside us may write the manifest while we look at the files.
         elif self._has_visible_files() and not self._manifest_path.exists():
             raise InputError(f"{self.path} holds other files and no study. Choose an empty --out.")
@@ -162,10 +181,16 @@ class Folder:
         if not prepared.own_code:
             return
         known = [piece for piece in self.pieces() if piece.scenario < len(prepared.cells)]
-        for piece in identity.pieces_to_rerun(known):
+        for piece in repeating.sample_of(known):
             with contextlib.suppress(DamagedPieceError):  # It is made again later.
                 stored = self.columns(prepared.definition, piece)
-                identity.check_reproduced(self.path, prepared, piece, stored)
+                few = repeating.beginning(piece)
+                if difference := repeating.first_difference(prepared, few, stored):
+                    raise InputError(
+                        f"{self.path} holds another study: your own code no longer gives "
+                        f"{difference}. It has changed, or draws random numbers other than the "
+                        "replicate's. Choose another --out."
+                    )
 
     def _check_no_writer_outside(self, division: str) -> None:
         """Raise `filelock.Timeout` if a writer of another division holds its lock."""
@@ -184,9 +209,16 @@ class Folder:
         return self._pieces_path / name
 
     def _damaged(self, piece: Piece) -> DamagedPieceError:
-        path = self._file(piece)
+        path = self._file(self._holder.get(piece, piece))
         error = DamagedPieceError(
             f"{path} is damaged. Run the study again into this folder to redo it."
         )
         error.path = path
         return error
+
+
+def _foreign(path: Path) -> InputError:
+    return InputError(
+        f"{path} belongs to another study than the folder's manifest.json. Move it away, or bring "
+        "back its own manifest."
+    )

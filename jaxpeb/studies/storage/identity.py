@@ -2,26 +2,14 @@
 
 import collections
 import json
-import math
 from pathlib import Path
 
-import numpy as np
-
 from jaxpeb.errors import InputError
-from jaxpeb.studies.definition import Definition, fits_of
-from jaxpeb.studies.execution.pieces import run_piece
+from jaxpeb.studies.definition import Definition
 from jaxpeb.studies.execution.prepared import PreparedStudy
-from jaxpeb.studies.execution.schedule import Piece
+from jaxpeb.studies.own_code.calls import PYTHON
+from jaxpeb.studies.own_code.fingerprints import short_hash
 from jaxpeb.studies.storage.manifest import Manifest
-from jaxpeb.studies.summaries.moments import ReplicateColumns
-
-# Round choices: enough to show a changed formula, and few enough to take seconds.
-_RERUN_SCENARIOS = 12
-_RERUN_REPLICATES = 64
-# Round choices too. They let pass the rounding of another machine or another version of JAX, and
-# where Newton's method stops, but not another formula.
-_RELATIVE_TOLERANCE = {"float64": 1e-5, "float32": 1e-2}
-_ABSOLUTE_TOLERANCE = 1e-9
 
 
 def stored_order(path: Path, manifest: Manifest, prepared: PreparedStudy) -> list[int]:
@@ -33,22 +21,47 @@ def stored_order(path: Path, manifest: Manifest, prepared: PreparedStudy) -> lis
     ours: Definition = json.loads(json.dumps(prepared.definition))  # as it would be read back
     settings = (stored.keys() | ours.keys()) - {"designs", "scenarios"}
     differing = sorted(key for key in settings if stored.get(key) != ours.get(key))
-    stored_code = manifest.get("own_code", {})
-    for name, fingerprint in prepared.own_code.items():
-        if name in stored_code and stored_code[name] != fingerprint:
-            differing.append(f"settings of {name}")
 
     positions = {key: i for i, key in enumerate(_scenario_keys(ours))}
     stored_keys = _scenario_keys(stored)
     if differing or any(key not in positions for key in stored_keys):
-        raise InputError(
-            f"{path} holds another study, which differs in its "
-            f"{' and '.join(differing) or 'scenarios'}. A study may gain scenarios, but must keep "
-            "those that are stored. Choose another --out."
-        )
+        raise _another_study(path, differing or ["scenarios"])
     order = [positions[key] for key in stored_keys]
     gained = set(range(len(prepared.cells))) - set(order)
     return order + sorted(gained)
+
+
+def check_own_code(path: Path, manifest: Manifest, prepared: PreparedStudy) -> None:
+    """Refuse a study whose own functions or models have other hashes than the folder's."""
+    differing = []
+    for name, before in manifest.get("own_code", {}).items():
+        if prepared.own_code.get(name, before) != before:
+            differing.append(f"settings of {name}")
+    differing += [f"function {name}" for name in _changed_functions(manifest, prepared)]
+    if differing:
+        raise _another_study(path, differing)
+
+
+def _another_study(path: Path, differing: list[str]) -> InputError:
+    return InputError(
+        f"{path} holds another study, which differs in its {' and '.join(differing)}. A study may "
+        "gain scenarios, but must keep those that are stored. Choose another --out."
+    )
+
+
+def scenario_hash(definition: Definition, scenario: int) -> str:
+    """What a piece carries, to tell it from one of another study."""
+    settings = {key: x for key, x in definition.items() if key not in ("designs", "scenarios")}
+    return short_hash(json.dumps(settings, sort_keys=True) + _content(definition, scenario))
+
+
+def _changed_functions(manifest: Manifest, prepared: PreparedStudy) -> list[str]:
+    """Those that the user's code reaches now or reached before, and that are not the same."""
+    changed: set[str] = set()
+    for key, before in manifest.get("called_code", {}).get(PYTHON, {}).items():
+        now = prepared.called_code.get(key, before)
+        changed.update(name for name, _ in before.items() ^ now.items())
+    return sorted(changed)
 
 
 def _scenario_keys(definition: Definition) -> list[tuple[str, int]]:
@@ -58,18 +71,26 @@ def _scenario_keys(definition: Definition) -> list[tuple[str, int]]:
     """
     keys = []
     occurrences: collections.Counter[str] = collections.Counter()
-    for scenario in definition["scenarios"]:
-        content = (
-            scenario["labels"]["data_model"],
-            scenario["labels"]["sampling"],
-            definition["designs"][scenario["design"]],
-            scenario["truth"],
-            scenario["fits"],
-        )
-        text = json.dumps(_as_floats(content), sort_keys=True)
+    for scenario in range(len(definition["scenarios"])):
+        text = _content(definition, scenario)
         occurrences[text] += 1
         keys.append((text, occurrences[text]))
     return keys
+
+
+def _content(definition: Definition, number: int) -> str:
+    """All that decides a scenario's replicates, besides the settings, as a text."""
+    scenario = definition["scenarios"][number]
+    content = (
+        scenario["labels"]["data_model"],
+        scenario["labels"]["sampling"],
+        definition["designs"][scenario["design"]],
+        scenario["truth"],
+        scenario["fits"],
+        scenario.get("choices"),
+        scenario.get("first_totals"),
+    )
+    return json.dumps(_as_floats(content), sort_keys=True)
 
 
 def _as_floats(value: object) -> object:
@@ -81,55 +102,3 @@ def _as_floats(value: object) -> object:
     if isinstance(value, int | float):
         return float(f"{value:.12g}")
     return value
-
-
-def pieces_to_rerun(pieces: list[Piece]) -> list[Piece]:
-    """Of these sorted pieces, the first of several scenarios that are spread over the grid."""
-    first_of: dict[int, Piece] = {}
-    for piece in pieces:
-        first_of.setdefault(piece.scenario, piece)
-    from_last = list(reversed(first_of.values()))
-    step = max(math.ceil(len(from_last) / _RERUN_SCENARIOS), 1)
-    return from_last[::step]
-
-
-def check_reproduced(
-    path: Path, prepared: PreparedStudy, piece: Piece, stored: list[ReplicateColumns]
-) -> None:
-    """Refuse a study whose own code does not give the first replicates of a stored piece again."""
-    count = min(piece.size, _RERUN_REPLICATES)
-    beginning = piece._replace(stop=piece.first + count)
-    fresh = run_piece(prepared, beginning, keep_columns=True).columns
-    tolerance = _RELATIVE_TOLERANCE[prepared.study.precision]
-    fits = fits_of(prepared.definition, piece.scenario)
-    for fit, before, again in zip(fits, stored, fresh, strict=True):
-        if not _agree(before.take(0, count), again, tolerance):
-            raise InputError(
-                f"{path} holds another study: your own code no longer gives its replicates of "
-                f"{fit['model']} in scenario {piece.scenario}. A model, statistic or estimator has "
-                "changed, or draws random numbers other than the replicate's. Choose another --out."
-            )
-
-
-def _agree(before: ReplicateColumns, again: ReplicateColumns, tolerance: float) -> bool:
-    """Whether the counts are equal, and the results close wherever both fits succeeded.
-
-    Rounding may tip a fit between success and failure, but not every one that had succeeded.
-    """
-    if not np.array_equal(before.failures, again.failures):
-        return False
-    both_valid = before.estimates.valid & again.estimates.valid
-    if before.estimates.valid.any() and not both_valid.any():
-        return False
-    for x, y in zip(_results(before), _results(again), strict=True):
-        if not np.allclose(
-            x[..., both_valid], y[..., both_valid], tolerance, _ABSOLUTE_TOLERANCE, equal_nan=True
-        ):
-            return False
-    return True
-
-
-def _results(columns: ReplicateColumns) -> list[np.ndarray]:
-    """What is compared: the estimates, the log-likelihood and the extras, but no intervals."""
-    estimate, _, _, _ = columns.estimates.values
-    return [np.asarray(x) for x in (estimate, columns.estimates.loglik, *columns.extras)]

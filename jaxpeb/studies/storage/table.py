@@ -112,6 +112,33 @@ def repeating_columns(table: pa.Table) -> list[str]:
     return [*labels, "failures"]
 
 
+def check_labels(definition: Definition, piece: Piece, table: pa.Table) -> None:
+    """Raise a `ValueError` unless the columns and the labels are those of this piece.
+
+    Before format 3, no checksum covers a file's footer, which says what its columns are.
+    """
+    fits = fits_of(definition, piece.scenario)
+    labels = definition["scenarios"][piece.scenario]["labels"]
+    truths = _truth_columns(definition)
+    measured = {"loglik", "failures", *truths, *_estimate_columns(definition)}
+    measured.update(extra_names(definition))
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        is_label = name in ("scenario", "replicate", "systems", *TEXT_COLUMNS)
+        if not is_label and (name not in measured or column.type != pa.float64()):
+            raise ValueError(f"{name} is no column of this study.")
+        if column.null_count:
+            raise ValueError(f"{name} has lost values.")
+
+    models = table["model"].cast(pa.string()).to_numpy()[:: piece.size].tolist()
+    expected = {
+        "scenario": piece.scenario,
+        **{x: labels[x] for x in ("systems", *truths) if x in labels},
+    }
+    same = [np.allclose(table[name].to_numpy(), value, atol=0) for name, value in expected.items()]
+    if not all(same) or models != [fit["model"] for fit in fits]:
+        raise ValueError("The labels are not those of the file's name.")
+
+
 def from_table(definition: Definition, piece: Piece, table: pa.Table) -> list[ReplicateColumns]:
     """The columns that `to_table` was given. It raises a `ValueError` if they cannot be those."""
     fits = fits_of(definition, piece.scenario)

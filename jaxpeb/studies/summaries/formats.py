@@ -129,7 +129,12 @@ def _paragraph(rows: list[SummaryRow], factors: list[str]) -> str:
         f"{first['replicates']:,} replicates: {endings}",
         as_text(table),
     ]
-    undefined = [f"{row['quantity']} in {row['undefined']:,}" for row in rows if row["undefined"]]
-    if undefined:
-        lines.append(f"Undefined, and left out: {', '.join(undefined)}")
+    left_out = {
+        "Undefined, and left out": [row["undefined"] - row["no_interval"] for row in rows],
+        "Without an interval, and left out of the coverage": [row["no_interval"] for row in rows],
+    }
+    for heading, counts in left_out.items():
+        pairs = zip(table["quantity"], counts, strict=True)
+        if parts := [f"{name} in {count:,}" for name, count in pairs if count]:
+            lines.append(f"{heading}: {', '.join(parts)}")
     return "\n".join(lines) + "\n"

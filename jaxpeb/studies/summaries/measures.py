@@ -27,9 +27,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpeb.studies.definition import Definition, extra_names_of
+from jaxpeb.studies.definition import Definition, FitDefinition, extra_names_of
 from jaxpeb.studies.estimating.estimators import TrueValues
 from jaxpeb.studies.summaries.moments import Moments, variables
+from jaxpeb.studies.summaries.pairs import COMPARED, Pair, pairs_of
 
 #: One row of a summary, by column. As in the DataFrame that it becomes, the columns depend on the
 #: study, and only a column's name tells whether it holds a text, a count or a measure.
@@ -56,17 +57,56 @@ def summary_rows(
     """One row for each scenario, estimator and quantity.
 
     Args:
-        totals: By scenario, each estimator's moments over all the replicates that there are.
+        totals: By scenario, the `moments_of_block` of all the replicates that there are.
     """
     no_labels = dict.fromkeys(_label_names(definition))  # for those that only other scenarios have
     rows = []
     for index in sorted(totals):
         scenario = definition["scenarios"][index]
-        for fit, moments in zip(scenario["fits"], totals[index], strict=True):
+        for fit, moments in zip(scenario["fits"], totals[index], strict=False):  # Pairs follow.
             labels = {"scenario": index, "model": fit["model"], **no_labels, **scenario["labels"]}
             for row in _estimator_rows(moments, fit["truth"], extra_names_of(definition, fit)):
                 rows.append(labels | row)
     return rows
+
+
+def contrast_rows(
+    definition: Definition, totals: Mapping[int, Sequence[Moments]], first: str, second: str
+) -> list[SummaryRow]:
+    """One row for each scenario and each quantity that two estimators share: first less second."""
+    no_labels = dict.fromkeys(_label_names(definition))
+    rows = []
+    for index in sorted(totals):
+        scenario = definition["scenarios"][index]
+        fits = scenario["fits"]
+        for number, pair in enumerate(pairs_of(fits)):
+            names = [fits[entry.estimator]["model"] for entry in pair]
+            if names in ([first, second], [second, first]):
+                own = np.transpose(totals[index][-1]).reshape(-1, len(COMPARED), 5)[number]
+                row = _contrast_row(fits, pair, own, sign=1 if names[0] == first else -1)
+                rows.append({"scenario": index, **no_labels, **scenario["labels"], **row})
+    return rows
+
+
+def _contrast_row(
+    fits: Sequence[FitDefinition], pair: Pair, fields: np.ndarray, sign: int
+) -> SummaryRow:
+    """From the (`COMPARED`, 5) `fields` of the moments of the pair's differences."""
+    (name, one), (_, other) = (list(fits[x.estimator]["truth"].items())[x.quantity] for x in pair)
+    moments = {what: Moments(*each) for what, each in zip(COMPARED, fields, strict=True)}
+    mean = _mean(moments["mean"])
+    measures = {
+        "mean": mean,
+        "bias": _UNDEFINED if one is None or other is None else _bias(mean, one - other),
+        "mse": _mean(moments["mse"]),
+        "coverage": _mean(moments["coverage"]),
+    }
+    row: SummaryRow = {"quantity": name, "pairs": int(moments["mean"].n)}
+    row["interval_pairs"] = int(moments["coverage"].n)
+    for column, measure in measures.items():
+        row[column] = sign * measure.value
+        row[f"{column}_mcse"] = measure.mcse
+    return row
 
 
 def varying_labels(definition: Definition) -> list[str]:
@@ -110,11 +150,20 @@ def _estimator_rows(total: Moments, truths: TrueValues, extras: Sequence[str]) -
         for column, measure in measures.items():
             row[column] = float(measure.value)
             row[f"{column}_mcse"] = float(measure.mcse)
-        row["undefined"] = replicates - int(moments[name, "value"].n)
+        no_interval = _without_interval(moments.get((name, "interval"), _NO_REPLICATES))
+        row["undefined"] = replicates - int(moments[name, "value"].n) + no_interval
         if name != "failures":  # A failed fit has a count of failures, and no other value.
             row["undefined"] -= failed
+        row["no_interval"] = no_interval
         rows.append(row)
     return rows
+
+
+def _without_interval(has_one: Moments) -> int:
+    """The estimates that lack an interval; 0 where all do, as then no coverage is reported."""
+    if not has_one.mean:
+        return 0
+    return round(float(has_one.n * (1 - has_one.mean)))
 
 
 def _measures(moments: _ByVariable, name: str, truth: float) -> dict[str, Measure]:

@@ -16,11 +16,12 @@ from jaxpeb.numerics.execution.hints import barrier
 from jaxpeb.numerics.types import Array
 from jaxpeb.studies.definition import FitDefinition
 from jaxpeb.studies.estimating.block_fit import Estimates, pad_lanes
+from jaxpeb.studies.summaries.pairs import Pair, differences, pairs_of
 
 #: The numbers that are averaged of each estimated quantity: its estimate, se^2, and upper - lower.
 NUMBERS = ("value", "variance", "width")
-#: The events that are counted of its interval.
-EVENTS = ("coverage", "too_low", "too_high", "rejection")
+#: The events that are counted of its interval. The last is that it has one.
+EVENTS = ("coverage", "too_low", "too_high", "rejection", "interval")
 
 # Stored replicates are reduced so many at a time, so that one program serves every piece. It is
 # the widest block on a CPU, in which small fleets are also reduced when they are made.
@@ -95,13 +96,21 @@ def variables(quantities: Sequence[str], extras: Sequence[str]) -> list[tuple[st
 def moments_of_block(
     fits: Sequence[FitDefinition], columns: Sequence[ReplicateColumns], used: int
 ) -> list[Moments]:
-    """Each estimator's moments over the first `used` lanes of its columns."""
+    """Each estimator's moments over the first `used` lanes of its columns.
+
+    If any two share a quantity, one more entry follows, with those of their `differences`.
+    """
     moments = []
     for fit, its_columns in zip(fits, columns, strict=True):
         truths = list(fit["truth"].values())
         nulls = [fit["nulls"].get(name) for name in fit["truth"]]
         known = np.array([*truths, *nulls, used], float)  # None becomes NaN.
         moments.append(Moments(*np.asarray(block_moments(None, its_columns, known))))
+    if pairs := pairs_of(fits):
+        estimates = [each.estimates for each in columns]
+        true_values = [np.array([*fit["truth"].values()], float) for fit in fits]
+        found = paired_moments(pairs, estimates, true_values, np.int32(used))
+        moments.append(Moments(*np.asarray(found)))
     return moments
 
 
@@ -109,7 +118,7 @@ def moments_of_block(
 def moments_of_stored(
     fits: Sequence[FitDefinition], columns: Sequence[ReplicateColumns], count: int
 ) -> list[Moments]:
-    """Each estimator's moments over the first `count` replicates of columns of any length."""
+    """The same over the first `count` replicates of columns of any length."""
     pad = functools.partial(pad_lanes, width=_STORED_LANES)
     blocks = []
     for first in range(0, count, _STORED_LANES):
@@ -120,7 +129,7 @@ def moments_of_stored(
 
 
 def merge_blocks(blocks: Sequence[Sequence[Moments]]) -> list[Moments]:
-    """Each estimator's moments over all blocks, or pieces, from those over each."""
+    """The moments over all blocks, or pieces, from those over each."""
     by_estimator = zip(*blocks, strict=True)
     return [functools.reduce(Moments.merged, parts) for parts in by_estimator]
 
@@ -143,14 +152,28 @@ def block_moments(_: None, columns: ReplicateColumns, known: Array) -> Array:
     return jnp.concatenate([numbers, events], axis=1)
 
 
+@Kernel
+def paired_moments(
+    pairs: tuple[Pair, ...], estimates: list[Estimates], truths: list[Array], used: Array
+) -> Array:
+    """The same for the `differences` of these pairs."""
+    values = differences(pairs, estimates, truths)
+    in_use = jnp.arange(values.shape[1]) < used
+    return _moments_of_rows(barrier(jnp.where(in_use, values, jnp.nan)))
+
+
 def _moments_of_numbers(columns: ReplicateColumns, in_use: Array, valid: Array) -> Array:
     """Those of `NUMBERS`, the failures and the extras. Only the failures count in a failed fit."""
     estimate, se, lower, upper = columns.estimates.values
-    of_quantities = [jnp.where(valid, x, jnp.nan) for x in (estimate, se * se, upper - lower)]
+    width = jnp.where(lower <= upper, upper - lower, jnp.nan)
+    of_quantities = [jnp.where(valid, x, jnp.nan) for x in (estimate, se * se, width)]
     failures = jnp.where(in_use, columns.failures, jnp.nan)[None]
     extras = [jnp.where(valid, extra[None], jnp.nan) for extra in columns.extras]
-    numbers = barrier(jnp.concatenate([*of_quantities, failures, *extras]))
+    return _moments_of_rows(barrier(jnp.concatenate([*of_quantities, failures, *extras])))
 
+
+def _moments_of_rows(numbers: Array) -> Array:
+    """The fields of `Moments` for each row of the (variables, lanes) `numbers`."""
     defined = ~jnp.isnan(numbers)
     n = _sum_lanes(defined)
     mean = _sum_lanes(jnp.where(defined, numbers, 0)) / jnp.maximum(n, 1)
@@ -163,8 +186,8 @@ def _moments_of_events(
     estimates: Estimates, truth: Array, null: Array, in_use: Array, valid: Array
 ) -> Array:
     """Those of `EVENTS` and of how the fits ended. A share p of n has m2 = n p (1 - p)."""
-    _, _, lower, upper = estimates.values
-    has_interval = valid & ~(jnp.isnan(lower) & jnp.isnan(upper))
+    estimate, _, lower, upper = estimates.values
+    has_interval = valid & (lower <= upper)  # It has none if a limit is NaN, or they cross.
     with_truth = has_interval & ~jnp.isnan(truth)
     with_null = has_interval & ~jnp.isnan(null)
     # For each event: the lanes in which it can happen, and those in which it does.
@@ -173,6 +196,7 @@ def _moments_of_events(
         (with_truth, upper < truth),  # too low
         (with_truth, truth < lower),  # too high
         (with_null, (null < lower) | (upper < null)),  # rejection
+        (valid & ~jnp.isnan(estimate), has_interval),
         (in_use[None], (estimates.status == Status.BOUNDARY)[None]),
         (in_use[None], ~valid[None]),  # failed
     ]

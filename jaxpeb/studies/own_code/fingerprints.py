@@ -25,7 +25,7 @@ def source_hash(function: Callable[..., object]) -> str:
         text = "".join(inspect.getsource(function).split())
     except (OSError, TypeError):
         text = getattr(function, "__qualname__", type(function).__name__)
-    return _short_hash(text)
+    return short_hash(text)
 
 
 def settings_hash(thing: object) -> str:
@@ -35,10 +35,11 @@ def settings_hash(thing: object) -> str:
     replicates again checks those.
     """
     settings = list(_settings(thing, seen=set()))
-    return _short_hash(repr(settings))
+    return short_hash(repr(settings))
 
 
-def _short_hash(text: str) -> str:
+def short_hash(text: str) -> str:
+    """A hash of `text` that is short enough to read in a manifest."""
     return hashlib.sha256(text.encode()).hexdigest()[:_HEX_DIGITS]
 
 
@@ -88,7 +89,7 @@ def _attributes(thing: object) -> list[object]:
 
 def _read_by(function: types.FunctionType) -> tuple[object, ...]:
     """Its defaults, and the outer variables that it reads but does not write."""
-    steps = list(_instructions(function.__code__))
+    steps = list(instructions(function.__code__))
     written = {step.argval for step in steps if step.opname in ("STORE_GLOBAL", "STORE_DEREF")}
     read = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
     values = {name: function.__globals__[name] for name in read & function.__globals__.keys()}
@@ -100,9 +101,9 @@ def _read_by(function: types.FunctionType) -> tuple[object, ...]:
     return function.__defaults__, keyword_defaults, *only_read
 
 
-def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+def instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
     """The bytecode of a function, and of those defined inside it."""
     yield from dis.get_instructions(code)
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _instructions(constant)
+            yield from instructions(constant)

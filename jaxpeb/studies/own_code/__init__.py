@@ -1,0 +1,1 @@
+"""A researcher's own functions: their random numbers, and when to trust or recognise them."""
