@@ -13,6 +13,7 @@ import jaxpeb as peb
 
 MODEL, TRUTH = "power-law+gamma", {"lambda": 2, "beta": 1.5, "delta": 0.4}
 EQUAL, UNEQUAL = {"systems": 20, "end": 10}, {"systems": 20, "end": {"uniform": [5, 15]}}
+LOADS = {f"load{i}": {"normal": [0, 1]} for i in range(6)}
 #: Each study's design, replicates and other settings.
 STUDIES = {
     "equal ends": (EQUAL, 491_520, {}),
@@ -23,8 +24,16 @@ STUDIES = {
     "stopped at the 8th failure": ({"systems": 20, "failures": 8}, 40_960, {}),
     "integrated intervals": (EQUAL, 40_960, {"intervals": "integrated"}),
     "log-linear fit": (EQUAL, 40_960, {"fit": "log-linear+gamma"}),
-    "posterior intervals, rates": (EQUAL, 256, {"intervals": "posterior", "rates": True}),
+    "piecewise fit": (EQUAL, 10_240, {"fit": "piecewise(2,4,6,8)+gamma"}),
+    "six covariates": (EQUAL | {"covariates": LOADS}, 20_480, {}),
     "Kijima II fit": ({"systems": 5, "end": 8}, 640, {"fit": "power-law+gamma+kijima-2"}),
+    "posterior intervals": (EQUAL, 640, {"intervals": "posterior"}),
+    "rates": (EQUAL, 640, {"rates": True}),
+    "horizon": (EQUAL, 320, {"horizon": 5}),
+    "heterogeneity-bootstrap": (EQUAL, 160, {"tests": ["heterogeneity-bootstrap"]}),
+    "minimal-repair": (EQUAL, 40, {"tests": ["minimal-repair"]}),
+    "perfect-repair": (EQUAL, 40, {"tests": ["perfect-repair"]}),
+    "the test of fit": (EQUAL, 10, {"tests": ["fit"]}),
 }
 REPAIR = "power-law+kijima-2"
 
@@ -32,7 +41,9 @@ REPAIR = "power-law+kijima-2"
 def study(name: str, **options: object) -> None:
     """Run one of `STUDIES`."""
     design, replicates, settings = STUDIES[name]
-    chosen = peb.Study({"model": MODEL, **TRUTH}, design, replicates=replicates, **settings)
+    effects = dict.fromkeys(design.get("covariates", ()), 0.2)
+    truth = {"model": MODEL, **TRUTH, **effects}
+    chosen = peb.Study(truth, design, replicates=replicates, **settings)
     if name != "with --out":
         peb.run_study(chosen, **options)
         return

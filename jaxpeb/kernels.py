@@ -88,7 +88,7 @@ def pack(
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
     spec = Specification(resolve(model, [fleet]), coding)
-    return Packed(spec.pack(fleet), spec.model.needs, coding.terms)
+    return Packed(spec.pack(fleet), spec.model.needs._replace(steps=()), coding.terms)
 
 
 def loglik(model: ModelLike, params: Sequence[ArrayLike] | Array, arrays: Packed) -> Array:
@@ -166,8 +166,13 @@ def _global_maximum(objective: Objective, parameters: Parameters) -> Solution:
     """
 
     @jax.jit
+    def run(arrays: FleetArrays, start: Start, stopping: Stopping) -> Solution:
+        # XLA would otherwise work through data that it takes for constants, and very slowly.
+        hidden = lax.optimization_barrier(arrays)
+        return local_maximum(replace(objective, arrays=hidden), start, stopping)
+
     def maximise(start: Array, held: Array, stopping: Stopping, wanted: Array | None) -> Solution:
-        found = local_maximum(objective, Start(start, held, wanted=wanted), stopping)
+        found = run(objective.arrays, Start(start, held, wanted=wanted), stopping)
         if wanted is None:
             return found
         xp = namespace(found.loglik)

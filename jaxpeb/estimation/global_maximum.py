@@ -61,7 +61,7 @@ def sweep(problem: LocalProblem, fleets: np.ndarray) -> Solution:
     )
     # A few fleets leave lanes to spare, which other points of the grid can use.
     side_by_side = max(min(problem.plan.lanes, FEW_LANES) // len(fleets), 1)
-    return search.sweep(len(fleets), side_by_side)
+    return search.sweep(len(fleets), 1 if problem.repeatable else side_by_side)
 
 
 def _first_maxima(problem: LocalProblem, fleets: np.ndarray, start: np.ndarray) -> Solution:

@@ -135,7 +135,7 @@ def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array
     """The `separable_maximum` of the first `used` fleets of a block.
 
     Returns:
-        The (rows, fleets) array of `Solution.stack`, and how many fleets it left unsolved.
+        The (rows, fleets) array of `Solution.stack`, and which fleets it left unsolved.
     """
 
     def one_slice(first: Array) -> tuple[Array, Array]:
@@ -147,7 +147,7 @@ def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array
     width = arrays.failures.shape[-1]
     rows, unsolved = by_slices(one_slice, width, plan.lanes, used)
     in_use = jnp.arange(width) < used
-    return rows, jnp.sum(unsolved & in_use)
+    return rows, unsolved & in_use
 
 
 @Kernel

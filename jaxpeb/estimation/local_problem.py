@@ -31,12 +31,14 @@ class LocalProblem:
 
     Attributes:
         solver: None is Newton's method.
+        repeatable: Whether even the last bits of a fit must not depend on the number of fleets.
     """
 
     spec: Specification
     blocks: FleetBlocks
     precision: Precision = "float64"
     solver: Solver | None = None
+    repeatable: bool = False
 
     @cached_property
     def plan(self) -> Plan:
@@ -90,7 +92,8 @@ class LocalProblem:
             theta, own_penalty = jobs
             own_start = Start(theta, held, own_penalty)
             settings = np.array([used, *stopping], float)
-            return maximise_block(self.plan, arrays, lane, own_start, fixed, settings)
+            plan = self.plan._replace(lanes=min(self.plan.lanes, len(lane)))
+            return maximise_block(plan, arrays, lane, own_start, fixed, settings)
 
         rows = self.blocks.map_in_place(run, fleets, (start, penalty))
         return Solution.unstack(rows, len(start))

@@ -32,6 +32,7 @@ from jaxpeb.numerics.types import Array
 
 _FIRST_RADIUS = 2.0  # Working parameters are of order 1, so a longer first step is a guess.
 _BACKTRACK = 3  # A rejected step is divided by this: a round choice, as are the radius's factors.
+_LEAST_RADIUS = 1e-12  # A lane whose every trial point fails within this has stalled, and stops.
 _VALUE_SLACK = 1e-7  # Quadrature makes values and derivatives disagree by less than this.
 _FLAT_VARIANCE = 1e5  # A standard error of 300 on the working scale is no estimate.
 # A squared distance in standard errors: a maximum within 1e-5 of them from a bound is on it.
@@ -89,6 +90,11 @@ class _State(NamedTuple):
     covariance: Array
     status: Array
     iteration: Array
+
+    @property
+    def running(self) -> Array:
+        """Which lanes have neither finished nor stalled."""
+        return (self.status == Status.NOT_CONVERGED) & (self.radius > _LEAST_RADIUS)
 
 
 class _Trial(NamedTuple):
@@ -190,7 +196,7 @@ def maximise(
     identity = jnp.eye(len(start), dtype=bool)[..., None]
 
     def unfinished(state: _State) -> Array:
-        running = jnp.sum(state.status == Status.NOT_CONVERGED)
+        running = jnp.sum(state.running)
         return (state.iteration < stopping.iterations) & (running > stopping.stragglers)
 
     def iterate(state: _State) -> _State:
@@ -264,7 +270,7 @@ def _accept_or_backtrack(
         status: Each lane's status if its trial point is accepted.
         stationary: Whether the trial point's step is the last.
     """
-    running = state.status == Status.NOT_CONVERGED
+    running = state.running
     finite = jnp.isfinite(trial.value + trial.decrement)
     no_lower = finite & (trial.value >= state.value - noise - _VALUE_SLACK)
     accepted = running & no_lower
@@ -280,7 +286,7 @@ def _accept_or_backtrack(
         theta=jnp.where(accepted, trial.theta, state.theta),
         value=jnp.where(accepted, trial.value + last_gain, state.value),
         step=jnp.where(accepted, onward, shortened),
-        radius=radius,
+        radius=jnp.where(running, radius, state.radius),
         covariance=jnp.where(accepted, trial.covariance, state.covariance),
         status=jnp.where(accepted, status, state.status).astype(jnp.int32),
         iteration=state.iteration + 1,

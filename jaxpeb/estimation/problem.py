@@ -1,7 +1,7 @@
 """Solve a specification for blocks of fleets, by the shortcut or by the general path."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +18,9 @@ from jaxpeb.numerics.types import Array
 
 # NumPy would take longer over a batch of this many full calls than XLA takes to compile.
 _LARGE_BATCH_CALLS = 6
+# The jobs of one call, for the fleets that the shortcut leaves. It is a round choice: each has 8
+# starts, and sparse fleets may leave hundreds.
+_RESCUE_LANES = 256
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class Problem(LocalProblem):
 
         The blocks are solved in parallel, by one of two paths:
 
-        - If the likelihood `separates`, one kernel call solves a whole block. `complete` then sends
+        - If the likelihood `separates`, one kernel call solves a whole block. `solve_few` sends
           the few fleets that it left unsolved down the general path.
         - The general path is `global_maxima`: a start, Newton's method, a search of the fleets in
           doubt, and a rescue of those that stall.
@@ -39,7 +42,7 @@ class Problem(LocalProblem):
         """
         with engines.using("xla" if self._is_large_batch else None):
             if self.separates and not thorough:
-                return self.complete(self._solve_blocks(self._by_shortcut))
+                return self._complete(self._solve_blocks(self._by_shortcut))
             rows = self._solve_blocks(partial(self._by_general_path, thorough=thorough))
         return Fitted(self, self._unstack(rows))
 
@@ -52,16 +55,21 @@ class Problem(LocalProblem):
         return separates(self.blocks.arrays[0])
 
     def solve_separable(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
-        """One block's stacked solution, left on the device, and how many lanes need `complete`."""
+        """One block's stacked solution, left on the device, and which lanes it left unsolved."""
         return solve_separable(self.plan, arrays, np.int32(used))
 
-    def complete(self, rows: np.ndarray) -> Fitted:
+    def _complete(self, rows: np.ndarray) -> Fitted:
         """The fits, from the `rows` of `solve_separable`. It solves the unsolved ones in place."""
         found = self._unstack(rows)
         unsolved = np.flatnonzero(found.unsolved)
         if len(unsolved):
-            found.put(unsolved, global_maxima(self, unsolved, thorough=True))
+            found.put(unsolved, self.solve_few(unsolved))
         return Fitted(self, found)
+
+    def solve_few(self, fleets: np.ndarray) -> Solution:
+        """The general path for those that the shortcut left, in calls far narrower than a block."""
+        narrow = replace(self.blocks, lanes=min(self.blocks.lanes, _RESCUE_LANES), narrow=True)
+        return global_maxima(replace(self, blocks=narrow), fleets, thorough=True)
 
     def first_search(self, fleets: np.ndarray) -> Solution:
         """The first stage of `global_maxima` alone: for these `fleets`, the best along q."""

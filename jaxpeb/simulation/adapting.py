@@ -10,7 +10,7 @@ from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.assembly import scaling_constant
 from jaxpeb.models.packed.needs import Needs
-from jaxpeb.models.packed.pooling import Pooled, Pooling, any_time, pool
+from jaxpeb.models.packed.pooling import Pooled, Pooling, any_time, by_pieces, pool
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.slicing import by_slices, cut
 from jaxpeb.numerics.types import Array
@@ -49,7 +49,7 @@ def pooling_for(
     has_mean = plain and simulator_of(true_model).log_ratio_rate is not None
     if has_mean and needs.pooling in ("geometric", "any"):
         return None
-    return needs.pooling
+    return needs.block_pooling
 
 
 def draws_times(pooling: Pooling | None) -> bool:
@@ -65,14 +65,14 @@ def adapt(
     truth: Truth | None,
     numbers: Array,
     span: Array,
-    actions: Array | None,
+    ages: Array | None,
 ) -> FleetArrays:
     """`how.width` lanes of a draw, for the fitted model.
 
     Args:
         numbers: (how.width,): those of the replicates that are taken.
         span: The first lane to take, and how many lanes are in use from that one on.
-        actions: `Schedule.actions`.
+        ages: In the user's units: for gaps `Schedule.actions`, and for pieces their knots.
     """
     lane, used = span
     arrays, truth = cut((arrays, truth), lane, how.width)
@@ -82,7 +82,7 @@ def adapt(
     elif how.pooling is not None:
         assert truth is not None
         used = jnp.minimum(used, how.width)
-        arrays = _with_times(how, key, arrays, truth, numbers, used, actions)
+        arrays = _with_times(how, key, arrays, truth, numbers, used, ages)
     if how.terms is not None:
         arrays = _with_terms(arrays, how.terms)
     if how.unscaled:
@@ -97,7 +97,7 @@ def _with_times(
     truth: Truth,
     numbers: Array,
     used: Array,
-    actions: Array | None,
+    ages: Array | None,
 ) -> FleetArrays:
     """`arrays` of the replicates of these `numbers`, with their times pooled or cut into gaps."""
     pooling = how.pooling
@@ -111,11 +111,15 @@ def _with_times(
 
     def pooled(lane: Array) -> Pooled:
         source = times_from(lane)
+        if pooling == "pieces":
+            assert ages is not None
+            knots = ages[:, None] * jnp.exp(-source.arrays.scaling.log_unit)
+            return by_pieces(knots, source, source.arrays.failures)
         return pool(pooling, source, source.arrays.failures, how.points)
 
     if pooling == "gaps":
         ordered = by_slices(by_system, how.width, how.lanes, used)
-        return cut_into_gaps.function(how.points, arrays, ordered, actions)
+        return cut_into_gaps.function(how.points, arrays, ordered, ages)
     times, weights = by_slices(pooled, how.width, how.lanes, used)
     return arrays._replace(times=times, weights=weights)
 

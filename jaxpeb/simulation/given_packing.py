@@ -12,9 +12,10 @@ from jaxpeb.models.packed.effects import Regressors
 from jaxpeb.models.packed.host_or_kernel import total
 from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.padding import bucket, fine_bucket
-from jaxpeb.models.packed.pooling import Mean, pool
+from jaxpeb.models.packed.pooling import Mean, by_pieces, pool
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.gaps import cut_into_gaps
 from jaxpeb.simulation.schedule import padded_size
 
@@ -85,6 +86,13 @@ class _PaddedTimes(NamedTuple):
             sums[:systems, fleets] = np.einsum("fsm->sf", terms)
         return sums if mean.by_system else sums.sum(axis=0, keepdims=True)
 
+    def counts_up_to(self, knots: Array) -> np.ndarray:
+        counts = np.zeros((len(knots), self.failures.shape[1]))
+        for fleets in runs_of_fleets(self.ages):
+            for row, knot in zip(counts, knots, strict=True):
+                row[fleets] = np.count_nonzero(self.ages[fleets] <= knot, axis=(1, 2))
+        return counts
+
     def listed(self, points: int) -> np.ndarray:
         real = np.arange(points)[:, None] < self.failures.sum(axis=0)
         times = np.zeros(real.shape)
@@ -106,7 +114,7 @@ def pack_given(given: GivenArrays, spec: Specification, width: int | None) -> li
     points = 0
     if needs.pooling == "gaps":
         points = fine_bucket(int(given.failures.sum(axis=1).max()) + systems)
-    elif needs.pooling == "none" and given.times is not None:
+    elif needs.block_pooling == "none" and given.times is not None:
         points = bucket(int(given.failures.sum(axis=1).max()))
     rows = padded_size(systems)
     if width is None:
@@ -204,7 +212,11 @@ def _with_times(
     if needs.pooling == "gaps":
         return _as_gaps(arrays, ages, block)
     failures = np.asarray(arrays.failures)
-    times, weights = pool(needs.pooling, _PaddedTimes(ages, failures), failures, block.points)
+    source = _PaddedTimes(ages, failures)
+    if needs.steps:
+        times, weights = by_pieces(np.array(needs.steps)[:, None], source, failures)
+    else:
+        times, weights = pool(needs.pooling, source, failures, block.points)
     return arrays._replace(times=times / np.exp(arrays.scaling.log_unit), weights=weights)
 
 

@@ -43,6 +43,22 @@ class Setting(NamedTuple):
     table: Array | None
 
 
+class OwnSettings(NamedTuple):
+    """The fields of `Setting` in which scenarios of one design can differ."""
+
+    key: Array
+    linked: Array
+    first_failure: Array | None
+    table: Array | None
+
+
+class Slices(NamedTuple):
+    """For each slice of a shared block: which scenario fills it, and from which replicate on."""
+
+    scenario: Array
+    first: Array
+
+
 class Repairs(NamedTuple):
     """Under imperfect repair: what draws the same histories again, and where they end."""
 

@@ -76,7 +76,9 @@ class Parents:
             points = bucket(Room.needed(drawn.failures).fleet) if pooling == "none" else 0
             how = Adaptation(self._model, self.width, lanes, pooling, points)
             span = np.array([0, used], np.uint32)
-            fitted = adapt(how, self._key, drawn, truth, numbers, span, None)
+            fitted = adapt(
+                how, self._key, drawn, truth, numbers, span, np.array(self._model.needs.steps)
+            )
         blocks = FleetBlocks([fitted], used, self._blocks.lanes)
         return Redrawn(blocks, FailureTimes(self._model, self._key, numbers, drawn, truth))
 

@@ -63,7 +63,7 @@ class Replicates(DrawnFleets):
         self._on_device = lanes is not None
         self._lanes = lanes or scenario.lanes(count)
         self._foreseen_room = room
-        self._adapted: dict[Adaptation, list[FleetArrays]] = {}
+        self._adapted: dict[tuple[Adaptation, tuple[float, ...]], list[FleetArrays]] = {}
         self.width = block_width(self._lanes)
         self.draws = self._draw(whole=whole)
 
@@ -126,10 +126,11 @@ class Replicates(DrawnFleets):
         design = self.scenario.design
         spec.model.check(design.outline(), spec.coding.terms)
         how = self._adaptation(spec)
-        if how not in self._adapted:
+        steps = spec.model.needs.steps
+        if (how, steps) not in self._adapted:
             with engines.using(self.scenario.engine):
-                self._adapted[how] = self._adapt(how)
-        arrays = self._adapted[how]
+                self._adapted[how, steps] = self._adapt(how, steps)
+        arrays = self._adapted[how, steps]
         lanes = lanes_for(arrays[0], spec.model.memory)
         return FleetBlocks(arrays, self.count, lanes, self._stopped_share())
 
@@ -204,18 +205,18 @@ class Replicates(DrawnFleets):
         planned = np.broadcast_to(actions, (len(actions), design.systems, 1))
         return design.systems + int(np.isfinite(planned).sum())
 
-    def _adapt(self, how: Adaptation) -> list[FleetArrays]:
+    def _adapt(self, how: Adaptation, steps: tuple[float, ...]) -> list[FleetArrays]:
         """The draws as blocks of `how.width` lanes, of which one draw may give several."""
         if how.changes_nothing:
             return [draw.arrays for draw in self.draws]
         setting = self.scenario.setting
+        ages = np.array(steps) if steps else setting.schedule.actions
 
         def one_block(place: tuple[Draw, int]) -> FleetArrays:
             draw, lane = place
             numbers = np.arange(draw.first + lane, draw.first + lane + how.width, dtype=np.uint32)
             span = np.array([lane, draw.used - lane], np.uint32)
-            actions = setting.schedule.actions
-            arrays = adapt(how, setting.key, draw.arrays, draw.truth, numbers, span, actions)
+            arrays = adapt(how, setting.key, draw.arrays, draw.truth, numbers, span, ages)
             return arrays if self._on_device else jax.tree.map(np.asarray, arrays)
 
         draws = self.whole if draws_times(how.pooling) else self.draws

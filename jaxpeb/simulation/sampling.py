@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 
 from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
@@ -11,13 +12,14 @@ from jaxpeb.models.packed.effects import Regressors
 from jaxpeb.models.packed.pooling import MEANS
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.execution.hints import total
+from jaxpeb.numerics.execution.devices import on_cpu
+from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.execution.slicing import by_slices
 from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.counts import draw_counts
 from jaxpeb.simulation.distributions import Distribution
-from jaxpeb.simulation.records import Recipe, Setting, Truth
+from jaxpeb.simulation.records import OwnSettings, Recipe, Setting, Slices, Truth
 from jaxpeb.simulation.streams import (
     COVARIATES_STREAM,
     ENDS_STREAM,
@@ -44,6 +46,36 @@ def sample_block(recipe: Recipe, setting: Setting, span: Array) -> Sampled:
         return _sample(recipe, setting, first_of_slice + jnp.arange(recipe.lanes, dtype=jnp.uint32))
 
     return by_slices(one_slice, recipe.width, recipe.lanes, used)
+
+
+@Kernel
+def sample_shared_block(
+    recipe: Recipe, common: Setting, own: OwnSettings, slices: Slices, used: Array
+) -> Sampled:
+    """A block whose slices come from several scenarios of one design.
+
+    Args:
+        common: That of any of them.
+        own: What differs between them, with the scenarios on a first axis.
+        used: How many lanes the slices in use cover.
+    """
+
+    def sample(scenario: Array, first: Array) -> Sampled:
+        key, linked, first_failure, table = jax.tree.map(lambda x: barrier(x[scenario]), own)
+        setting = common._replace(key=key, linked=linked, first_failure=first_failure, table=table)
+        return _sample(recipe, setting, first + jnp.arange(recipe.lanes, dtype=jnp.uint32))
+
+    def one_slice(lane: Array) -> Sampled:
+        return sample(*(x[lane // recipe.lanes] for x in slices))
+
+    def joined(by_slice: Array) -> Array:
+        if by_slice.shape[-1] == 1:  # All lanes share it.
+            return by_slice[0]
+        return jnp.moveaxis(by_slice, 0, -2).reshape(*by_slice.shape[1:-1], recipe.width)
+
+    if on_cpu():
+        return by_slices(one_slice, recipe.width, recipe.lanes, used)
+    return jax.tree.map(joined, jax.vmap(sample)(*slices))
 
 
 def _sample(recipe: Recipe, setting: Setting, replicates: Array) -> Sampled:

@@ -118,7 +118,7 @@ class Scenario:
         """The number of windows in a fleet."""
         return self.design.systems * self.design.slots
 
-    def lanes(self, count: int, points: float = 0) -> int:
+    def lanes(self, count: float, points: float = 0) -> int:
         """The fleets of a block, out of `count`, where each also needs room for `points` times."""
         design = self.design
         windows = window_cells(design.padded_systems * design.slots, len(design.dense))
@@ -131,18 +131,22 @@ class Scenario:
 
     def draw(self, first: int, used: int, lanes: int, *, whole: bool = False) -> Draw:
         """`used` replicates from number `first`, on the device; `whole` adds their `Truth`."""
-        recipe = Recipe(
+        span = np.array([first, used], np.uint32)
+        recipe = self.recipe(block_width(lanes), slice_lanes(lanes), whole=whole)
+        with engines.using(self.engine):
+            return Draw(first, used, *sample_block(recipe, self.setting, span))
+
+    def recipe(self, width: int, lanes: int, *, whole: bool) -> Recipe:
+        """What selects the sampling program for a block of this `width`, in slices of `lanes`."""
+        return Recipe(
             model=self.model,
             rows=self.design.padded_systems,
-            width=block_width(lanes),
-            lanes=slice_lanes(lanes),
+            width=width,
+            lanes=lanes,
             exact=self.design.exact,
             dense=self.design.dense,
             whole=whole,
         )
-        span = np.array([first, used], np.uint32)
-        with engines.using(self.engine):
-            return Draw(first, used, *sample_block(recipe, self.setting, span))
 
     @cached_property
     def setting(self) -> Setting:

@@ -71,6 +71,17 @@ class FailureTimes(NamedTuple):
             return self._gather(add_to_systems, jnp.asarray(of_terminal), mean.neutral)
         return self._gather(add_to_fleets, total(of_terminal), mean.neutral)[None]
 
+    def counts_up_to(self, knots: Array) -> Array:
+        """(knots, lanes): the failures at or before each of the (knots, 1) scaled times."""
+
+        def count(times: Array) -> Array:
+            return jnp.stack([total((times <= knot).astype(jnp.int32)) for knot in knots])
+
+        terminal_time = self.truth.terminal_time
+        of_terminal = count(jnp.where(terminal_time > 0, terminal_time, np.inf))
+        counts = self._gather(lambda so_far, chunk: so_far + count(chunk.time), of_terminal, np.inf)
+        return counts.astype(float)
+
     def listed(self, points: int) -> Array:
         """(points, lanes) scaled times: the numbered failures, the terminal ones, and padding."""
         terminal_time = self.truth.terminal_time

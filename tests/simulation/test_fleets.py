@@ -41,6 +41,24 @@ def test_failure_truncation():
     assert_uniform(stats.gamma(4).cdf(2 * ends**1.5 * fleets.frailties).ravel())
 
 
+@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.parametrize("repair", [{}, {"q": 1.0}])
+def test_a_system_stops_at_a_failure_or_at_its_end_whichever_comes_first(repair):
+    model, truth = MODEL + "+kijima-2" * len(repair), TRUTH | {"lambda": 0.15} | repair
+    fleets = peb.simulate(model, truth, peb.Design(20, 10.0, failures=4), replicates=60)
+    ends, counts = np.array([fleet.end for fleet in fleets]), fleets.failures
+    stopped = np.array([fleet.failure_truncated for fleet in fleets])
+    np.testing.assert_array_equal(stopped, counts == 4)
+    np.testing.assert_array_equal(stopped, ends < 10)
+    # What a system expects by its fourth failure is gamma. A later one is filled in at random.
+    share = stats.gamma(4).cdf(0.15 * ends**1.5 * fleets.frailties)
+    later = np.random.default_rng(0).uniform(share, 1)
+    assert_uniform(np.where(stopped, share, later).ravel())
+    batch = peb.fit_batch(fleets, MODEL)
+    limits = peb.fit(fleets[7], MODEL).summary().loc["beta", ["lower", "upper"]]
+    assert [x[7] for x in batch.intervals()["beta"]] == pytest.approx(limits.tolist(), rel=1e-5)
+
+
 @pytest.mark.parametrize("design", [EQUAL, UNEQUAL])
 def test_first_failure_sampling_records_a_failure_after_the_end(design):
     truth = TRUTH | {"lambda": 0.03}

@@ -11,12 +11,15 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
+from jaxpeb.simulation.sampling import sample_shared_block
 from jaxpeb.studies.execution.cluster import local_cluster
+from jaxpeb.studies.execution.prepared import PreparedStudy
+from jaxpeb.studies.execution.schedule import RemainingPieces
 from jaxpeb.studies.storage.folder import Folder
-from tests.helpers import command
+from tests.helpers import TRUTH, command
 
 TOML = """
-replicates = 45000
+replicates = 3000
 seed = 3
 [truth]
 model = "power-law+gamma"
@@ -107,11 +110,44 @@ def test_shards(study, serial, capsys):
     code, out, _ = command(capsys, "study out")
     assert code == 0
     assert "incomplete" in out
-    assert "scenario 0: replicates 0 to 20479" in out
+    assert "scenario 0: replicates 0 to 999" in out
     with launch(study, "--shard", "1/3") as one, launch(study, "--shard", "3/3") as other:
         assert one.wait() == other.wait() == 0
     assert_same(serial)
-    assert len(pd.read_csv("out/summary.csv").query("replicates == 45000")) == 16
+    assert len(pd.read_csv("out/summary.csv").query("replicates == 3000")) == 16
+
+
+def test_small_scenarios_that_share_a_block_keep_their_replicates(study, serial):
+    before = sample_shared_block.programs
+    shared = peb.run_study(study, replicates=700)
+    assert sample_shared_block.programs == before + 2  # one for each design
+    expected = serial.query("replicate < 700").reset_index(drop=True)
+    stored = peb.run_study(study, replicates=700, out="out").replicates()
+    pd.testing.assert_frame_equal(stored, expected, check_exact=True)
+    means = shared.summary().query("quantity == 'delta'")["mean"]
+    assert means.tolist() == pytest.approx(expected.groupby("scenario")["delta"].mean().tolist())
+
+
+@pytest.mark.parametrize(("scenarios", "shards"), [(1, 8), (3, 7), (100, 4)])
+def test_every_shard_and_worker_gets_its_share_of_a_few_hundred_replicates(scenarios, shards):
+    sizes = [20_480] * scenarios
+    shares = [RemainingPieces(300, sizes, shard=(i + 1, shards)) for i in range(shards)]
+    totals = [share.total for share in shares]
+    assert sum(totals) == 300 * scenarios
+    assert max(totals) - min(totals) <= scenarios
+    assert not list(RemainingPieces(300, sizes, stored=[x for share in shares for x in share]))
+    assert len(list(shares[0].in_at_least(12))) >= 12
+
+
+def test_a_costly_study_has_short_pieces():
+    def sizes(**options):
+        truth = {"model": "power-law+gamma", **TRUTH}
+        prepared = PreparedStudy(peb.Study(truth, peb.Design(20, 10.0), **options))
+        return prepared.sizes_of_run(prepared.piece_sizes())[0]
+
+    assert sizes(replicates=10**6) == 20_480
+    assert sizes(replicates=10**6, tests="fit") < sizes(replicates=10**6, rates=True) < 2000
+    assert sizes(replicates=300, tests="heterogeneity-bootstrap") <= 40
 
 
 def test_several_devices():

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
 from jaxpeb.models.packed.block_sizes import slice_lanes
+from jaxpeb.numerics.execution.devices import on_cpu
 from jaxpeb.numerics.execution.threads import idle_cores, in_parallel
 from jaxpeb.numerics.types import Array
 
@@ -19,6 +20,9 @@ Tree = TypeVar("Tree")
 
 # A call of so few lanes ends before another thread would have started. A round choice.
 _TOO_BRIEF_TO_SHARE = 32
+# On a GPU, a block's stragglers get a program of their own that is so many times narrower. They
+# are a twelfth of it at most.
+_GPU_NARROWING = 8
 
 
 @dataclass(frozen=True)
@@ -33,12 +37,14 @@ class FleetBlocks:
         count: The number of fleets. The last block's spare lanes are ignored.
         lanes: The most jobs in a call of `map`.
         stopped: The share of systems that were observed until a failure, in each fleet or in all.
+        narrow: Whether `map_in_place` too takes only `lanes` jobs in a call, as suits a few fleets.
     """
 
     arrays: Sequence[FleetArrays]
     count: int
     lanes: int
     stopped: np.ndarray | float = 0.0
+    narrow: bool = False
 
     @property
     def width(self) -> int:
@@ -105,7 +111,9 @@ class FleetBlocks:
 
         It must work a slice at a time, since it gets as many jobs as a block has fleets.
         """
-        return self._map(call, fleets, inputs, max(self.lanes, self.width))
+        return self._map(
+            call, fleets, inputs, self.lanes if self.narrow else max(self.lanes, self.width)
+        )
 
     def _map(
         self,
@@ -118,7 +126,7 @@ class FleetBlocks:
         block, lane = np.divmod(fleets.astype(np.int32), np.int32(self.width))
 
         def run(jobs: np.ndarray) -> np.ndarray:
-            padded = np.resize(jobs, size)
+            padded = np.resize(jobs, _call_width(len(jobs), size))
             chosen = jax.tree.map(lambda x: x.take(padded, axis=-1), inputs)
             arrays = self.arrays[block[jobs[0]]]
             found = call(arrays, lane[padded], chosen, len(jobs))
@@ -144,6 +152,14 @@ class FleetBlocks:
         for jobs in np.split(order, next_block_at):
             calls += [jobs[first : first + size] for first in range(0, len(jobs), size)]
         return calls
+
+
+def _call_width(jobs: int, size: int) -> int:
+    """`size`, or less for a few jobs on a GPU. A CPU skips the slices that are not in use."""
+    narrow = size // _GPU_NARROWING
+    if on_cpu() or narrow < max(jobs, _TOO_BRIEF_TO_SHARE):
+        return size
+    return narrow
 
 
 def _observed_ages(arrays: FleetArrays) -> list[np.ndarray]:

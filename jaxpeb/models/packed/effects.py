@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxpeb.numerics.calculus.autodiff import Vector
 from jaxpeb.numerics.execution.hints import barrier
@@ -19,6 +20,11 @@ FEW_EFFECTS = 4
 # A factor with more effects is kept as indices. A matrix product costs more with each level, and
 # scattered sums do not, but they are slower for each number. A round choice.
 MOST_DENSE_LEVELS = 12
+# Small fleets that run side by side take their products a window at a time, across the lanes. A
+# matrix product in each lane pays only with more effects or windows than these round numbers.
+_MOST_EFFECTS_ACROSS_LANES = 12
+_MOST_WINDOWS_ACROSS_LANES = 256
+_WINDOWS_IN_A_STEP = 10  # of that loop, at most. More of them make a longer program.
 
 
 @jax.tree_util.register_dataclass
@@ -63,6 +69,8 @@ class Regressors:
         """X g, shaped (slots, rows, lanes), for the (terms, lanes) `effects` g."""
         if not self.many:
             return dot(effects, self.numbers)
+        if self._across_lanes:
+            return dot(tuple(effects), self.numbers)
 
         def one_lane(numbers: Array, codes: Array, g: Array) -> Array:
             with_reference = jnp.append(g, 0)
@@ -75,6 +83,8 @@ class Regressors:
         """X' w, shaped (terms, lanes), for a weight in each window."""
         if not self.many:
             return jnp.sum(self.numbers * weights, axis=(1, 2))
+        if self._across_lanes:
+            return _sum_over_windows(jnp.multiply, self._flat_numbers, self._flat(weights))
 
         def one_lane(numbers: Array, codes: Array, w: Array) -> Array:
             sums = jnp.zeros(self.size + 1, w.dtype)  # The last is for the reference levels.
@@ -90,11 +100,13 @@ class Regressors:
         Write X = D + F, where D has the dense columns and F the factors' columns of 0 and 1. Then
         X' W X = D' W D + H + H', with H = F' W D + F' W F / 2. F is never formed.
         """
+        if self._across_lanes:
+            return lambda w: _sum_over_windows(_weighted_outer, self._flat_numbers, self._flat(w))
         count = len(self.dense)
         # Each term's row of `numbers`. The factors' terms point past them, at a padding of zeros.
         dense_row = np.full(self.size, count)
         dense_row[self._dense] = np.arange(count)
-        by_window = barrier(self._flat(self.numbers, count).swapaxes(0, 1))
+        by_window = barrier(self._flat_numbers.swapaxes(0, 1))
 
         def one_lane(numbers: Array, codes: Array, w: Array) -> Array:
             weighted = barrier(numbers * w[:, None])
@@ -107,6 +119,17 @@ class Regressors:
             return dense_by_dense + half + half.T
 
         return lambda weights: self._by_lane(one_lane, self._flat(weights), by_window)
+
+    @property
+    def _across_lanes(self) -> bool:
+        """Whether each lane is a small fleet with a few covariates of its own."""
+        *windows, lanes = self.cells
+        few = self.codes is None and self.size <= _MOST_EFFECTS_ACROSS_LANES
+        return few and lanes > 1 and math.prod(windows) <= _MOST_WINDOWS_ACROSS_LANES
+
+    @property
+    def _flat_numbers(self) -> Array:
+        return self._flat(self.numbers, len(self.dense))
 
     @property
     def _dense(self) -> np.ndarray:
@@ -131,7 +154,7 @@ class Regressors:
         """
         codes = jnp.zeros((0, 1, 1, 1), jnp.int32) if self.codes is None else self.codes
         if numbers is None:
-            numbers = self._flat(self.numbers, len(self.dense))
+            numbers = self._flat_numbers
         arguments = [numbers, self._flat(codes, len(codes)), values]
         lanes = max(x.shape[-1] for x in arguments)
         if lanes == 1:
@@ -140,6 +163,25 @@ class Regressors:
         axes = [-1 if x.shape[-1] == lanes else None for x in arguments]
         arguments = [x if x.shape[-1] == lanes else x[..., 0] for x in arguments]
         return jax.vmap(function, in_axes=axes, out_axes=-1)(*arguments)
+
+
+def _weighted_outer(x: Array, w: Array) -> Array:
+    """w x x' for the (terms, lanes) x of one window."""
+    return (w * x)[:, None] * x
+
+
+def _sum_over_windows(term: Callable[[Array, Array], Array], x: Array, w: Array) -> Array:
+    """The sum of `term(x, w)` over the windows, for (terms, windows, lanes) and (windows, lanes)."""
+    x = barrier(x)
+    w = barrier(w)
+    step = max(k for k in range(1, _WINDOWS_IN_A_STEP + 1) if len(w) % k == 0)
+
+    def add_windows(i: Array, so_far: Array) -> Array:
+        some_x = lax.dynamic_slice_in_dim(x, i * step, step, axis=1)
+        some_w = lax.dynamic_slice_in_dim(w, i * step, step)
+        return sum((term(some_x[:, k], some_w[k]) for k in range(step)), so_far)
+
+    return lax.fori_loop(0, len(w) // step, add_windows, jnp.zeros_like(term(x[:, 0], w[0])))
 
 
 def _sums_by_level(codes: Array, values: Array, terms: int) -> Array:

@@ -13,11 +13,18 @@ class Needs(NamedTuple):
         pooling: What of the failure times its likelihood reads.
         scaled: Whether it can work in scaled time, with centred covariates.
         stopped: Whether every system must end at a failure.
+        steps: The ages, in the user's units, between which its rate is constant, if it has such.
     """
 
     pooling: Pooling
     scaled: bool
     stopped: bool = False
+    steps: tuple[float, ...] = ()
+
+    @property
+    def block_pooling(self) -> Pooling:
+        """`pooling` for many fleets at once. One fleet keeps its times, and so serves any knots."""
+        return "pieces" if self.steps else self.pooling
 
     def served_by(self, arrays: FleetArrays, packed_for: "Needs") -> bool:
         """Whether `arrays`, which were packed and checked for another model, serve this one."""

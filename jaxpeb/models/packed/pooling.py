@@ -15,9 +15,10 @@ from jaxpeb.numerics.types import Array, namespace
 #: - "arithmetic": their mean, for a log-linear rate;
 #: - "geometric": their geometric mean, for a power law;
 #: - "system": a geometric mean for each system, where each has its own power law;
+#: - "pieces": their number between each two knots, for a rate that is constant there;
 #: - "none": all of them;
 #: - "gaps": all of them, as the ends of windows, for imperfect repair. `pool` does not do this one.
-Pooling = Literal["geometric", "arithmetic", "any", "system", "none", "gaps"]
+Pooling = Literal["geometric", "arithmetic", "any", "system", "pieces", "none", "gaps"]
 
 #: `FleetArrays.times` and `FleetArrays.weights`, both shaped (points, lanes).
 Pooled = tuple[Array, Array]
@@ -65,6 +66,13 @@ class TimeSource(Protocol):
         """(points, lanes): each fleet's times, followed by any padding."""
 
 
+class CountingSource(Protocol):
+    """Failure times that can be counted between knots."""
+
+    def counts_up_to(self, knots: Array) -> Array:
+        """(knots, lanes): each fleet's failures at or before each of the (knots, 1) times."""
+
+
 def pool(pooling: Pooling, source: TimeSource, failures: Array, points: int) -> Pooled:
     """Times, and the number of failures that each stands for.
 
@@ -79,6 +87,19 @@ def pool(pooling: Pooling, source: TimeSource, failures: Array, points: int) -> 
     mean = MEANS[pooling]
     weights = failures if mean.by_system else total(failures)[None]
     return mean.from_sums(source.sums(mean), weights), weights
+
+
+def by_pieces(knots: Array, source: CountingSource, failures: Array) -> Pooled:
+    """The pooling "pieces", for (knots, 1) ages in the unit of `source`.
+
+    A piece's failures are put in its middle, or for the last piece at twice its knot.
+    """
+    xp = namespace(knots, failures)
+    so_far = source.counts_up_to(knots)
+    fleet_failures = total(failures)[None]
+    weights = xp.diff(xp.concatenate([0 * fleet_failures, so_far, fleet_failures]), axis=0)
+    edges = xp.concatenate([0 * knots[:1], knots, 3 * knots[-1:]])
+    return (edges[:-1] + edges[1:]) / 2, weights
 
 
 def any_time(failures: Array) -> Pooled:

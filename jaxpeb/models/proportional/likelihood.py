@@ -87,7 +87,7 @@ class Likelihood:
     def needs(self) -> Needs:
         """How a fleet must be packed for it."""
         pooling: Pooling = "gaps" if self.repair else self.process.pooling
-        return Needs(pooling, scaled=self.process.scalable)
+        return Needs(pooling, scaled=self.process.scalable, steps=self.process.steps)
 
     @property
     def trend(self) -> Trend | None:

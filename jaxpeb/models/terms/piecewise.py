@@ -26,6 +26,10 @@ class PiecewiseProcess(Process):
         return _PieceKnots(self.baseline)
 
     @property
+    def steps(self) -> tuple[float, ...]:
+        return self.knots.ages or ()
+
+    @property
     def blocks(self) -> tuple[ParameterBlock, ...]:
         return (ParameterBlock(self.baseline.parameters, "level", bounds=(0, np.inf)),)
 

@@ -105,6 +105,11 @@ class Process:
         return None
 
     @property
+    def steps(self) -> tuple[float, ...]:
+        """`Needs.steps`."""
+        return ()
+
+    @property
     def blocks(self) -> tuple[ParameterBlock, ...]:
         """Its parameters: the level, and then each shape."""
         level, *shapes = self.baseline.parameters

@@ -19,6 +19,7 @@ from jaxpeb.inference.intervals.block_intervals import integrated_limits
 from jaxpeb.inference.intervals.likelihood_limits import boundary_cuts
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.packed.padding import bucket
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.threads import unshared_cache
@@ -77,26 +78,28 @@ class BlockFit:
         self.fleets = fleets
         self.quantities = quantities
         self.options = options
-        self.problem = Problem(spec, fleets.blocks(spec), options.precision)
+        self.problem = Problem(spec, fleets.blocks(spec), options.precision, repeatable=True)
         self.arrays = self.problem.blocks.arrays[0]
-        self._separable: Array | None = None
-        self.stacked = self._solve()
+        self.stacked = self._by_shortcut() if self.problem.separates else self._by_general_path()
 
-    def _solve(self) -> Array:
-        """On the device if the model's shortcut solves every lane, and else by way of the host."""
-        if self.problem.separates:
-            self._separable, unsolved = self.problem.solve_separable(self.arrays, self.fleets.count)
-            if not np.asarray(unsolved):
-                return self._separable
-        return self.padded(np.asarray(self.fitted.solution.stack()))
+    def _by_shortcut(self) -> Array:
+        """Only the few lanes that it leaves unsolved go by way of the host."""
+        stacked, is_unsolved = self.problem.solve_separable(self.arrays, self.fleets.count)
+        unsolved = np.flatnonzero(is_unsolved)
+        if not len(unsolved):
+            return stacked
+        solved = np.asarray(self.problem.solve_few(unsolved).stack())
+        repeated = np.arange(bucket(len(unsolved))) % len(unsolved)
+        return _with_lanes(None, stacked, unsolved[repeated], solved[:, repeated])
+
+    def _by_general_path(self) -> Array:
+        return self.padded(np.asarray(self.problem.solve().solution.stack()))
 
     @unshared_cache
     def fitted(self) -> Fitted:
         """The fits on the host, without the spare lanes."""
-        if self._separable is None:
-            return self.problem.solve()
-        in_use = np.asarray(self._separable)[:, : self.fleets.count]
-        return self.problem.complete(np.array(in_use))  # a copy, which it fills in
+        in_use = np.asarray(self.stacked)[:, : self.fleets.count]
+        return Fitted(self.problem, Solution.unstack(in_use, len(self.spec.parameters)))
 
     @unshared_cache
     def batch(self) -> Batch:
@@ -176,6 +179,12 @@ def pad_lanes(values: np.ndarray, width: int) -> np.ndarray:
     """`values` with zeros after them on the last axis, up to `width`."""
     spare = [(0, 0)] * (values.ndim - 1) + [(0, width - values.shape[-1])]
     return np.pad(values, spare)
+
+
+@Kernel
+def _with_lanes(_: None, stacked: Array, lanes: Array, columns: Array) -> Array:
+    """`stacked`, with these `columns` in these `lanes`."""
+    return jnp.asarray(stacked).at[:, lanes].set(columns)
 
 
 @Kernel

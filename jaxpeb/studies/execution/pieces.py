@@ -5,21 +5,14 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxpeb.estimation.local import solve_separable
-from jaxpeb.estimation.problem import Problem
 from jaxpeb.numerics.execution import engines
-from jaxpeb.numerics.execution.devices import chosen_device, usable_devices
-from jaxpeb.numerics.execution.rehearsal import rehearsing
-from jaxpeb.simulation.sampling import sample_block
 from jaxpeb.studies.definition import extra_names_of, fits_of, is_own_estimator
-from jaxpeb.studies.estimating.block_fit import natural_estimates
 from jaxpeb.studies.estimating.estimators import Block
 from jaxpeb.studies.execution.prepared import PreparedStudy
 from jaxpeb.studies.execution.schedule import Piece
 from jaxpeb.studies.summaries.moments import (
     Moments,
     ReplicateColumns,
-    block_moments,
     merge_blocks,
     moments_of_block,
 )
@@ -45,7 +38,7 @@ def run_piece(prepared: PreparedStudy, piece: Piece, *, keep_columns: bool = Fal
     moments = []
     kept = []
     for block in prepared.blocks(cell, piece.first, piece.stop):
-        columns = _columns_of(prepared, piece.scenario, block)
+        columns = columns_of(prepared, piece.scenario, block)
         used = block.fleets.count
         moments.append(moments_of_block(fits, columns, used))
         if keep_columns:
@@ -54,7 +47,7 @@ def run_piece(prepared: PreparedStudy, piece: Piece, *, keep_columns: bool = Fal
     return Outcome(merge_blocks(moments), joined)
 
 
-def _columns_of(prepared: PreparedStudy, scenario: int, block: Block) -> list[ReplicateColumns]:
+def columns_of(prepared: PreparedStudy, scenario: int, block: Block) -> list[ReplicateColumns]:
     """Each estimator's columns for one block."""
     definition = prepared.definition
     estimators = prepared.estimators(prepared.cells[scenario])
@@ -74,21 +67,3 @@ def _joined(blocks: tuple[ReplicateColumns, ...]) -> ReplicateColumns:
     whole = jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1), *blocks)
     valid = whole.estimates.valid
     return whole._replace(extras=tuple(np.where(valid, extra, np.nan) for extra in whole.extras))
-
-
-@engines.using("xla")
-def compile_ahead(prepared: PreparedStudy, scenario: int) -> None:
-    """Compile a scenario's programs side by side, if its blocks never leave the device.
-
-    In a rehearsal the kernels return zeros, so the host must decide nothing from their results.
-    """
-    cell = prepared.cells[scenario]
-    fits = fits_of(prepared.definition, scenario)
-    one_device = chosen_device() is None and len(usable_devices()) == 1
-    if not one_device or not prepared.needs_only_wald(cell):
-        return
-    with rehearsing(sample_block, solve_separable, natural_estimates, block_moments):
-        block = next(prepared.blocks(cell, 0, 1))
-        specs = [candidate.spec for candidate in cell.candidates]
-        if all(Problem(spec, block.fleets.blocks(spec)).separates for spec in specs):
-            moments_of_block(fits, _columns_of(prepared, scenario, block), used=1)

@@ -31,7 +31,7 @@ from jaxpeb.studies.estimating.own import EstimatorFunction, OwnEstimator, Stati
 from jaxpeb.studies.estimating.risks import RISKS
 from jaxpeb.studies.execution.cost import replicate_cost
 from jaxpeb.studies.execution.schedule import piece_size, short_piece_size
-from jaxpeb.studies.execution.sizing import shapes_of
+from jaxpeb.studies.execution.sizing import Shape, shapes_of
 from jaxpeb.studies.generating.scenario import GeneratedScenario
 from jaxpeb.studies.grid import Candidate, Cell
 from jaxpeb.studies.own_code.calls import code_hashes
@@ -211,6 +211,10 @@ class PreparedStudy:
             width = shape.width
         for start in range(first, stop, width):
             yield Block(draw(start, min(stop - start, width)), cell.truth)
+
+    def shape(self, scenario: int) -> Shape:
+        """That of a scenario whose fleets a model draws."""
+        return self._shapes[self.cells[scenario].place]
 
     def program_key(self, cell: Cell) -> Hashable:
         """Scenarios that differ in this need different programs."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.threads import in_parallel
-from jaxpeb.studies.execution.pieces import compile_ahead, run_piece
+from jaxpeb.studies.execution.jobs import Job, compile_ahead, jobs_of, run_job
 from jaxpeb.studies.execution.prepared import PreparedStudy
 from jaxpeb.studies.execution.schedule import Piece, RemainingPieces
 from jaxpeb.studies.summaries.moments import Moments, ReplicateColumns
@@ -48,15 +48,19 @@ class Runner(NamedTuple):
     def _on_threads(
         self, pieces: RemainingPieces, store: Store | None
     ) -> Generator[PieceMoments, None, None]:
-        """Each thread stores the piece that it computed."""
+        """Each thread stores the pieces that it computed."""
 
-        def compute_and_store(piece: Piece) -> PieceMoments:
-            outcome = run_piece(self.prepared, piece, keep_columns=store is not None)
-            if store:
-                store(piece, outcome.columns)
-            return piece, outcome.moments
+        def compute_and_store(job: Job) -> list[PieceMoments]:
+            outcomes = run_job(self.prepared, job, keep_columns=store is not None)
+            found = []
+            for piece, outcome in zip(job, outcomes, strict=True):
+                if store:
+                    store(piece, outcome.columns)
+                found.append((piece, outcome.moments))
+            return found
 
-        yield from in_parallel(compute_and_store, self._new_shapes_first(pieces), self.threads)
+        for found in in_parallel(compute_and_store, self._new_shapes_first(pieces), self.threads):
+            yield from found
 
     def _on_cluster(
         self, scheduler: str, pieces: RemainingPieces, store: Store | None
@@ -71,19 +75,19 @@ class Runner(NamedTuple):
                     store(piece, outcome.columns)
                 yield piece, outcome.moments
 
-    def _new_shapes_first(self, pieces: RemainingPieces) -> Iterator[Piece]:
-        """The first piece of each shape, so that threads compile side by side; then the others."""
+    def _new_shapes_first(self, pieces: RemainingPieces) -> Iterator[Job]:
+        """The first job of each shape, so that threads compile side by side; then the others."""
         shapes = [self.prepared.program_key(cell) for cell in self.prepared.cells]
-        first_of: dict[Hashable, Piece] = {}
-        for piece in pieces:
-            first_of.setdefault(shapes[piece.scenario], piece)
+        first_of: dict[Hashable, Job] = {}
+        for job in jobs_of(self.prepared, pieces):
+            first_of.setdefault(shapes[job[0].scenario], job)
 
         # With one shape, all threads would wait for the same program, one kernel after another.
         if len(first_of) == 1 and self.threads != 1 and engines.required() != "numpy":
             (only,) = first_of.values()
-            compile_ahead(self.prepared, only.scenario)
+            compile_ahead(self.prepared, only)
 
         yield from first_of.values()
-        for piece in pieces:
-            if piece != first_of[shapes[piece.scenario]]:
-                yield piece
+        for job in jobs_of(self.prepared, pieces):
+            if job != first_of[shapes[job[0].scenario]]:
+                yield job

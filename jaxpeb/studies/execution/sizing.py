@@ -1,11 +1,12 @@
 """The shapes of a study's blocks. Each shape costs a compilation, so small scenarios share one."""
 
 import collections
+import math
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxpeb.models.packed.block_sizes import block_width
+from jaxpeb.models.packed.block_sizes import block_width, slice_lanes
 from jaxpeb.models.packed.padding import fine_bucket
 from jaxpeb.numerics.execution.threads import Once
 from jaxpeb.simulation.replicates import Replicates
@@ -40,6 +41,9 @@ class Shape:
         scenarios: Each cell's, by its place, with rows for the systems of the largest.
         lanes: How many fleets run side by side.
         width: The lanes of a block.
+        slice_lanes: Those of a slice.
+        shared_lanes, shared_width: For a block that scenarios share, which no number of replicates
+            narrows.
     """
 
     def __init__(self, members: Sequence[_Member], replicates: int) -> None:
@@ -48,6 +52,9 @@ class Shape:
         times = max(member.times for member in members)
         self.lanes = min(scenario.lanes(replicates, times) for scenario in self.scenarios.values())
         self.width = block_width(self.lanes)
+        self.slice_lanes = slice_lanes(self.lanes)
+        self.shared_lanes = min(x.lanes(math.inf, times) for x in self.scenarios.values())
+        self.shared_width = block_width(self.shared_lanes)
         self._room: Once[Room] = Once()
 
     def program_key(self, cell: Cell) -> Hashable:

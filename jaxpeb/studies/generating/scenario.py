@@ -117,7 +117,7 @@ class GeneratedScenario:
 
     def pooling_for(self, needs: Needs) -> Pooling | None:
         """How its failure times are pooled for a model; None if it has none."""
-        return needs.pooling if self._first[0].exact else None
+        return needs.block_pooling if self._first[0].exact else None
 
     def fleets(self, first: int, count: int) -> GeneratedFleets:
         """A block with `count` replicates from number `first`."""

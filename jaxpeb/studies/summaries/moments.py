@@ -23,9 +23,10 @@ NUMBERS = ("value", "variance", "width")
 #: The events that are counted of its interval. The last is that it has one.
 EVENTS = ("coverage", "too_low", "too_high", "rejection", "interval")
 
-# Stored replicates are reduced so many at a time, so that one program serves every piece. It is
+# Stored replicates are reduced so many at a time, so that few programs serve every piece. It is
 # the widest block on a CPU, in which small fleets are also reduced when they are made.
 _STORED_LANES = 10_240
+_SHORT_LANES = 1280  # The same for short pieces, such as those of the default 1,000 replicates.
 # A long sum runs as up to this many partial sums side by side. It is 5 x 64 because a block's
 # width on a CPU is five times a power of two; the 64 is a round choice.
 _PARTIAL_SUMS = 320
@@ -119,10 +120,11 @@ def moments_of_stored(
     fits: Sequence[FitDefinition], columns: Sequence[ReplicateColumns], count: int
 ) -> list[Moments]:
     """The same over the first `count` replicates of columns of any length."""
-    pad = functools.partial(pad_lanes, width=_STORED_LANES)
+    lanes = _SHORT_LANES if count <= _SHORT_LANES else _STORED_LANES
+    pad = functools.partial(pad_lanes, width=lanes)
     blocks = []
-    for first in range(0, count, _STORED_LANES):
-        stop = min(first + _STORED_LANES, count)
+    for first in range(0, count, lanes):
+        stop = min(first + lanes, count)
         block = jax.tree.map(pad, [each.take(first, stop) for each in columns])
         blocks.append(moments_of_block(fits, block, stop - first))
     return merge_blocks(blocks)
