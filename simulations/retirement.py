@@ -30,7 +30,9 @@ def main() -> None:
     """Retire by the hidden factor, and then by the failures that the log shows."""
     fits = [MODEL, "power-law"]
     truth = TRUTH | {"strength": [0.0, 0.25, 0.5, 1.0, 2.0]}
-    hidden = peb.run_study(peb.Study(truth, fit=fits, generator=retired_early), replicates=REPLICATES)
+    hidden = peb.run_study(
+        peb.Study(truth, fit=fits, generator=retired_early), replicates=REPLICATES
+    )
     design = peb.Design(SYSTEMS, END, failures=8)
     logged = peb.run_study(peb.Study(TRUTH, design, fits), replicates=REPLICATES)
     wanted = "quantity in ('beta', 'delta')"

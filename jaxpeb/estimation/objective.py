@@ -1,7 +1,7 @@
 """What a solver maximises: a model's log-likelihood, with fixed values and any penalty."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -52,11 +52,13 @@ class Objective:
 
     Attributes:
         fixed: The (p, 1) linked values of the fixed parameters, and NaN for the free ones.
+        loglik: What stands for the model's likelihood, if some of its work is done already.
     """
 
     model: FleetModel
     arrays: FleetArrays
     fixed: Array | None = None
+    loglik: Surface | None = None
 
     @functools.cached_property
     def parameters(self) -> Parameters:
@@ -69,6 +71,13 @@ class Objective:
         if self.fixed is None:
             return jnp.zeros((len(self.parameters), 1), bool)
         return ~jnp.isnan(self.fixed)
+
+    def at_dispersion(self, theta: Array) -> "Objective":
+        """The same, and cheaper, for runs that hold the dispersion where `theta` has it."""
+        at_dispersion = self.model.offers.at_dispersion
+        if at_dispersion is None or self.arrays.windows.covariates.many:
+            return self
+        return replace(self, loglik=at_dispersion(self.arrays, tuple(theta)))
 
     def linked(self, theta: Vector) -> Vector:
         """The linked parameters, with the fixed ones as they were given."""
@@ -107,19 +116,19 @@ class Objective:
 
     def surface(self, penalty: Penalty | None = None, *, any_order: bool = False) -> Surface:
         """The log-likelihood, less the `penalty`. `FleetModel.likelihood` explains `any_order`."""
-        loglik = self.model.likelihood(self.arrays, any_order=any_order)
+        loglik = self.loglik or self.model.likelihood(self.arrays, any_order=any_order)
         if self.fixed is None and penalty is None:
             return loglik
 
         def point_and_penalty(theta: Vector) -> tuple[Vector, Array | float]:
             if penalty is None:
                 return self.with_fixed_values(theta), 0.0
-            distance = self._quantity(theta, penalty.quantity) - penalty.target
+            distance = self.quantity(theta, penalty.quantity) - penalty.target
             return self.with_fixed_values(theta), -penalty.weight / 2 * distance**2
 
         return loglik.after(point_and_penalty)
 
-    def _quantity(self, theta: Vector, position: Array) -> Array:
+    def quantity(self, theta: Vector, position: Array) -> Array:
         """In each lane, the linked parameter or derived quantity at that lane's `position`."""
         linked = self.linked(theta)
         # Some derived quantities are infinite on a bound of 0.

@@ -213,7 +213,8 @@ class Batch:
         """
         jobs = []
         for positions, fitted in self.groups:
-            jobs += [(fitted, fleets, positions[fleets]) for fleets in rounds(fitted)]
+            groups = rounds(fitted, np.flatnonzero(fitted.valid))
+            jobs += [(fitted, fleets, positions[fleets]) for fleets in groups]
 
         def run(job: tuple[Fitted, np.ndarray, np.ndarray]) -> tuple[np.ndarray, Result]:
             fitted, fleets, positions = job

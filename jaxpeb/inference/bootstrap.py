@@ -55,7 +55,7 @@ def p_value(observed: float, simulated: np.ndarray) -> float:
 
 def as_large(simulated: np.ndarray, observed: np.ndarray | float) -> np.ndarray:
     """Which simulated statistics count against the observed one. NaN does not."""
-    return simulated >= observed - _TIE_TOLERANCE * (1 + abs(observed))
+    return simulated >= observed - _TIE_TOLERANCE * (1 + np.abs(observed))
 
 
 def check_usable(usable: int, replicates: int) -> None:

@@ -42,7 +42,7 @@ class GivenArrays(NamedTuple):
     @property
     def failures(self) -> np.ndarray:
         """(fleets, systems)."""
-        return total(np.moveaxis(self.counts, 2, 0))
+        return np.asarray(total(np.moveaxis(self.counts, 2, 0)))
 
     @property
     def end(self) -> np.ndarray:

@@ -130,7 +130,8 @@ class FailureTimes(NamedTuple):
         no_times = jnp.full(room, jnp.nan)
         if len(stop) == 1:
             return self._gather(write_time, no_times, jnp.nan)[:points], stop
-        times, ends = self._gather(write_both, (no_times, jnp.ones(room)), jnp.nan)
+        blank: tuple[jax.Array, ...] = (no_times, jnp.ones(room))
+        times, ends = self._gather(write_both, blank, jnp.nan)
         return times[:points], ends[:points]
 
     def by_system(self, most: int) -> Array:

@@ -5,6 +5,7 @@ import importlib
 import json
 import shutil
 import sys
+from functools import partial
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -34,24 +35,25 @@ def counts(replicates=100):
     return peb.simulate(MODEL, TRUTH, DESIGN, replicates=replicates).failures
 
 
-def by_except(replicate):
+def by_except(limit, replicate):
     try:
-        return {"lambda": max(float(replicate.failures.max()) - 24, 0)}
+        return {"lambda": max(float(replicate.failures.max()) - limit, 0)}
     except Exception:
         return {"lambda": 0.0}
 
 
-def by_suppress(replicate):
+def by_suppress(limit, replicate):
     with contextlib.suppress(TypeError):
-        return {"lambda": np.maximum(replicate.failures.max() - 24, 0)}
+        return {"lambda": np.maximum(replicate.failures.max() - limit, 0)}
     return {"lambda": 0.0}
 
 
 def test_a_trace_in_which_an_error_was_caught_is_not_used():
-    expected = np.maximum(counts().max(axis=1) - 24, 0)
-    assert not expected[:4].any()  # So the replicates that are compared agree with the fallback.
+    limit = counts(4).max()  # So the replicates that are compared agree with the fallback.
+    expected = np.maximum(counts(300).max(axis=1) - limit, 0)
     assert expected.any()
-    result = peb.run_study(study(estimators={"except": by_except, "suppress": by_suppress}))
+    own = {"except": partial(by_except, limit), "suppress": partial(by_suppress, limit)}
+    result = peb.run_study(study(300, estimators=own))
     rows = result.replicates().set_index("model")["lambda"]
     np.testing.assert_array_equal(rows["except"], expected)
     np.testing.assert_array_equal(rows["suppress"], expected)

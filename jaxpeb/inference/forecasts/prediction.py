@@ -21,6 +21,7 @@ from jaxpeb.inference.forecasts.systems import (
     posteriors,
 )
 from jaxpeb.inference.forecasts.totals import fleet_totals
+from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.interface.posterior import (
     Columns,
     Counts,
@@ -31,6 +32,7 @@ from jaxpeb.models.interface.posterior import (
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.types import Array, namespace
 
 #: The columns of each table of a forecast.
 COUNT_COLUMNS = ("expected", "lower", "upper", "p_none", "spares")
@@ -138,23 +140,43 @@ def newcomers(
     the level. One gamma has too short a tail for that, so the default takes three for each node:
     one at each of three quantiles of that divisor.
     """
-    mean_factor_quantile = fitted.model.offers.mean_factor_quantile
     if counts.totals or method != "posterior":
         return list(counts.mixtures)
-    if mean_factor_quantile is None or fitted.model.dispersion is None:
+    if fitted.model.offers.mean_factor_quantile is None or fitted.model.dispersion is None:
         return list(counts.mixtures)
 
     # The arrays are (nodes, parts, fleets), and the variances are relative.
     runs = [(run.weight, run.mean, run.relative_variance) for run in counts.independent]
     weight, mean, own_variance = np.concatenate(runs, axis=-1)
-    level_variance = counts.shared[:, None]
+    failures = fitted.problem.blocks.failures[fleets]
+    parts = newcomer_parts(fitted.model, own_variance, counts.shared[:, None], failures)
+    return [Mixture(weight * parts.share, mean * parts.factor, parts.relative_variance)]
+
+
+class NewcomerParts(NamedTuple):
+    """The three gammas of `newcomers`, on the last axis but one. `factor` multiplies the mean."""
+
+    share: np.ndarray
+    factor: np.ndarray
+    relative_variance: np.ndarray
+
+
+def newcomer_parts(
+    model: FleetModel, own_variance: Array, level_variance: Array, failures: Array
+) -> NewcomerParts:
+    """From the (..., 1, fleets) relative variances of a new system's factor and of the level.
+
+    It runs on NumPy arrays, or in a kernel.
+    """
+    xp = namespace(own_variance)
+    mean_factor_quantile = model.offers.mean_factor_quantile
+    assert mean_factor_quantile is not None
     # Of the level's variance, 1 / N is the Poisson noise of the N failures seen.
-    poisson_variance = 1 / fitted.problem.blocks.failures[fleets]
-    divisor_variance = np.clip(level_variance - poisson_variance, 0, own_variance)
+    divisor_variance = xp.clip(level_variance - 1 / failures, 0, own_variance)
     log_divisor = mean_factor_quantile(divisor_variance, _HERMITE_SCORES)
-    factor = np.exp(np.minimum(-log_divisor, _LARGEST_LOG_FACTOR))
-    remaining = own_variance + level_variance - divisor_variance + np.zeros_like(factor)
-    return [Mixture(weight * _HERMITE_WEIGHTS, mean * factor, remaining)]
+    factor = xp.exp(xp.minimum(-log_divisor, _LARGEST_LOG_FACTOR))
+    remaining = own_variance + level_variance - divisor_variance + xp.zeros_like(factor)
+    return NewcomerParts(_HERMITE_WEIGHTS, factor, remaining)
 
 
 def _for_a_new_system(future: Future) -> Future:

@@ -91,15 +91,14 @@ def nodes_of(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> 
     return estimates._replace(covariance=covariance[:, :, None])
 
 
-def rounds(fitted: Fitted) -> list[np.ndarray]:
-    """The fleets that have an estimate, in groups whose posteriors fit in memory."""
+def rounds(fitted: Fitted, fleets: np.ndarray) -> list[np.ndarray]:
+    """These fleets, in groups whose posteriors fit in memory."""
     size = 1
     if fitted.model.offers.common_baseline:
         # An entry of a node's covariance counts like a system.
         cost_of_a_fleet = fitted.problem.blocks.sizes.max() + len(fitted.parameters) ** 2
         size = max(_SYSTEMS_AT_ONCE // cost_of_a_fleet, 1)
-    valid = np.flatnonzero(fitted.valid)
-    return [valid[first : first + size] for first in range(0, len(valid), size)]
+    return [fleets[first : first + size] for first in range(0, len(fleets), size)]
 
 
 def system_columns(

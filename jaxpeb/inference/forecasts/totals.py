@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from jaxpeb.models.interface.posterior import Counts, FutureCounts
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.sampling.lattice import lattice, log_gamma_quantile
+from jaxpeb.numerics.types import Array, namespace
 
 # The draws of a total. With n of them, a tail of 0.025 has the standard error
 # sqrt(0.025 x 0.975 / n), which is 0.0012 for the most and 0.0024 for the fewest.
@@ -23,7 +24,7 @@ _MOST_SIMULATED_SYSTEMS = 500
 # bin holds 0.6% of the draws, and those in the tails far less.
 _BINS = 256
 
-_ONE_GAMMA_TOLERANCE = 1e-9  # Room for the rounding of sums over the systems.
+ONE_GAMMA_TOLERANCE = 1e-9  # Room for the rounding of sums over the systems.
 _LARGEST_MEAN = 1e90  # Its cube does not overflow.
 _TINY = 1e-300  # Stands for a weight of 0 in a division.
 
@@ -122,20 +123,26 @@ def _not_one_gamma(runs: list[Mixture], sums: _Sums) -> np.ndarray:
     """The fleets whose sum is, at some node, not that of gammas of one scale."""
     if any(run.table is not None or run.mean.shape[1] > 1 for run in runs):
         return np.arange(sums.mean.shape[-1])
-    unequal_scales = sums.skew_ratio > 1 + _ONE_GAMMA_TOLERANCE
+    unequal_scales = sums.skew_ratio > 1 + ONE_GAMMA_TOLERANCE
     return np.flatnonzero(unequal_scales.any(axis=0))
 
 
-def _two_gammas(sums: _Sums) -> Mixture:
-    """At each node, two gammas of one mean whose mixture has the three cumulants of the sum.
+def two_variances(skew_ratio: Array) -> tuple[Array, Array]:
+    """The (2, ...) shares of two gammas of one mean, and their variances over the mixture's.
 
     Relative variances v r and v / r, at odds of 1 to r, have the mean v and the mean square
     (r - 1 + 1 / r) v^2. So r solves r - 1 + 1 / r = `skew_ratio`.
     """
-    half = (sums.skew_ratio + 1) / 2
-    r = (half + np.sqrt(half**2 - 1))[:, None]
-    shares = np.concatenate([np.ones_like(r), r], axis=1) / (1 + r)
-    own_variance = sums.relative_variance[:, None] * np.concatenate([r, 1 / r], axis=1)
+    xp = namespace(skew_ratio)
+    half = (skew_ratio + 1) / 2
+    r = half + xp.sqrt(half**2 - 1)
+    return xp.stack([xp.ones_like(r), r]) / (1 + r), xp.stack([r, 1 / r])
+
+
+def _two_gammas(sums: _Sums) -> Mixture:
+    """At each node, two gammas whose mixture has the three cumulants of the sum."""
+    shares, ratios = (np.swapaxes(x, 0, 1) for x in two_variances(sums.skew_ratio))
+    own_variance = sums.relative_variance[:, None] * ratios
     return Mixture(
         weight=sums.weight[:, None] * shares,
         mean=np.repeat(sums.mean[:, None], 2, axis=1),

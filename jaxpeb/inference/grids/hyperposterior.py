@@ -25,9 +25,10 @@ from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.models.packed.arrays import FollowUp
 from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.sampling.lattice import lattice
+from jaxpeb.numerics.types import Array, namespace
 
 # A round choice. A node at which Newton's method is slower lies too far out to carry weight.
-_AT_AN_INNER_NODE = Stopping(iterations=40, tolerance=1e-8)
+AT_AN_INNER_NODE = Stopping(iterations=40, tolerance=1e-8)
 _MOST_REBUILDS = 3  # of a grid that misses its posterior; a round cap on the cost
 _GOLDEN_RATIO = 0.618034  # Inner grids are staggered by this, so that their nodes interleave.
 _LOGISTIC_SCALE = 0.7  # A standard deviation of 1.27, so that the points outreach the posterior.
@@ -101,6 +102,16 @@ def integrated_loglik(fitted: Fitted, maxima: Solution, held: np.ndarray) -> np.
     with np.errstate(invalid="ignore"):
         _, log_determinant = np.linalg.slogdet(matrices)
         return maxima.loglik + log_determinant / 2
+
+
+def nodes_on_line(axis: Axis, centre: Array, sd: Array, rank: Array | int) -> tuple[Array, Array]:
+    """The `sinh_grid` of one parameter, for parents of this `rank` among their fleet's."""
+    outer = axis.outer
+    xp = namespace(centre)
+    low = xp.maximum(outer.span[0], centre - outer.travel)
+    high = xp.minimum(outer.span[1], centre + outer.travel)
+    stagger = (0.5 + _GOLDEN_RATIO * rank) % 1
+    return sinh_grid((low, high), centre, sd, axis.nodes, stagger, outer.reach)
 
 
 def _single_node(estimate: Solution) -> Hyperposterior:
@@ -195,11 +206,7 @@ class _AxisGrids:
 
     def _on_line(self, parents: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> Hyperposterior:
         """The posterior of these parents on a `sinh_grid` of one parameter."""
-        outer = self._axis.outer
-        low = np.maximum(outer.span[0], centre - outer.travel)
-        high = np.minimum(outer.span[1], centre + outer.travel)
-        stagger = (0.5 + _GOLDEN_RATIO * self.ranks[parents]) % 1
-        u, log_width = sinh_grid((low, high), centre, sd, self._axis.nodes, stagger, outer.reach)
+        u, log_width = nodes_on_line(self._axis, centre, sd, self.ranks[parents])
         return self._at_nodes(parents, np.asarray(u)[None], np.asarray(log_width))
 
     def _on_lattice(self) -> Hyperposterior:
@@ -233,7 +240,7 @@ class _AxisGrids:
         start = self._starts(parents, values)
         follow_up = FollowUp(*(x[fleets] for x in self.fitted.problem.blocks.follow_up))
         log_prior_mass = outer.log_prior(start, follow_up) + log_width
-        stopping = Stopping() if outer.role == "dispersion" else _AT_AN_INNER_NODE
+        stopping = Stopping() if outer.role == "dispersion" else AT_AN_INNER_NODE
         grid = _weigh_nodes(self.fitted, fleets, start, self._held, log_prior_mass, stopping)
         if self.index + 1 == len(self.axes):
             return grid

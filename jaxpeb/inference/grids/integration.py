@@ -39,7 +39,7 @@ def sinh_grid(
     centre: Array,
     sd: Array,
     count: int,
-    stagger: np.ndarray | float = 0.5,
+    stagger: Array | float = 0.5,
     reach: float = USUAL_REACH,
 ) -> tuple[Array, Array]:
     """The midpoint rule in x, where u = centre + sd sinh(x): fine in the middle, with long tails.

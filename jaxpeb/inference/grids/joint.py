@@ -32,7 +32,7 @@ _REPAIR_NODES = {1: 9, 2: 5}  # for one q, and for each of two
 _SEVERAL_SHAPES_FACTOR = 3
 
 # Round choices. With more systems and failures than these, a shape is nearly normal,
-_NORMAL_SHAPE_SYSTEMS = 500
+NORMAL_SHAPE_SYSTEMS = 500
 _NORMAL_SHAPE_FAILURES = 1000
 # and with more parameters than these, its nodes cost too much.
 _MOST_PARAMETERS = 40
@@ -106,7 +106,7 @@ def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
     parameters = fitted.parameters
     systems = fitted.problem.blocks.sizes[fleets].min()
     failures = fitted.problem.blocks.failures[fleets].min()
-    much_data = systems > _NORMAL_SHAPE_SYSTEMS and failures > _NORMAL_SHAPE_FAILURES
+    much_data = systems > NORMAL_SHAPE_SYSTEMS and failures > _NORMAL_SHAPE_FAILURES
     dispersion_only = bool(much_data or len(parameters) > _MOST_PARAMETERS)
     on_grid = () if dispersion_only else parameters.free
     shapes = tuple(name for name in parameters.named("shape") if name in on_grid)

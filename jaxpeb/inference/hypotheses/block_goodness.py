@@ -84,7 +84,7 @@ def _cramer_von_mises(
         count = total(is_failure.astype(float))
         if plan.unbiased:  # The share is (t / T)^beta, with beta = (M - 1) / sum log(T / t).
             log_ratio = barrier(jnp.where(is_failure, log(time / end), 0))
-            share = jnp.exp(log_ratio * (1 - count) / total(log_ratio))
+            share: Array = jnp.exp(log_ratio * (1 - count) / total(log_ratio))
         else:
             theta = plan.model.to_working(arrays.vector(estimates), arrays.scaling)
             params = simulator.typical(theta)

@@ -7,16 +7,17 @@ from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior
 from jaxpeb.inference.grids.joint import GridSize, grid_size, joint
 from jaxpeb.inference.intervals.normal_mixtures import mixture_limits
-from jaxpeb.inference.intervals.posterior_points import posterior_points
+from jaxpeb.inference.intervals.posterior_points import Fits, posterior_points
 from jaxpeb.inference.quantities import core_positions, derived_values, quantities
 from jaxpeb.models.specification import Specification
+from jaxpeb.numerics.types import Array, namespace
 
 # Round choices, which trade time against the accuracy of a quantile. At 95% they give 4,096 points.
 _POINTS_IN_A_TAIL = 100
 _FEWEST_POINTS = 2**12
 _MOST_POINTS = 2**18
 
-_POINTS_AT_ONCE = 2**16  # so that the arrays stay in cache
+POINTS_AT_ONCE = 2**16  # so that the arrays stay in cache
 
 
 def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
@@ -52,6 +53,26 @@ def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
     return limits
 
 
+def point_count(tail: float) -> int:
+    """How many points a posterior gets, for limits that leave this probability in each tail."""
+    power_of_two = 2 ** np.ceil(np.log2(_POINTS_IN_A_TAIL / tail))
+    return int(np.clip(power_of_two, _FEWEST_POINTS, _MOST_POINTS))
+
+
+def sample_quantile(ordered: Array, count: int, probability: float) -> Array:
+    """From the first of `count` values in order on the last axis. The k-th stands at (k - 1/2) / n.
+
+    Unlike NumPy's, it allows for infinite values.
+    """
+    place = min(max(probability * count - 0.5, 0), count - 1.001)
+    below = int(place)
+    with np.errstate(invalid="ignore"):
+        step = namespace(ordered).nan_to_num(
+            ordered[..., below + 1] - ordered[..., below], posinf=0
+        )
+    return ordered[..., below] + (place - below) * step
+
+
 def _smoothing_variance(weight: np.ndarray, value: np.ndarray) -> np.ndarray:
     """The square of an eighth of the mean absolute deviation of each quantity over the nodes.
 
@@ -71,27 +92,24 @@ def _limits_of_points(
     fitted: Fitted, fleets: np.ndarray, grid: Hyperposterior, size: GridSize, tail: float
 ) -> np.ndarray:
     """The (2, `_rows_of_points`, fleets) sample quantiles of the posterior's points."""
-    power_of_two = 2 ** np.ceil(np.log2(_POINTS_IN_A_TAIL / tail))
-    count = int(np.clip(power_of_two, _FEWEST_POINTS, _MOST_POINTS))
-    fleets_at_once = max(_POINTS_AT_ONCE // count, 1)
+    spec = fitted.spec
+    blocks = fitted.problem.blocks
+    count = point_count(tail)
+    fleets_at_once = max(POINTS_AT_ONCE // count, 1)
     parts = []
     for first in range(0, len(fleets), fleets_at_once):
         some = slice(first, first + fleets_at_once)
-        points = posterior_points(fitted, fleets[some], grid.take(some), size, count)
-        values = np.concatenate([points, derived_values(fitted.spec, points)])
-        parts.append(_tail_quantiles(values, tail))
+        fits = Fits(
+            model=spec.model,
+            effects=len(spec.coding.terms),
+            fixed=spec.parameters.fixed_linked,
+            integrates_dispersion=spec.dispersion is not None,
+            row_length=size.shape_nodes,
+            log_unit=blocks.log_unit[fleets[some]],
+            failures=blocks.failures[fleets[some]],
+            mean_count=fitted.solution.mean_count[fleets[some]],
+        )
+        points = np.asarray(posterior_points(fits, grid.take(some), count))
+        ordered = np.sort(np.concatenate([points, derived_values(spec, points)]))
+        parts.append(np.array([sample_quantile(ordered, count, p) for p in (tail, 1 - tail)]))
     return np.concatenate(parts, axis=-1)
-
-
-def _tail_quantiles(values: np.ndarray, tail: float) -> np.ndarray:
-    """The (2, ...) quantiles of the last axis, on which the k-th of n stands at (k - 1/2) / n.
-
-    Unlike NumPy's, they allow for infinite values.
-    """
-    count = values.shape[-1]
-    ordered = np.sort(values)
-    place = np.clip(np.array([tail, 1 - tail]) * count - 0.5, 0, count - 1.001)
-    below = place.astype(int)
-    with np.errstate(invalid="ignore"):
-        step = np.nan_to_num(ordered[..., below + 1] - ordered[..., below], posinf=0)
-    return np.moveaxis(ordered[..., below] + (place - below) * step, -1, 0)

@@ -16,7 +16,7 @@ from jaxpeb.models.specification import Specification
 # The dispersion's interval holds its profile interval at this share of z. At 95% it then excludes
 # no value whose log-likelihood is within 0.94 of the maximum. With the whole z it would cover 99.7%
 # of 2,000 fleets of 3 systems with 5 failures each and delta = 0.1, and with this 97.5%.
-_PROFILE_SHARE = 0.7
+PROFILE_SHARE = 0.7
 
 
 def default_limits(
@@ -73,7 +73,7 @@ def _dispersion_limits(
         working = profile.integrated_limits(level)
     else:
         profile = OuterProfile(fitted, fleets, dispersion.name)
-        working = _hull([profile.integrated_limits(level), profile.limits(_PROFILE_SHARE * z)])
+        working = _hull([profile.integrated_limits(level), profile.limits(PROFILE_SHARE * z)])
     return dispersion.linked(working, fitted.solution.mean_count[fleets])
 
 

@@ -50,7 +50,21 @@ def root_deviance(drop: Array) -> Array:
     return xp.sqrt(2 * xp.clip(drop, 0, 1e6))
 
 
-def profile_range(curve: Curve, maximum: Array, z: float) -> Array:
+def with_node(u: Array, loglik: Array, own_u: Array, own_loglik: Array) -> tuple[Array, Array]:
+    """The (nodes, fleets) `u` and `loglik`, with one more node of each fleet in its place."""
+    xp = namespace(u)
+    row = np.arange(len(u) + 1)[:, None]
+    place = (u <= own_u).sum(axis=0)
+
+    def inserted(values: Array, own: Array) -> Array:
+        up_to_it = xp.concatenate([values, own[None]])
+        from_it = xp.concatenate([own[None], values])
+        return xp.where(row < place, up_to_it, xp.where(row == place, own, from_it))
+
+    return inserted(u, own_u), inserted(loglik, own_loglik)
+
+
+def profile_range(curve: Curve, maximum: Array, z: Array | float) -> Array:
     """The (2, fleets) least and greatest u at which r, measured from `maximum`, is z."""
 
     def excess(loglik: Array, fleet: Array, u: Array) -> Array:

@@ -16,6 +16,7 @@ from jaxpeb.inference.intervals.likelihood_limits import (
     boundary_cuts,
     integrated_range,
     profile_range,
+    with_node,
 )
 from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.types import Array
@@ -63,13 +64,8 @@ class OuterProfile:
             loglik = _without_spike(loglik, maximum)
 
         # The estimate is one more node, so that one at least lies inside the interval.
-        u = np.vstack([self.traced.u, self._estimate])
-        loglik = np.vstack([loglik, maximum])
-        order = np.argsort(u, axis=0, kind="stable")
-        u = np.take_along_axis(u, order, 0)
-        loglik = np.take_along_axis(loglik, order, 0)
-
-        curve = Curve(u, loglik, self._loglik_at, self._bounds)
+        u, heights = with_node(self.traced.u, loglik, self._estimate, maximum)
+        curve = Curve(u, heights, self._loglik_at, self._bounds)
         lower, upper = np.array(profile_range(curve, maximum, z))
         return np.array([lower, self._infinite_where_unconverged(upper)])
 

@@ -11,7 +11,7 @@ from jaxpeb.inference.quantities import Quantities, quantities
 from jaxpeb.numerics.calculus.roots import rising_root
 
 # Against the likelihood's own curvature, this brings a quantity within 1% of the way to its target.
-_PENALTY_WEIGHT = 100.0
+PENALTY_WEIGHT = 100.0
 # In standard errors, and a round choice. A profile that is still high there is taken to stay high.
 _FARTHEST = 2000.0
 # A round margin in the working value. So far past a dispersion's span, the likelihood is level.
@@ -42,7 +42,7 @@ def profile_points(
     Returns:
         The linked values that were reached, the log-likelihoods there, and the (p, points) theta.
     """
-    penalty = Penalty(quantity.astype(np.int32), target, _PENALTY_WEIGHT / variance)
+    penalty = Penalty(quantity.astype(np.int32), target, PENALTY_WEIGHT / variance)
     found = fitted.problem.maximise(fleets, start, penalty=penalty)
     value = quantities(fitted.spec, found.linked, None).value[quantity, np.arange(len(fleets))]
     with np.errstate(invalid="ignore"):

@@ -18,6 +18,7 @@ from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.parts.repairs import Repair
 from jaxpeb.models.terms.processes import Knots, Trend
 from jaxpeb.models.terms.virtual_age import AtRisk, VirtualAge
+from jaxpeb.numerics.calculus.autodiff import Surface, Vector
 from jaxpeb.numerics.types import Array
 
 if TYPE_CHECKING:
@@ -65,8 +66,20 @@ class CommonBaseline(abc.ABC):
         """
 
     @abc.abstractmethod
-    def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
-        """Inside a kernel: what decides each system's rate at its end, at the (p, lanes) values."""
+    def system_terms(
+        self,
+        arrays: FleetArrays,
+        linked: Array,
+        covariance: Array | None = None,
+        horizon: Array | float = 0.0,
+        *,
+        new: bool = False,
+    ) -> SystemTerms:
+        """Inside a kernel: what decides each system's rate at its end, at the (p, lanes) values.
+
+        With a `horizon` it is the count over that, and with `new` each row is a new system's.
+        `covariance` is the uncertainty left at those values.
+        """
 
 
 class Variants(abc.ABC):
@@ -113,6 +126,8 @@ class Capabilities:
         em_step: (arrays, the (p, lanes) theta) -> theta after one step of EM.
         separates: Whether, on these arrays, `FleetModel.start` is exact but for the dispersion,
             and the other parameters are orthogonal to that.
+        at_dispersion: (arrays, theta) -> `FleetModel.likelihood` with the dispersion held where
+            theta has it, so that its terms in the dispersion alone are computed once.
     """
 
     trend: Trend | None = None
@@ -126,6 +141,7 @@ class Capabilities:
     mean_factor_quantile: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     em_step: Callable[[FleetArrays, Array], Array] | None = None
     separates: Callable[[FleetArrays], bool] | None = None
+    at_dispersion: Callable[[FleetArrays, Vector], Surface] | None = None
 
     @property
     def crow_exponent(self) -> str | None:

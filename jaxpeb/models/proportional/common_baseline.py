@@ -1,5 +1,6 @@
 """The rate that the systems of a proportional model share, for NumPy callers."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
@@ -48,15 +49,23 @@ class ProportionalBaseline(CommonBaseline):
         log_marginal, mean, variance, _ = host_factor_moments(mixing.frailty, n, expected, delta)
         return log_marginal, mean, variance
 
-    def system_terms(self, arrays: FleetArrays, linked: Array) -> SystemTerms:
-        current_rate = Target(
-            horizon=np.zeros(()),
+    def system_terms(
+        self,
+        arrays: FleetArrays,
+        linked: Array,
+        covariance: Array | None = None,
+        horizon: Array | float = 0.0,
+        *,
+        new: bool = False,
+    ) -> SystemTerms:
+        target = Target(
+            horizon=jnp.asarray(horizon),
             terms=np.full((len(arrays.covariate_sums), 1), np.nan),
-            new=np.array(False),
+            new=np.array(new),
             delay=np.zeros(()),
             usage=np.ones(()),
         )
-        rows = system_terms.function(self._likelihood, arrays, linked, None, current_rate)
+        rows = system_terms.function(self._likelihood, arrays, linked, covariance, target)
         return SystemTerms(*rows)
 
     def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:

@@ -34,7 +34,7 @@ from jaxpeb.models.proportional.em import em_step
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.simulator import ProportionalSimulator
-from jaxpeb.models.proportional.surface import surface_of
+from jaxpeb.models.proportional.surface import surface_at_dispersion, surface_of
 from jaxpeb.models.terms.mixing import mixing_of
 from jaxpeb.models.terms.piecewise import PiecewiseProcess
 from jaxpeb.models.terms.processes import Process, process_of
@@ -96,6 +96,7 @@ class Proportional(FleetModel):
             mean_factor_quantile=_log_gamma_quantile if gamma_posteriors else None,
             em_step=functools.partial(em_step, core) if has_em else None,
             separates=functools.partial(starts.separates, core),
+            at_dispersion=functools.partial(surface_at_dispersion, core) if mixing else None,
         )
 
     @property

@@ -18,6 +18,7 @@ import numpy as np
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.effects import dot
 from jaxpeb.models.proportional.likelihood import Likelihood, WindowMeans
+from jaxpeb.models.terms.mixing import FleetTerm
 from jaxpeb.numerics.calculus.autodiff import (
     Expansion,
     Params,
@@ -38,15 +39,30 @@ def surface_of(likelihood: Likelihood, arrays: FleetArrays, *, any_order: bool =
     return Surface(terms.value, _ManyEffects(terms).expansion)
 
 
+def surface_at_dispersion(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Surface:
+    """`Capabilities.at_dispersion`, for a few effects."""
+    assert likelihood.mixing is not None
+    marginal = likelihood.mixing.fleet_term_at(arrays, likelihood.delta(theta, arrays.scaling))
+    return Surface(_Terms(likelihood, arrays, False, marginal).value)
+
+
 class _Terms:
     """The terms of the log-likelihood. What needs only the data is computed once, beforehand."""
 
-    def __init__(self, likelihood: Likelihood, arrays: FleetArrays, any_order: bool) -> None:
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        arrays: FleetArrays,
+        any_order: bool,
+        marginal: FleetTerm | None = None,
+    ) -> None:
         self.likelihood = likelihood
         self.arrays = arrays
         self._any_order = any_order
         self._at_true_ages = likelihood.window_means(arrays)
-        self._marginal = likelihood.mixing.fleet_term(arrays) if likelihood.mixing else None
+        if marginal is None and likelihood.mixing:
+            marginal = likelihood.mixing.fleet_term(arrays)
+        self._marginal = marginal
 
     def value(self, theta: Vector) -> Array:
         """The (lanes,) log-likelihood."""

@@ -94,8 +94,9 @@ class Mixing(Dispersion):
         the variance v the density is 1 / ((1 + mean count x v) (1 + v / 4)).
         """
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
-        log_jacobian = working + np.log(slope)
-        return log_jacobian - np.log1p(mean_count * variance) - np.log1p(variance / _TAIL)
+        xp = namespace(working)
+        log_jacobian = working + xp.log(slope)
+        return log_jacobian - xp.log1p(mean_count * variance) - xp.log1p(variance / _TAIL)
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""
@@ -117,6 +118,10 @@ class Mixing(Dispersion):
             return from_jet(jet)(expected, delta, arrays.failures)
 
         return term
+
+    def fleet_term_at(self, arrays: FleetArrays, delta: Array) -> FleetTerm:
+        """The same for this one (lanes,) `delta`. Its derivatives in delta need not be right."""
+        return self.fleet_term(arrays)
 
     def delta_from(self, log_gap: Array) -> Array:
         """A starting delta from `log_gap` = -E[log a], by Minka's (2002) formula for the gamma."""
@@ -151,14 +156,26 @@ class GammaMixing(Mixing):
 
     def fleet_term(self, arrays: FleetArrays) -> FleetTerm:
         n = arrays.failures
-        factors = first_factors(n, lambda x: barrier(jnp.sum(x, axis=0)))
+        factors = _summed_factors(n)
         return lambda expected, delta: _gamma_term(expected, delta, n, factors, arrays.systems)
+
+    def fleet_term_at(self, arrays: FleetArrays, delta: Array) -> FleetTerm:
+        n = arrays.failures
+        rising, _, _ = log_rising_jet(n, delta, _summed_factors(n), total)
+        failures = total(n)
+        return lambda expected, _: (
+            rising + _with_expected(expected, delta, n, failures, arrays.systems)
+        )
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:
         return {"alpha": Transform(self.name, _reciprocal)} if constant_rate else {}
 
     def of_prior(self, log_rate: Array, delta: Array) -> Params:
         return (-log(delta) - log_rate,)
+
+
+def _summed_factors(n: Array) -> Array:
+    return first_factors(n, lambda x: barrier(jnp.sum(x, axis=0)))
 
 
 def _reciprocal(delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -182,21 +199,32 @@ def _gamma_term(expected: Array, delta: Array, n: Array, factors: Array, systems
         systems: (lanes,): how many are real.
     """
     rising, rising_slope, rising_curvature = log_rising_jet(n, delta, factors, total)
+    rest = _with_expected_jet(expected, delta, n, total(n), systems)
+    return rest._replace(f=rising + rest.f, y=rising_slope + rest.y, yy=rising_curvature + rest.yy)
+
+
+def _with_expected_jet(
+    expected: Array, delta: Array, n: Array, failures: Array, systems: Array
+) -> Jet:
+    """The part of that which has W, for fleets of so many `failures` in all."""
     copies: Array | int = 1
     if len(expected) == 1:  # With equal W the rest is linear in n, so the mean system serves.
         copies = systems[None]
-        n = total(n)[None] / systems
+        n = failures[None] / systems
     ratio, ratio_slope, ratio_curvature, shrinkage = log1p_ratio_jet(delta * expected)
     weight = copies * (1 + n * delta)
     shrunk = expected * shrinkage  # W / (1 + delta W)
     return Jet(
-        f=rising - total(weight * expected * ratio),
+        f=-total(weight * expected * ratio),
         x=barrier(-weight * shrinkage),
-        y=rising_slope - total(copies * (n * shrunk + expected**2 * ratio_slope)),
+        y=-total(copies * (n * shrunk + expected**2 * ratio_slope)),
         xx=barrier(weight * delta * shrinkage * shrinkage),
         xy=copies * (expected - n) * shrinkage * shrinkage,
-        yy=rising_curvature - total(copies * (expected**3 * ratio_curvature - n * shrunk * shrunk)),
+        yy=-total(copies * (expected**3 * ratio_curvature - n * shrunk * shrunk)),
     )
+
+
+_with_expected = from_jet(_with_expected_jet)
 
 
 class LognormalMixing(Mixing):

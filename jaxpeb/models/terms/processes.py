@@ -29,7 +29,7 @@ from jaxpeb.models.parts.frozen import FrozenBaseline, entry_for, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
 from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.functions.elementary import log
-from jaxpeb.numerics.types import Array
+from jaxpeb.numerics.types import Array, namespace
 
 # The level follows the shape, times the logarithm of a ratio of ages, so it may move very far.
 _LEVEL_TRAVEL = 1e7
@@ -221,9 +221,10 @@ def _power_law_log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:
     it turns flat in beta below c = sqrt(12) / log(last / first), as the log-linear prior does.
     """
     log_beta = theta[1]
+    xp = namespace(theta)
     with np.errstate(divide="ignore", over="ignore"):
-        log_c_squared = np.log(12) - 2 * np.log(np.log(follow_up.last / follow_up.first))
-    return log_beta - (1 + follow_up.stopped) * np.logaddexp(2 * log_beta, log_c_squared) / 2
+        log_c_squared = np.log(12) - 2 * xp.log(xp.log(follow_up.last / follow_up.first))
+    return log_beta - (1 + follow_up.stopped) * xp.logaddexp(2 * log_beta, log_c_squared) / 2
 
 
 class PowerLawProcess(Process):
@@ -288,7 +289,7 @@ def _log_linear_log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:
     whose variance is T^2 / 12 at b = 0 and tends to 1 / b^2.
     """
     rise = theta[1] * (follow_up.last - follow_up.first)
-    return -np.log(12 + rise**2) / 2
+    return -namespace(theta).log(12 + rise**2) / 2
 
 
 class LogLinearProcess(Process):

@@ -6,13 +6,15 @@ and importing them adds 0.2 s to every command.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, overload
+from typing import NamedTuple, TypeVar, overload
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxpeb.numerics.types import Array, namespace
+
+State = TypeVar("State")
 
 #: f(x, entries): the values at `x` of the functions whose numbers are `entries`. On the host it is
 #: asked only about those that are unfinished.
@@ -61,8 +63,8 @@ class _Search(NamedTuple):
     last_f: Array
 
 
-#: The search, which entries are finished, and the number of steps taken.
-_Loop = tuple[_Search, Array, int]
+#: The search, which entries are finished, the number of steps taken, and the function's state.
+_Loop = tuple[_Search, Array, int, State]
 
 
 @overload
@@ -112,7 +114,12 @@ def rising_root(
     search = _first_search(start, step, known)
     if namespace(start) is np:
         return _roots_on_host(function, search, limits, tolerance)
-    return _roots_in_kernel(function, search, limits, tolerance)
+
+    def without_state(x: Array, _: None) -> tuple[Array, None]:
+        return function(x, slice(None)), None
+
+    roots, _ = _roots_in_kernel(without_state, None, search, limits, tolerance)
+    return roots
 
 
 def _first_search(start: Array, step: Array, known: Sequence[Point]) -> _Search:
@@ -153,26 +160,43 @@ def _roots_on_host(
     return np.asarray(search.x)
 
 
+def rising_root_with_state(
+    function: Callable[[Array, State], tuple[Array, State]],
+    state: State,
+    start: Array,
+    step: Array,
+    *,
+    limits: tuple[float, float],
+    tolerance: float,
+) -> tuple[Array, State]:
+    """`rising_root` in a kernel, where `function(x, state)` also gives its next state.
+
+    x is NaN for the entries that are finished. The last state comes back with the roots.
+    """
+    return _roots_in_kernel(function, state, _first_search(start, step, ()), limits, tolerance)
+
+
 def _roots_in_kernel(
-    function: Callable[[Array, slice], Array],
+    function: Callable[[Array, State], tuple[Array, State]],
+    state: State,
     search: _Search,
     limits: tuple[float, float],
     tolerance: float,
-) -> Array:
-    def unfinished(loop: _Loop) -> Array:
-        _, finished, steps = loop
+) -> tuple[Array, State]:
+    def unfinished(loop: _Loop[State]) -> Array:
+        _, finished, steps, _ = loop
         return ~jnp.all(finished) & (steps < _MOST_STEPS)
 
-    def iterate(loop: _Loop) -> _Loop:
-        before, finished, steps = loop
-        f = function(jnp.where(finished, jnp.nan, before.x), slice(None))
+    def iterate(loop: _Loop[State]) -> _Loop[State]:
+        before, finished, steps, state = loop
+        f, state = function(jnp.where(finished, jnp.nan, before.x), state)
         after, done = _advance(before, f, limits, tolerance)
         after = after._replace(x=jnp.where(finished, before.x, after.x))
-        return after, finished | done, steps + 1
+        return after, finished | done, steps + 1, state
 
-    first: _Loop = (search, ~jnp.isfinite(search.x), 0)
-    last, _, _ = lax.while_loop(unfinished, iterate, first)
-    return last.x
+    first: _Loop[State] = (search, ~jnp.isfinite(search.x), 0, state)
+    last, _, _, state = lax.while_loop(unfinished, iterate, first)
+    return last.x, state
 
 
 def _advance(

@@ -10,7 +10,7 @@ from scipy import special
 from jaxpeb.numerics.calculus.roots import first_whole, rising_root
 from jaxpeb.numerics.distributions.tabulation import DensityGrid, pooled
 
-_LARGEST_SHAPE = 1e12  # Stands for a single point; SciPy loses its accuracy beyond.
+LARGEST_SHAPE = 1e12  # Stands for a single point; SciPy loses its accuracy beyond.
 _LARGEST_MEAN = 1e100  # Stands for a mean that overflowed, at a node far out in the tail.
 # The logarithms of about the least and the largest float64.
 _LEAST_LOG = -740
@@ -54,7 +54,7 @@ class Mixture:
     @cached_property
     def shape(self) -> np.ndarray:
         """The shapes of the gammas."""
-        return 1 / np.fmax(self.relative_variance, 1 / _LARGEST_SHAPE)
+        return 1 / np.fmax(self.relative_variance, 1 / LARGEST_SHAPE)
 
     @property
     def systems(self) -> int:

@@ -5,6 +5,8 @@ import functools
 import numpy as np
 from scipy import special
 
+from jaxpeb.numerics.types import namespace
+
 # Each step cuts the error of `_golden_ratio` to under a third, so these leave only rounding.
 _FIXED_POINT_STEPS = 40
 
@@ -40,23 +42,25 @@ def log_gamma_quantile(variance: np.ndarray, score: np.ndarray) -> np.ndarray:
     """log of a gamma of mean 1 and this variance, at the quantile of this normal score.
 
     It interpolates a table bilinearly, to 0.1% of the standard deviation, twenty times as fast as
-    SciPy.
+    SciPy. It also runs in a kernel.
     """
-    table = _table()
-    deviation = np.sqrt(variance)
-    row = np.minimum(deviation / _DEVIATIONS[1], len(_DEVIATIONS) - 1 - _INSIDE)
+    xp = namespace(variance)
+    table = xp.asarray(_table().ravel())
+    deviation = xp.sqrt(variance)
+    row = xp.minimum(deviation / _DEVIATIONS[1], len(_DEVIATIONS) - 1 - _INSIDE)
     column = (score - _SCORES[0]) / (_SCORES[1] - _SCORES[0])
     column = np.clip(column, 0, len(_SCORES) - 1 - _INSIDE)
-    i = row.astype(int)
-    j = column.astype(int)
+    i = row.astype(np.int32)
+    j = column.astype(np.int32)
 
     def within_row(k: np.ndarray) -> np.ndarray:
-        return table[k, j] + (column - j) * (table[k, j + 1] - table[k, j])
+        left, right = (table.take(k * len(_SCORES) + j + step, mode="clip") for step in (0, 1))
+        return left + (column - j) * (right - left)
 
     lower = within_row(i)
     standardised = lower + (row - i) * (within_row(i + 1) - lower)
     # Beyond the table, the logarithm grows in proportion to the variance.
-    return standardised * deviation * np.maximum(deviation / _DEVIATIONS[-1], 1)
+    return standardised * deviation * xp.maximum(deviation / _DEVIATIONS[-1], 1)
 
 
 @functools.cache

@@ -14,7 +14,9 @@ from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.batch import Batch
+from jaxpeb.inference.grids.block_grid import BlockGrid
 from jaxpeb.inference.intervals import methods as intervals
+from jaxpeb.inference.intervals.block_default import block_default_limits
 from jaxpeb.inference.intervals.block_intervals import integrated_limits
 from jaxpeb.inference.intervals.likelihood_limits import boundary_cuts
 from jaxpeb.inference.quantities import estimates
@@ -107,6 +109,11 @@ class BlockFit:
         return Batch(self.fleets, self.spec, [(np.arange(self.fleets.count), self.fitted)])
 
     @unshared_cache
+    def grid(self) -> BlockGrid | None:
+        """The default posterior on the device, which intervals, rates and forecasts share."""
+        return BlockGrid.of(self.fitted, self.stacked)
+
+    @unshared_cache
     def estimates(self) -> Estimates:
         """The estimates with their intervals: on the device, where a kernel can give them."""
         method = intervals.choose_method(self.spec, self.options.intervals)
@@ -115,6 +122,9 @@ class BlockFit:
             return self._on_device(limits=None)
         if method == "integrated" and self.problem.in_wide_blocks and not has_derived:
             return self._on_device(self._integrated_limits())
+        if method == "posterior" and not has_derived and self.grid:
+            limits, again = block_default_limits(self.grid, self.options.level)
+            return self._on_device(self._mended(self.padded(limits), again, method))
         return self._on_host(method)
 
     def padded(self, values: np.ndarray) -> np.ndarray:
@@ -130,22 +140,24 @@ class BlockFit:
 
     def _integrated_limits(self) -> Array:
         """The (2, p, lanes) linked limits. Lanes that the kernel's grid missed go to the host."""
-        level = self.options.level
-        parameters = self.spec.parameters
         limits, missed = integrated_limits(
             self.problem.plan,
             self.arrays,
-            parameters.fixed_linked,
+            self.spec.parameters.fixed_linked,
             self.stacked,
-            boundary_cuts(level),
+            boundary_cuts(self.options.level),
             np.int32(self.fleets.count),
         )
         again = np.flatnonzero(np.asarray(missed)[: self.fleets.count])
+        return self._mended(limits, again, "integrated")
+
+    def _mended(self, limits: Array, again: np.ndarray, method: intervals.IntervalMethod) -> Array:
+        """The (2, p, lanes) linked `limits`, with those of the lanes `again` by the general path."""
         if not len(again):
             return limits
         mended = np.array(limits)
-        on_host = intervals.linked_limits(self.fitted, again, level, "integrated")
-        mended[..., again] = on_host[:, : len(parameters)]
+        on_host = intervals.linked_limits(self.fitted, again, self.options.level, method)
+        mended[..., again] = on_host[:, : len(self.spec.parameters)]
         return mended
 
     def _on_host(self, method: intervals.IntervalMethod) -> Estimates:

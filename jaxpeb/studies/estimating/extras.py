@@ -21,7 +21,7 @@ from jaxpeb.studies.estimating.bootstrap_tests import (
     rejects_alike_systems,
     rejects_fit,
 )
-from jaxpeb.studies.estimating.coverage import COUNT_COLUMNS, RATE_COLUMNS, system_coverage
+from jaxpeb.studies.estimating.coverage import COUNT_COLUMNS, RATE_COLUMNS, Coverage
 from jaxpeb.studies.estimating.risks import risks_of
 
 TestName = Literal[
@@ -76,7 +76,7 @@ class ExtraMeasures:
             on_host[_labelled("rejects", test)] = self._rejects(fit, test)
         if self.rates or self.horizon is not None:
             for method in self.system_intervals:
-                found = system_coverage(fit, method, self.level, self.rates, self.horizon)
+                found = Coverage(fit, method, self.level, self.rates, self.horizon).columns()
                 for name, values in found.items():
                     on_host[_labelled(name, method)] = values
         if self.selection:

@@ -1,6 +1,6 @@
 """What a generator may return, and the checked arrays that its answers become."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -24,15 +24,15 @@ class Answer(NamedTuple):
         arrays: All but the covariates.
     """
 
-    arrays: dict[str, Array]
-    covariates: dict[str, Array]
+    arrays: Mapping[str, Array]
+    covariates: Mapping[str, Array]
 
     @classmethod
     def of(cls, returned: Unchecked) -> "Answer":
         """From what the generator returned, on the host or in a trace."""
         if not isinstance(returned, Mapping):
             raise InputError(_FORM)
-        arrays = {}
+        arrays: dict[str, Array] = {}
         for key, values in returned.items():
             if check_choice("key", key, _KEYS) == "times" and _is_ragged(values):
                 arrays[key] = _padded_rows(values)
@@ -46,6 +46,10 @@ class Answer(NamedTuple):
         if not isinstance(columns, Mapping):
             raise InputError('Its covariates must be a dict of arrays, such as {"load": x}')
         return cls(arrays, {str(name): _as_floats(name, x) for name, x in columns.items()})
+
+    def map(self, change: Callable[[Array], Array]) -> "Answer":
+        """With each array changed. Unlike JAX's maps, it keeps the order of the covariates."""
+        return Answer(*({key: change(x) for key, x in part.items()} for part in self))
 
     @property
     def exact(self) -> bool:

@@ -130,7 +130,7 @@ class GeneratedScenario:
             block, lengths = stacked([self._like_the_first(number) for number in replicates])
         # Spare lanes repeat the first fleet, so that every block has one shape.
         lanes = np.where(np.arange(self.width) < count, np.arange(self.width), 0)
-        whole = Answer(*({key: x[lanes] for key, x in part.items()} for part in block))
+        whole = block.map(lambda x: x[lanes])
         return self._as_fleets(whole, lengths[lanes] if block.exact else lengths, replicates)
 
     def check_unchanged(self, count: int = CHECKED_REPLICATES) -> None:
@@ -147,7 +147,7 @@ class GeneratedScenario:
         offers = self.model.offers
         if offers.repair or not offers.common_baseline:
             problem = f"{self.model.name} does not give them from the generator's answers"
-        elif missing := [name for name in self._parameters if name not in self._truth]:
+        elif missing := [name for name in self._parameters.links if name not in self._truth]:
             problem = f"the truth has no value for {', '.join(missing)}"
         elif not self._first_fleets.knows_frailties:
             problem = "the generator returns no `frailty`"
@@ -173,7 +173,7 @@ class GeneratedScenario:
             drawing = Drawing(self._words, np.array(number, np.uint32), self._truth, self._design)
             with jax.enable_x64(True):
                 answer = Answer.of(self._generator(drawing))
-            return Answer(*({key: np.asarray(x) for key, x in part.items()} for part in answer))
+            return answer.map(np.asarray)
 
         return self._in_replicate(number, call)
 
@@ -233,10 +233,7 @@ class GeneratedScenario:
         values = np.array([self._truth[name] for name in program.names], float)
         span = np.array([replicates.start, len(replicates)], np.uint32)
         found = _generate(program, self._words, values, span)
-        arrays, covariates = (
-            {key: np.moveaxis(np.asarray(x), -1, 0)[: len(replicates)] for key, x in part.items()}
-            for part in found
-        )
+        arrays, covariates = found.map(lambda x: np.moveaxis(np.asarray(x), -1, 0)[: len(replicates)])
         return Answer(arrays, {name: covariates[name] for name in self.coding.columns})
 
     # From answers to fleets.
@@ -285,9 +282,7 @@ class GeneratedScenario:
 
 
 def _same_answers(one: Answer, other: Answer) -> bool:
-    leaves, structure = jax.tree.flatten(one)
-    others, other_structure = jax.tree.flatten(other)
-    return structure == other_structure and all(map(agree, leaves, others))
+    return one.shapes == other.shapes and all(jax.tree.leaves(jax.tree.map(agree, one, other)))
 
 
 @Kernel

@@ -126,6 +126,8 @@ def check_labels(definition: Definition, piece: Piece, table: pa.Table) -> None:
         is_label = name in ("scenario", "replicate", "systems", *TEXT_COLUMNS)
         if not is_label and (name not in measured or column.type != pa.float64()):
             raise ValueError(f"{name} is no column of this study.")
+        if name in TEXT_COLUMNS and column.type != pa.dictionary(pa.int32(), pa.string()):
+            raise ValueError(f"{name} is not text.")
         if column.null_count:
             raise ValueError(f"{name} has lost values.")
 
