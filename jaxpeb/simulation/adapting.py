@@ -106,8 +106,9 @@ def _with_times(
     def times_from(lane: Array) -> FailureTimes:
         return FailureTimes(how.true_model, key, *cut((numbers, arrays, truth), lane, how.lanes))
 
-    def by_system(lane: Array) -> Array:
-        return times_from(lane).by_system(how.most)
+    def as_gaps(lane: Array) -> FleetArrays:
+        source = times_from(lane)
+        return cut_into_gaps.function(how.points, source.arrays, source.by_system(how.most), ages)
 
     def pooled(lane: Array) -> Pooled:
         source = times_from(lane)
@@ -118,8 +119,7 @@ def _with_times(
         return pool(pooling, source, source.arrays.failures, how.points)
 
     if pooling == "gaps":
-        ordered = by_slices(by_system, how.width, how.lanes, used)
-        return cut_into_gaps.function(how.points, arrays, ordered, ages)
+        return by_slices(as_gaps, how.width, how.lanes, used)
     times, weights = by_slices(pooled, how.width, how.lanes, used)
     return arrays._replace(times=times, weights=weights)
 

@@ -6,6 +6,7 @@ from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.terms.events import Conditions, SystemState, draw_events
 from jaxpeb.numerics.execution.compiling import Kernel
+from jaxpeb.numerics.execution.slicing import by_slices, cut
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.counts import MOST_EVENTS
@@ -23,19 +24,35 @@ def true_rates(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: 
 
 @Kernel
 def sample_future(
-    model: FleetModel,
+    static: tuple[FleetModel, int],
     setting: Setting,
     arrays: FleetArrays,
     truth: Truth,
-    first: Array,
+    span: Array,
     horizon: Array,
 ) -> Array:
-    """What happens in the `horizon` after the end, to the replicates from number `first` on.
+    """What happens to a block's replicates in the `horizon` after their ends.
+
+    Args:
+        static: The true model, and the lanes of a slice.
+        span: The number of the first replicate, and how many are in use.
 
     Returns:
         (3, systems, lanes): the `true_rates`; each system's failures; and those of as many new
         systems, which start at age 0 with factors of their own.
     """
+    model, lanes = static
+
+    def one_slice(lane: Array) -> Array:
+        first = span[0] + lane.astype(jnp.uint32)
+        return _future(model, setting, *cut((arrays, truth), lane, lanes), first, horizon)
+
+    return by_slices(one_slice, arrays.failures.shape[-1], lanes, span[1])
+
+
+def _future(
+    model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth, first: Array, horizon: Array
+) -> Array:
     simulator = simulator_of(model)
     process = simulator.process
     rows, lanes = arrays.failures.shape

@@ -18,7 +18,7 @@ from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.pooling import Mean
 from jaxpeb.models.terms.events import Conditions, SystemState, gather_events
 from jaxpeb.numerics.execution.devices import on_cpu
-from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, sort_positive, total
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.bisection import group_of, take_rows
 from jaxpeb.simulation.counts import MOST_EVENTS
@@ -151,7 +151,7 @@ class FailureTimes(NamedTuple):
         is_terminal = follows_the_rest & (terminal_time > 0)[:, None]
         times = self._gather(write, jnp.where(is_terminal, terminal_time[:, None], jnp.inf))
         if self.truth.repairs is None:  # Under imperfect repair they are drawn in order.
-            times = lax.sort(times, dimension=1, is_stable=False)
+            times = sort_positive(times.swapaxes(1, 2)).swapaxes(1, 2)
         return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)
 
     def _gather(

@@ -16,7 +16,7 @@ from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.block_sizes import block_lanes
 from jaxpeb.models.packed.padding import fine_bucket
 from jaxpeb.numerics.execution.compiling import Kernel
-from jaxpeb.numerics.execution.hints import barrier, total
+from jaxpeb.numerics.execution.hints import barrier, sort_positive, total
 from jaxpeb.numerics.execution.slicing import by_slices, cut
 from jaxpeb.numerics.functions.elementary import log
 from jaxpeb.numerics.types import Array
@@ -91,7 +91,7 @@ def _cramer_von_mises(
             unit = jnp.exp(source.arrays.scaling.log_unit - arrays.scaling.log_unit)
             so_far = simulator.process.cumulative(params, time * unit)
             share = so_far / simulator.process.cumulative(params, end * unit)
-        ordered = _sorted(jnp.where(is_failure, jnp.clip(share, 0, 1), _AFTER_ALL_SHARES))
+        ordered = sort_positive(jnp.where(is_failure, jnp.clip(share, 0, 1), _AFTER_ALL_SHARES).T)
 
         rank = jnp.arange(ordered.shape[1], dtype=float)
         squares = (ordered - (rank + 0.5) / count[:, None]) ** 2
@@ -99,15 +99,6 @@ def _cramer_von_mises(
         return jnp.where(count >= 2, 1 / (12 * count) + sums, jnp.nan)
 
     return by_slices(one_slice, linked.shape[-1], plan.lanes, used)
-
-
-def _sorted(values: Array) -> Array:
-    """(points, lanes) numbers of 0 or more, as a sorted row for each lane.
-
-    Their bits are in the same order, and XLA sorts whole numbers several times as fast.
-    """
-    bits = lax.bitcast_convert_type(values.T, jnp.int64)
-    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), jnp.float64)
 
 
 @Kernel

@@ -16,6 +16,11 @@ from jaxpeb.numerics.calculus.autodiff import Params, directional
 from jaxpeb.numerics.execution.engines import for_numpy
 from jaxpeb.numerics.types import Array
 
+# Each turn of XLA's loops costs half a microsecond. From so many gaps on, that outweighs the three
+# passes of `_by_chunks`.
+_LONG_LOOP = 1024
+_CHUNK = 32  # gaps, of which every padded size is a multiple
+
 
 @dataclass(frozen=True)
 class Kijima(Repair):
@@ -51,6 +56,8 @@ class Gaps(NamedTuple):
 
 #: (the (terms, ...) coefficients of the age at the start of a gap, that gap) -> those after it.
 Step = Callable[[Array, Gaps], Array]
+#: The a and b of a map x -> a x + b.
+_Affine = tuple[jax.Array, jax.Array]
 #: How many rows each x has gathered, the factor that links it to the rest, and x.
 _Doubling = tuple[Array, Array, Array]
 
@@ -93,7 +100,7 @@ def expanded_ages(rule: Repair, gaps: Gaps, q: Params) -> Array:
         hessian = [row for _, row in columns]
         return jnp.stack([age, *slopes, *(hessian[i][j] for i, j in pairs)])
 
-    if for_numpy.value and isinstance(rule, Kijima | Renewal):
+    if isinstance(rule, Kijima | Renewal) and (for_numpy.value or len(gaps.length) >= _LONG_LOOP):
         # The slope of a linear rule in the age is what it leaves of the age 1 after no time.
         no_time = gaps._replace(length=jnp.zeros(()))
         slope = age_after(rule, centre, jnp.ones_like(gaps.length), no_time)
@@ -131,7 +138,7 @@ def _one_by_one(step: Step, count: int, gaps: Gaps, q: Params) -> Array:
 
 
 def _all_at_once(step: Step, slope: Array, orders: list[int], gaps: Gaps) -> Array:
-    """The same for a rule that is linear in the age, since NumPy is slow in a loop over gaps.
+    """The same for a rule that is linear in the age, without a long loop over the gaps.
 
     Each term then obeys x[i] = slope[i - 1] x[i - 1] + b[i], where b holds only lower orders. So
     one order is solved after another, and `step` gives its b while its own terms are still 0.
@@ -146,12 +153,13 @@ def _all_at_once(step: Step, slope: Array, orders: list[int], gaps: Gaps) -> Arr
     for order in sorted(set(orders)):
         of_order = slice(len(solved), len(solved) + orders.count(order))
         constant = from_the_gap_before(step(terms, gaps)[of_order])
-        solved.extend(_linear_recurrence(slope, constant))
+        solve = _by_doubling if for_numpy.value else _by_chunks
+        solved.extend(solve(slope, constant))
         terms = jnp.stack([*solved, *terms[len(solved) :]])
     return terms
 
 
-def _linear_recurrence(slope: Array, constant: Array) -> Array:
+def _by_doubling(slope: Array, constant: Array) -> Array:
     """x[i] = slope[i] x[i - 1] + constant[i] along axis -2, where slope[0] is 0.
 
     Each turn doubles the rows that every x[i] has gathered (Kogge and Stone 1973), so the turns
@@ -172,3 +180,26 @@ def _linear_recurrence(slope: Array, constant: Array) -> Array:
     start: _Doubling = (jnp.int32(1), slope, constant)
     _, _, x = lax.while_loop(unfinished, double, start)
     return x
+
+
+def _by_chunks(slope: Array, constant: Array) -> Array:
+    """The same in two short loops: within all chunks at once, and then from chunk to chunk."""
+
+    def by_position(values: Array) -> jax.Array:
+        """From (..., gaps, lanes) to (position in the chunk, ..., chunks, lanes)."""
+        chunked = values.reshape(*values.shape[:-2], -1, _CHUNK, values.shape[-1])
+        return jnp.moveaxis(chunked, -2, 0)
+
+    def within(before: _Affine, gap: _Affine) -> tuple[_Affine, _Affine]:
+        after = (gap[0] * before[0], gap[0] * before[1] + gap[1])
+        return after, after
+
+    def between(x: jax.Array, chunk: _Affine) -> tuple[jax.Array, jax.Array]:
+        return chunk[0] * x + chunk[1], x
+
+    steps = (by_position(slope), by_position(constant))
+    identity = (jnp.ones_like(steps[0][0]), jnp.zeros_like(steps[1][0]))
+    (factor, total), (factors, sums) = lax.scan(within, identity, steps)
+    _, carried = lax.scan(between, identity[1][..., 0, :], (factor, jnp.moveaxis(total, -2, 0)))
+    x = sums + factors[:, None] * jnp.moveaxis(carried, 0, -2)
+    return jnp.moveaxis(x, 0, -2).reshape(constant.shape)

@@ -52,7 +52,11 @@ def _sweep(matrix: Array, floor: Array) -> _Swept:
         column = jnp.where(at_pivot, -1, swept[k])
         cleared = jnp.where(at_pivot[:, None] | at_pivot[None], 0, swept)
         definite &= swept[k, k] > floor[k, k]
-        return cleared - column[:, None] * column[None] * reciprocal, definite
+        if size <= _UNROLL_UP_TO:
+            return cleared - column[:, None] * column[None] * reciprocal, definite
+        # In a loop, each entry would otherwise look its row and column up again.
+        column, scaled, kept = map(barrier, (column, column * reciprocal, _kept(at_pivot, swept)))
+        return swept * kept - column[:, None] * scaled[None], definite
 
     state: _Swept = (matrix, jnp.ones(matrix.shape[2:], bool))
     if size > _UNROLL_UP_TO:
@@ -60,6 +64,11 @@ def _sweep(matrix: Array, floor: Array) -> _Swept:
     for k in range(size):
         state = sweep_pivot(k, state)
     return state
+
+
+def _kept(at_pivot: Array, matrix: Array) -> Array:
+    """0 in the pivot's row and column, and 1 elsewhere."""
+    return (~at_pivot[:, None] & ~at_pivot[None]).astype(matrix.dtype)
 
 
 def _sweep_by_panels(matrix: Array, floor: Array) -> _Swept:

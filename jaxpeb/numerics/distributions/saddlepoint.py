@@ -16,7 +16,8 @@ from jaxpeb.numerics.functions.elementary import log1p
 from jaxpeb.numerics.types import Array
 
 # The error is below this times shape^(-3/2), and its floor. The tests check that against SciPy.
-_ERROR_SCALE = 0.004
+_ERROR_SCALE = 0.005
+_LEAST_SHAPE = 0.5  # Below this, the error may be twice that.
 _LEAST_ERROR = 1e-6
 _CENTRE = 1e-2  # Within this w of the mean, 1 / w - 1 / u takes its limit, since it would cancel.
 
@@ -33,7 +34,7 @@ def gamma_cdf(shape: Array, ratio: Array) -> Bounded:
     excess = jnp.minimum(ratio, 1e30) - 1
     root = jnp.sqrt(shape)
     value = _approximation(shape * (excess - log1p(excess)), excess * root, 1 / (3 * root))
-    return Bounded(value, _LEAST_ERROR + _ERROR_SCALE / (shape * root))
+    return Bounded(value, _error(1 / (shape * root), shape))
 
 
 def negative_binomial_cdf(k: Array, shape: Array, mean: Array) -> Bounded:
@@ -49,8 +50,12 @@ def negative_binomial_cdf(k: Array, shape: Array, mean: Array) -> Bounded:
     half_deviance = a * (relative - log1p(relative)) - excess - b * log1p(-excess / b)
     precision = barrier(jnp.sqrt(1 / a + 1 / b))
     value = _approximation(half_deviance, excess * precision, (1 / a - 1 / b) / (3 * precision))
-    error = _LEAST_ERROR + _ERROR_SCALE * precision**3
+    error = _error(precision**3, shape)
     return Bounded(jnp.where(k < 0, 0, value), jnp.where(k < 0, 0, error))
+
+
+def _error(power: Array, shape: Array) -> Array:
+    return _LEAST_ERROR + jnp.where(shape < _LEAST_SHAPE, 2, 1) * _ERROR_SCALE * power
 
 
 def _approximation(half_deviance: Array, u: Array, at_centre: Array) -> Array:

@@ -70,3 +70,12 @@ def _broadcast_jvp(
     # Reverse mode transposes this broadcast into a sum, which keeps both barriers.
     tangent = jnp.broadcast_to(lax.optimization_barrier(tangents[0]), shape)
     return value, lax.optimization_barrier(tangent)
+
+
+def sort_positive(values: Array) -> Array:
+    """The last axis in order, for float64 numbers of 0 or more, none of which is NaN.
+
+    Their bits are in the same order, and XLA sorts whole numbers several times as fast.
+    """
+    bits = lax.bitcast_convert_type(values, jnp.int64)
+    return lax.bitcast_convert_type(lax.sort(bits, is_stable=False), jnp.float64)

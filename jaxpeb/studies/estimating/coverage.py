@@ -84,8 +84,10 @@ class Coverage:
         """(3, rows, lanes): the true rates, failures over the horizon, and those of new systems."""
         fleets = self.fit.fleets
         draw = fleets.block
-        arguments = (draw.arrays, draw.truth, np.uint32(draw.first), np.array(self.horizon or 0.0))
-        return sample_future(fleets.true_model, fleets.setting, *arguments)
+        static = (fleets.true_model, self.fit.problem.plan.lanes)
+        span = np.array([draw.first, draw.used], np.uint32)
+        horizon = np.array(self.horizon or 0.0)
+        return sample_future(static, fleets.setting, draw.arrays, draw.truth, span, horizon)
 
     def _from_grid(self, grid: BlockGrid) -> Iterator[tuple[np.ndarray, _Cdfs]]:
         """The fleets whose grid holds their posterior; and then again, exactly, those in doubt."""

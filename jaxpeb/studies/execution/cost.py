@@ -19,9 +19,10 @@ _PER_FAILURE = {"none": 0.1, "gaps": 10.0}
 _PER_POOLED_FAILURE = 0.03
 _PER_SORTED_FAILURE = 0.1  # in the test of fit
 _PER_LISTED_FLEET = 5000  # to build a `Fleet`, and set up a bootstrap of its own
-_PER_FORECAST = 100  # of one system's rate or count
+_PER_FORECAST = 15  # of one system's rate or count
 # In fits, by the method of the intervals.
-_INTERVALS = {"wald": 0, "integrated": 10, "profile": 100, "posterior": 500}
+_INTERVALS = {"wald": 0, "integrated": 10, "profile": 100, "posterior": 200}
+_GRID = 50  # of the posterior, in fits too
 # A user's function on the host counts as this much, or as that times a power of four. So the
 # noise of its timing seldom moves the pieces, on which the last digits of a summary depend.
 _LEAST_ON_HOST = 1000
@@ -53,7 +54,7 @@ def _model_cost(study: Study, cell: Cell, spec: Specification) -> float:
     else:
         cost += _INTERVALS[study.intervals] * fit
     if study.rates or study.horizon:
-        each_method = _INTERVALS["posterior"] * fit + _PER_FORECAST * cell.scenario.systems
+        each_method = _GRID * fit + _PER_FORECAST * cell.scenario.systems
         cost += each_method * max(len(study.system_intervals), 1)
     return cost
 

@@ -72,7 +72,7 @@ class PreparedStudy:
             tests=study.tests,
             selection=study.selection,
         )
-        self._shapes = shapes_of(self.cells, study.replicates)
+        self._shapes = shapes_of(self.cells, study)
         self._estimators: dict[int, list[Estimator]] = {}
 
     def check_precision(self) -> None:

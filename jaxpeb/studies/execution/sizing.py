@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 from jaxpeb.models.packed.block_sizes import block_width, slice_lanes
 from jaxpeb.models.packed.padding import fine_bucket
+from jaxpeb.numerics.execution.devices import on_cpu
 from jaxpeb.numerics.execution.threads import Once
 from jaxpeb.simulation.replicates import Replicates
 from jaxpeb.simulation.room import Room
 from jaxpeb.simulation.scenario import Scenario
 from jaxpeb.studies.grid import Cell
+from jaxpeb.studies.study import Study
 
 # Scenarios take a larger shape if that pads all their replicates by fewer failures than this.
 # Fitting so many by imperfect repair takes about half as long as compiling that model.
@@ -20,6 +22,7 @@ _CHEAP_PADDING = 1_000_000
 # The largest fleet of a block has more failures than a typical one. This round factor only groups
 # the scenarios and sets their lanes; `Room` sizes the arrays.
 _LARGEST_OVER_EXPECTED = 2
+_COSTLY_LANES = 512  # A round choice, which gives slices of 128 and blocks of 2,560.
 
 
 class _Member(NamedTuple):
@@ -46,11 +49,12 @@ class Shape:
             narrows.
     """
 
-    def __init__(self, members: Sequence[_Member], replicates: int) -> None:
+    def __init__(self, members: Sequence[_Member], replicates: int, most_lanes: float) -> None:
         self._rows = max(member.scenario.design.padded_systems for member in members)
         self.scenarios = {x.place: _with_rows(x.scenario, self._rows) for x in members}
         times = max(member.times for member in members)
-        self.lanes = min(scenario.lanes(replicates, times) for scenario in self.scenarios.values())
+        lanes = min(scenario.lanes(replicates, times) for scenario in self.scenarios.values())
+        self.lanes = int(min(lanes, most_lanes))
         self.width = block_width(self.lanes)
         self.slice_lanes = slice_lanes(self.lanes)
         self.shared_lanes = min(x.lanes(math.inf, times) for x in self.scenarios.values())
@@ -72,18 +76,18 @@ class Shape:
         return self._room.get(lambda: Room.largest(rooms))
 
 
-def shapes_of(cells: Sequence[Cell], replicates: int) -> dict[int, Shape]:
+def shapes_of(cells: Sequence[Cell], study: Study) -> dict[int, Shape]:
     """By its place, the shape of each cell that a model draws. Those that list times may share."""
     members = [
-        _Member(cell.place, cell.scenario, _listed_times(cell))
+        _Member(cell.place, cell.scenario, _listed_times(cell, study))
         for cell in cells
         if isinstance(cell.scenario, Scenario)
     ]
     alone = [[member] for member in members if not member.times]
     listing = [member for member in members if member.times]
     shapes = {}
-    for group in alone + _sharing_groups(listing, replicates):
-        shape = Shape(group, replicates)
+    for group in alone + _sharing_groups(listing, study.replicates):
+        shape = Shape(group, study.replicates, _most_lanes(study))
         shapes.update(dict.fromkeys(shape.scenarios, shape))
     return shapes
 
@@ -115,8 +119,18 @@ def _pads_cheaply(members: Sequence[_Member], largest: _Member, replicates: int)
     return same_model and replicates * padding < _CHEAP_PADDING
 
 
-def _listed_times(cell: Cell) -> float:
-    if cell.poolings & {"none", "gaps"}:
+def _most_lanes(study: Study) -> float:
+    """A costly study has short pieces, which would leave most of a CPU's widest block empty."""
+    costly_tests = {"heterogeneity-bootstrap", "fit"}.intersection(study.tests)
+    costly_intervals = study.intervals not in ("wald", "integrated")
+    if on_cpu() and (costly_tests or costly_intervals or study.rates or study.horizon):
+        return _COSTLY_LANES
+    return math.inf
+
+
+def _listed_times(cell: Cell, study: Study) -> float:
+    tests_repair = {"minimal-repair", "perfect-repair"}.intersection(study.tests)
+    if tests_repair or cell.poolings & {"none", "gaps"}:
         return _LARGEST_OVER_EXPECTED * cell.expected_failures
     return 0
 
