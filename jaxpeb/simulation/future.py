@@ -51,7 +51,12 @@ def sample_future(
 
 
 def _future(
-    model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth, first: Array, horizon: Array
+    model: FleetModel,
+    setting: Setting,
+    arrays: FleetArrays,
+    truth: Truth,
+    first: Array,
+    horizon: Array,
 ) -> Array:
     simulator = simulator_of(model)
     process = simulator.process

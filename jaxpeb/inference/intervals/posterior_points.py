@@ -120,9 +120,7 @@ def posterior_points(fits: Fits, grid: Grid, count: int) -> Array:
         mean_count = xp.asarray(fits.mean_count[:, None])
         position = parameters.position[model.dispersion.name]
         working = _within_cells(grid.theta[position].T, places, uniform[3])
-        points[core.tolist().index(position)] = model.dispersion.linked(
-            working, mean_count
-        )
+        points[core.tolist().index(position)] = model.dispersion.linked(working, mean_count)
 
     if fits.fixed is None:
         return xp.stack(points)

@@ -94,7 +94,10 @@ class Coverage:
         fitted = grid.fitted
         bounded = self._bounded(grid)
         usable = fitted.valid & ~grid.joined([own.missed for _, own in grid])
-        yield np.flatnonzero(usable), {key: np.asarray(x.value)[..., usable] for key, x in bounded.items()}
+        yield (
+            np.flatnonzero(usable),
+            {key: np.asarray(x.value)[..., usable] for key, x in bounded.items()},
+        )
 
         for is_rate in {key == "rate" for key in bounded}:
             own = {key: x for key, x in bounded.items() if (key == "rate") == is_rate}

@@ -233,7 +233,9 @@ class GeneratedScenario:
         values = np.array([self._truth[name] for name in program.names], float)
         span = np.array([replicates.start, len(replicates)], np.uint32)
         found = _generate(program, self._words, values, span)
-        arrays, covariates = found.map(lambda x: np.moveaxis(np.asarray(x), -1, 0)[: len(replicates)])
+        arrays, covariates = found.map(
+            lambda x: np.moveaxis(np.asarray(x), -1, 0)[: len(replicates)]
+        )
         return Answer(arrays, {name: covariates[name] for name in self.coding.columns})
 
     # From answers to fleets.
