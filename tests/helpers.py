@@ -90,3 +90,15 @@ def cases(values, quick):
 def sweep(values, quick):
     """The same, where the first `quick` of the values run in `make test` too."""
     return cases(values, lambda value: any(value is x for x in values[:quick]))
+
+
+def counted(monkeypatch, module, name):
+    """The arguments of each call of a module's function, from now on."""
+    calls, original = [], getattr(module, name)
+
+    def counting(*arguments):
+        calls.append(arguments)
+        return original(*arguments)
+
+    monkeypatch.setattr(module, name, counting)
+    return calls

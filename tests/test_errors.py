@@ -39,7 +39,7 @@ def test_zero_negative_and_non_finite_values(name, value):
             "never reach",
         ),
         (lambda: peb.Design(3, end=[1, 2]), "2 values for 3 systems"),
-        (lambda: peb.Design(3, end=1, failures=2), "only one"),
+        (lambda: peb.Design(3, inspections=[1, 2], failures=2), "inspections"),
         (lambda: peb.Design(3, inspections=[2, 1]), "must rise"),
         (lambda: peb.fit("valves.csv", MODEL), "read_fleet"),
         (lambda: peb.fit(PLANES, MODEL, solver="em"), "log-normal"),

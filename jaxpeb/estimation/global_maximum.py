@@ -98,7 +98,7 @@ def _improved(
     if problem.many_effects and padded_systems >= _SLOW_PADDED_SIZE:
         everywhere = False
     else:
-        everywhere = thorough or not problem.in_wide_blocks
+        everywhere = thorough or not problem.side_by_side
 
     # The model's own start has no effects, and knows nothing of what a sweep found. And the rough
     # profile that picks the promising points needs a start that is near.

@@ -4,12 +4,13 @@ from typing import Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jaxpeb.estimation.newton import Maximum, Stopping, maximise
 from jaxpeb.estimation.objective import Objective, Penalty, rounding_error
 from jaxpeb.estimation.separable import separable_maximum
 from jaxpeb.estimation.solution import Solution
-from jaxpeb.models.interface.fleet_model import FleetModel
+from jaxpeb.models.interface.fleet_model import FleetModel, Screen
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.numerics.calculus.autodiff import Vector, transform
 from jaxpeb.numerics.execution.compiling import Kernel
@@ -56,7 +57,7 @@ class Start(NamedTuple):
 def local_maximum(objective: Objective, start: Start, stopping: Stopping) -> Solution:
     """The maximum that Newton's method reaches from `start`, with all that a fit reports of it."""
     start = start._replace(theta=objective.starting_point(start.theta))
-    return _as_solution(objective, run_newton(objective, start, stopping))
+    return _as_solution(objective, run_newton(objective, start, stopping), start.held)
 
 
 def run_newton(objective: Objective, start: Start, stopping: Stopping) -> Maximum:
@@ -65,11 +66,12 @@ def run_newton(objective: Objective, start: Start, stopping: Stopping) -> Maximu
     wanted = failures > 0
     if start.wanted is not None:
         wanted &= start.wanted
+    held = start.held | objective.held
     return maximise(
-        objective.surface(start.penalty).expand,
+        objective.surface(start.penalty, held=held).expand,
         start.theta,
         bounds=objective.parameters.bounds,
-        held=start.held | objective.held,
+        held=held,
         max_travel=objective.parameters.max_travel,
         noise=rounding_error(failures),
         stopping=stopping,
@@ -77,12 +79,23 @@ def run_newton(objective: Objective, start: Start, stopping: Stopping) -> Maximu
     )
 
 
-def _as_solution(objective: Objective, found: Maximum) -> Solution:
-    """`found` with its linked form, by the delta method, and the screen for a second maximum."""
+def _as_solution(objective: Objective, found: Maximum, held: Array | None = None) -> Solution:
+    """`found` with its linked form, by the delta method, and the screen for a second maximum.
+
+    A run that `held` a parameter has found no maximum to doubt, so it is spared the screen.
+    """
     arrays = objective.arrays
     theta = arrays.vector(found.theta)
     linked, covariance = transform(objective.linked, theta, found.covariance)
-    screen = objective.model.screen(arrays, objective.with_fixed_values(theta))
+
+    def screened() -> list[Array]:
+        screen = objective.model.screen(arrays, objective.with_fixed_values(theta))
+        return [jnp.broadcast_to(x, found.value.shape).astype(found.value.dtype) for x in screen]
+
+    def spared() -> list[Array]:
+        return [jnp.full_like(found.value, jnp.nan)] * len(Screen._fields)
+
+    screen = screened() if held is None else lax.cond(jnp.any(held), spared, screened)
     per_lane = jnp.broadcast_arrays(found.value, found.status, *screen, arrays.scaling.mean_count)
     return Solution.of([found.theta, linked, covariance, *per_lane])
 
@@ -131,7 +144,9 @@ def maximise_block(
 
 
 @Kernel
-def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array, Array]:
+def solve_separable(
+    plan: Plan, arrays: FleetArrays, used: Array, table: Array | None
+) -> tuple[Array, Array]:
     """The `separable_maximum` of the first `used` fleets of a block.
 
     Returns:
@@ -141,7 +156,7 @@ def solve_separable(plan: Plan, arrays: FleetArrays, used: Array) -> tuple[Array
     def one_slice(first: Array) -> tuple[Array, Array]:
         fleets = in_precision(cut(arrays, first, plan.lanes), plan.precision)
         objective = Objective(plan.model, fleets)
-        found = _as_solution(objective, separable_maximum(objective, _SEPARABLE_STOPPING))
+        found = _as_solution(objective, separable_maximum(objective, _SEPARABLE_STOPPING, table))
         return found.stack(), found.unsolved
 
     width = arrays.failures.shape[-1]

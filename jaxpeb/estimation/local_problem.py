@@ -43,7 +43,10 @@ class LocalProblem:
     @cached_property
     def plan(self) -> Plan:
         """What selects the program of its kernels."""
-        return Plan(self.spec.model, self.precision, slice_lanes(self.blocks.lanes))
+        lanes = slice_lanes(self.blocks.lanes)
+        if self.spec.model.offers.repair:  # Each gap costs a step, however few lanes share it.
+            lanes = max(lanes, min(self.blocks.lanes, FEW_LANES))
+        return Plan(self.spec.model, self.precision, lanes)
 
     @property
     def many_effects(self) -> bool:
@@ -51,10 +54,14 @@ class LocalProblem:
         return self.blocks.arrays[0].windows.covariates.many
 
     @property
+    def side_by_side(self) -> bool:
+        """Whether Newton's method runs many small fleets at once."""
+        return min(self.blocks.width, self.blocks.lanes) >= _VECTOR_LANES and self.solver is None
+
+    @property
     def in_wide_blocks(self) -> bool:
-        """Whether many small fleets run side by side, so that a kernel can take a whole block."""
-        wide = min(self.blocks.width, self.blocks.lanes) >= _VECTOR_LANES
-        return wide and self.solver is None and not self.many_effects
+        """Whether they also have few effects, as the kernels that take a whole block need."""
+        return self.side_by_side and not self.many_effects
 
     def maximise(
         self,

@@ -114,9 +114,11 @@ class Objective:
             start = lax.fori_loop(0, passes, substitute, start)
         return barrier(start.astype(self.arrays.failures.dtype))
 
-    def surface(self, penalty: Penalty | None = None, *, any_order: bool = False) -> Surface:
-        """The log-likelihood, less the `penalty`. `FleetModel.likelihood` explains `any_order`."""
-        loglik = self.loglik or self.model.likelihood(self.arrays, any_order=any_order)
+    def surface(
+        self, penalty: Penalty | None = None, *, any_order: bool = False, held: Array | None = None
+    ) -> Surface:
+        """The log-likelihood, less the `penalty`. `FleetModel.likelihood` explains the others."""
+        loglik = self.loglik or self.model.likelihood(self.arrays, any_order=any_order, held=held)
         if self.fixed is None and penalty is None:
             return loglik
 

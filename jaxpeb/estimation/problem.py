@@ -12,8 +12,10 @@ from jaxpeb.estimation.local import solve_separable
 from jaxpeb.estimation.local_problem import FEW_LANES, LocalProblem
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.block_sizes import table_lanes
 from jaxpeb.numerics.execution import engines
 from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.numerics.functions import rising_table
 from jaxpeb.numerics.types import Array
 
 # NumPy would take longer over a batch of this many full calls than XLA takes to compile.
@@ -55,8 +57,21 @@ class Problem(LocalProblem):
         return separates(self.blocks.arrays[0])
 
     def solve_separable(self, arrays: FleetArrays, used: int) -> tuple[Array, Array]:
-        """One block's stacked solution, left on the device, and which lanes it left unsolved."""
-        return solve_separable(self.plan, arrays, np.int32(used))
+        """One block's stacked solution, left on the device, and which lanes it left unsolved.
+
+        The `rising_table` comes first. Lanes that it lacks, such as those with huge counts, take
+        passes over their systems.
+        """
+        count = np.int32(used)
+        # The table is too large for NumPy's small work, and cancels too much for float32.
+        if engines.required() != "xla" or self.precision != "float64":
+            return solve_separable(self.plan, arrays, count, None)
+        wider = self.plan._replace(lanes=table_lanes(self.blocks.width, self.plan.lanes))
+        stacked, unsolved = solve_separable(wider, arrays, count, rising_table.table())
+        if not np.asarray(unsolved).any():
+            return stacked, unsolved
+        by_passes, still_unsolved = solve_separable(self.plan, arrays, count, None)
+        return np.where(unsolved, by_passes, stacked), np.logical_and(unsolved, still_unsolved)
 
     def _complete(self, rows: np.ndarray) -> Fitted:
         """The fits, from the `rows` of `solve_separable`. It solves the unsolved ones in place."""

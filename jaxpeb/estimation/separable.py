@@ -15,18 +15,22 @@ from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.types import Array
 
 
-def separable_maximum(objective: Objective, stopping: Stopping) -> Maximum:
+def separable_maximum(objective: Objective, stopping: Stopping, table: Array | None) -> Maximum:
     """Maximise in the dispersion, and then confirm that the others were at their maximum.
 
-    A lane in which they were not gets the status NOT_CONVERGED.
+    A lane in which they were not gets the status NOT_CONVERGED. So does one whose dispersion lies
+    beyond the part of the `table` that its start picked; see `Capabilities.by_table`.
     """
     model = objective.model
     parameters = objective.parameters
     assert model.dispersion is not None
     position = parameters.position[model.dispersion.name]
-    loglik = objective.surface().value
-    start = model.start(objective.arrays)
-    others = tuple(barrier(x) for x in (*start[:position], *start[position + 1 :]))
+    start = tuple(map(barrier, model.start(objective.arrays)))
+    if table is None or model.offers.by_table is None:
+        loglik = objective.surface().value
+    else:
+        loglik = model.offers.by_table(objective.arrays, start, table).value
+    others = (*start[:position], *start[position + 1 :])
     failures = total(objective.arrays.failures)
 
     def in_dispersion(only: Vector) -> Array:
@@ -34,7 +38,7 @@ def separable_maximum(objective: Objective, stopping: Stopping) -> Maximum:
 
     found = maximise(
         lambda at: second_order(in_dispersion, (at[0],)),
-        barrier(start[position])[None],
+        start[position][None],
         bounds=parameters.bounds[:, position, None],
         held=jnp.array(False),
         max_travel=parameters.max_travel[position, None],

@@ -149,7 +149,8 @@ class FailureTimes(NamedTuple):
 
         follows_the_rest = jnp.arange(most)[:, None] == counts[:, None]
         is_terminal = follows_the_rest & (terminal_time > 0)[:, None]
-        times = self._gather(write, jnp.where(is_terminal, terminal_time[:, None], jnp.inf))
+        only_terminal = jnp.where(is_terminal, terminal_time[:, None], jnp.inf)
+        times: Array = self._gather(write, only_terminal)
         if self.truth.repairs is None:  # Under imperfect repair they are drawn in order.
             times = sort_positive(times.swapaxes(1, 2)).swapaxes(1, 2)
         return jnp.where(times < jnp.inf, times * jnp.exp(self.arrays.scaling.log_unit), jnp.nan)

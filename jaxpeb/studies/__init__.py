@@ -7,11 +7,12 @@ whose arrays have one replicate in each *lane* of their last axis.
 
 The path from `run_study`, in `running.py`, to a row of the summary:
 
-1. `study.py` checks the settings, and `grid.py` expands their lists into scenarios.
+1. `study.py` checks the settings, and `grid.py` expands their lists into scenarios. Those of a
+   user's generator are in `generating/`.
 2. `execution/prepared.py` gives each scenario its estimators, and the shape of its blocks. It also
    writes the study down as plain values, the `Definition` of `definition.py`.
-3. `execution/schedule.py` cuts the replicates into pieces, and `execution/runner.py` hands them to
-   threads or to a cluster.
+3. `execution/schedule.py` cuts the replicates into pieces by their cost, `execution/jobs.py` joins
+   small ones that can share a block, and `execution/runner.py` hands them to threads or a cluster.
 4. `run_piece`, in `execution/pieces.py`, draws each block and has every estimator of `estimating/`
    fit it. That gives columns, with one entry for each replicate.
 5. `summaries/moments.py` reduces the columns to moments, which merge over blocks and pieces. So

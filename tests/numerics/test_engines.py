@@ -1,6 +1,7 @@
 """A result does not depend on how its kernels ran, and compiling is in proportion to the work."""
 
 import collections
+import functools
 import gc
 import importlib
 import json
@@ -20,17 +21,18 @@ from jax.scipy import special
 
 import jaxpeb as peb
 from jaxpeb.estimation.local import maximise_block
-from jaxpeb.inference.grids import joint
+from jaxpeb.inference.grids import block_grid, joint
 from jaxpeb.inference.hypotheses import checks
 from jaxpeb.inference.intervals import methods as intervals
 from jaxpeb.models.registry import MODELS
 from jaxpeb.models.terms.gap_ages import Gaps, Kijima, exact_ages, expanded_ages
-from jaxpeb.numerics.execution import compiling, engines
+from jaxpeb.numerics.execution import compiling, devices, engines
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.interpreter.program import Interpreted
 from jaxpeb.results.fit import fitted_of
+from jaxpeb.studies.estimating.block_fit import _with_lanes
 from tests.estimation.test_bounds import Linear
-from tests.helpers import ROOT, command, sweep, totals
+from tests.helpers import ROOT, command, counted, sweep, totals
 
 SMALL = {"lambda": 0.2, "beta": 1.5, "delta": 0.4}
 REPAIRED = {"lambda": 0.5, "beta": 2.0, "q": 0.4}
@@ -98,10 +100,20 @@ def use_every_kernel():
     truth = {"model": "constant+gamma", "lambda": 2, "delta": 0.4}
     settings = {"intervals": "integrated", "risk": True, "rates": True, "estimators": {"own": own}}
     peb.run_study(peb.Study(truth, peb.Design(10, 3.0), replicates=8, **settings)).fleet(0, 0)
+    settings = {"intervals": "posterior", "horizon": 1, "tests": "fit", "level": 0.8}
+    peb.run_study(peb.Study(truth, peb.Design(10, 3.0), replicates=2, **settings))
+    peb.run_study(peb.Study(truth, peb.Design(10, 3.0, inspections=2), replicates=2, tests="fit"))
+    peb.run_study(peb.Study(truth | {"lambda": [1, 2]}, peb.Design(10, 3.0), replicates=2))
+    _with_lanes(None, np.zeros((2, 4)), np.array([3, 1]), np.eye(2))
+
+    def generator(draw):
+        return {"failures": jnp.floor(9 * jax.random.uniform(draw.key, (5,))), "exposure": 1.0}
+
+    peb.run_study(peb.Study(truth, generator=generator, replicates=2))
 
 
 @pytest.mark.filterwarnings("ignore::jaxpeb.errors.JaxpebWarning")
-def test_every_kernel_gives_the_same_on_both_engines(monkeypatch):
+def test_every_kernel_gives_the_same_on_both_engines_and_lowers_for_cuda(monkeypatch):
     calls, call = {}, Kernel.__call__
 
     def recorded(kernel, static, *arrays):
@@ -115,14 +127,22 @@ def test_every_kernel_gives_the_same_on_both_engines(monkeypatch):
     for kernel, arguments in calls.items():
         assert_same_on_both(lambda: kernel(*arguments), kernel.function.__name__)  # noqa: B023
 
+    monkeypatch.setattr(devices, "platform", lambda: "gpu")
+    for kernel, (static, *arrays) in calls.items():
+        with jax.enable_x64(True):
+            traced = jax.jit(functools.partial(kernel.function, static)).trace(*arrays)
+            assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+
 
 def assert_same_on_both(job, name=""):
+    # Two kernels take an error function in float32, and leave to the host what 1e-6 could tip.
+    atol = 2e-7 if name in ("rate_cdfs", "count_cdfs") else 1e-11
     found = []
     for engine in ("numpy", "xla"):
         with engines.using(engine):
             found.append(jax.tree.leaves(job()))
     for one, other in zip(*found, strict=True):
-        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-11, err_msg=name)
+        np.testing.assert_allclose(one, other, rtol=1e-8, atol=atol, err_msg=name)
 
 
 @pytest.mark.parametrize(
@@ -323,17 +343,6 @@ def test_a_rehearsal_leaves_nothing_behind(design):
     pd.testing.assert_frame_equal(replicates(2), replicates(1), check_exact=True)
 
 
-def counted(monkeypatch, module, name):
-    calls, original = [], getattr(module, name)
-
-    def counting(*arguments):
-        calls.append(arguments)
-        return original(*arguments)
-
-    monkeypatch.setattr(module, name, counting)
-    return calls
-
-
 def test_a_report_does_its_checks_limits_and_grid_once(monkeypatch, capsys):
     work = [(checks, "_run_checks"), (intervals, "limits_of"), (joint, "_joint")]
     calls = [counted(monkeypatch, *place) for place in work]
@@ -343,9 +352,11 @@ def test_a_report_does_its_checks_limits_and_grid_once(monkeypatch, capsys):
 
 
 def test_a_study_with_posterior_intervals_and_rates_lays_each_grid_once(monkeypatch):
-    calls = counted(monkeypatch, joint, "_joint")
+    on_host = counted(monkeypatch, joint, "_joint")
+    on_device = counted(monkeypatch, block_grid, "_slice_grid")
     truth = {"model": "constant+gamma", "lambda": 2, "delta": 0.4}
     study = peb.Study(truth, peb.Design(10, 3.0), replicates=30, intervals="posterior", rates=True)
     with engines.using("numpy"):
         peb.run_study(study)
-    assert sum(len(fleets) for _, fleets, _ in calls) == 30
+    assert len(on_device) == 1
+    assert sum(len(fleets) for _, fleets, _ in on_host) < 5  # those that the kernel left in doubt

@@ -11,12 +11,12 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.simulation.sampling import sample_shared_block
+from jaxpeb.simulation import sharing
 from jaxpeb.studies.execution.cluster import local_cluster
 from jaxpeb.studies.execution.prepared import PreparedStudy
 from jaxpeb.studies.execution.schedule import RemainingPieces
 from jaxpeb.studies.storage.folder import Folder
-from tests.helpers import TRUTH, command
+from tests.helpers import TRUTH, command, counted
 
 TOML = """
 replicates = 3000
@@ -117,10 +117,10 @@ def test_shards(study, serial, capsys):
     assert len(pd.read_csv("out/summary.csv").query("replicates == 3000")) == 16
 
 
-def test_small_scenarios_that_share_a_block_keep_their_replicates(study, serial):
-    before = sample_shared_block.programs
-    shared = peb.run_study(study, replicates=700)
-    assert sample_shared_block.programs == before + 2  # one for each design
+def test_small_scenarios_that_share_a_block_keep_their_replicates(study, serial, monkeypatch):
+    calls = counted(monkeypatch, sharing, "sample_shared_block")
+    shared = peb.run_study(study, replicates=700, threads=1)
+    assert len(calls) == 2  # for four scenarios, of two designs
     expected = serial.query("replicate < 700").reset_index(drop=True)
     stored = peb.run_study(study, replicates=700, out="out").replicates()
     pd.testing.assert_frame_equal(stored, expected, check_exact=True)
@@ -146,8 +146,8 @@ def test_a_costly_study_has_short_pieces():
         return prepared.sizes_of_run(prepared.piece_sizes())[0]
 
     assert sizes(replicates=10**6) == 20_480
-    assert sizes(replicates=10**6, tests="fit") < sizes(replicates=10**6, rates=True) < 2000
-    assert sizes(replicates=300, tests="heterogeneity-bootstrap") <= 40
+    assert sizes(replicates=10**6, tests="fit") < sizes(replicates=10**6, rates=True) < 5000
+    assert sizes(replicates=3000, tests="heterogeneity-bootstrap") <= 3000 / 8
 
 
 def test_several_devices():

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of

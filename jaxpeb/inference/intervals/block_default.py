@@ -1,4 +1,4 @@
-"""The default intervals of a block's parameters, on the device. `default.py` is the general path."""
+"""The default intervals of a block's parameters, on the device. `default.py` is the general way."""
 
 import jax
 import jax.numpy as jnp

@@ -152,7 +152,9 @@ class Conjugate(FleetModel):
             "instead."
         )
 
-    def likelihood(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
+    def likelihood(
+        self, arrays: FleetArrays, *, any_order: bool = False, held: Array | None = None
+    ) -> Surface:
         histories = Histories.of(arrays)
 
         def value(theta: Vector) -> Array:

@@ -126,6 +126,8 @@ class Capabilities:
         em_step: (arrays, the (p, lanes) theta) -> theta after one step of EM.
         separates: Whether, on these arrays, `FleetModel.start` is exact but for the dispersion,
             and the other parameters are orthogonal to that.
+        by_table: (arrays, theta, the `rising_table`) -> `FleetModel.likelihood` for a dispersion
+            near theta's, which then makes no passes over equal systems. Further off it is NaN.
         at_dispersion: (arrays, theta) -> `FleetModel.likelihood` with the dispersion held where
             theta has it, so that its terms in the dispersion alone are computed once.
     """
@@ -141,6 +143,7 @@ class Capabilities:
     mean_factor_quantile: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
     em_step: Callable[[FleetArrays, Array], Array] | None = None
     separates: Callable[[FleetArrays], bool] | None = None
+    by_table: Callable[[FleetArrays, Vector, Array], Surface] | None = None
     at_dispersion: Callable[[FleetArrays, Vector], Surface] | None = None
 
     @property

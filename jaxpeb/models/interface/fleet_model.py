@@ -173,10 +173,13 @@ class FleetModel(abc.ABC):
     # Estimation.
 
     @abc.abstractmethod
-    def likelihood(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
+    def likelihood(
+        self, arrays: FleetArrays, *, any_order: bool = False, held: Array | None = None
+    ) -> Surface:
         """The (lanes,) log-likelihood of the fleets in `arrays`, as a function of theta.
 
-        Its derivatives are right to the second order, or more slowly to `any_order`.
+        Its derivatives are right to the second order, or more slowly to `any_order`. To save work,
+        it may drop those in any q that the (p, 1) `held` marks.
         """
 
     @abc.abstractmethod

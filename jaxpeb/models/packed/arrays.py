@@ -122,14 +122,22 @@ class FleetArrays(NamedTuple):
     def add_windows(self, per_window: Array) -> Array:
         """Sums over all of each system's windows, active or not."""
         per_row = total(per_window)
-        owner = self.windows.owner
-        if owner is None:
+        if self.windows.owner is None:
             return per_row
-        lanes = per_row.shape[-1]
-        sums = jnp.zeros((len(self.failures), lanes), per_row.dtype)
+        zeros = jnp.zeros((len(self.failures), per_row.shape[-1]), per_row.dtype)
+        return self.add_rows(zeros, per_row)
+
+    def add_rows(self, sums: Array, per_row: Array) -> Array:
+        """The (systems, lanes) `sums`, with each of the (rows, lanes) added to its `owner`'s."""
+        owner = self.windows.owner
+        assert owner is not None
         if owner.shape[-1] == 1:
-            return sums.at[owner[:, 0]].add(per_row)
-        return sums.at[owner, jnp.arange(lanes)].add(per_row)
+            return jnp.asarray(sums).at[owner[:, 0]].add(per_row)
+        lanes = per_row.shape[-1]
+        place = owner * lanes + jnp.arange(lanes, dtype=owner.dtype)  # One index is the faster.
+        cells = jnp.ravel(sums).at[place.ravel()]
+        added = cells.add(per_row.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+        return added.reshape(sums.shape)
 
     def per_window(self, per_system: Array) -> Array:
         """Each system's value in all of its windows, shaped (1, rows, lanes)."""

@@ -23,6 +23,7 @@ _FEWEST_GPU_LANES = 256  # Each narrower block would be one more program.
 _CPU_WIDENING = 5
 # A slice runs until its slowest fleet is done. Narrow ones wait less, and wide ones vectorise more.
 _SLICES = 4
+_TABLE_SLICES = 16  # Slices of 640 took 0.9 of the time of 256, and of 1,280 no less.
 _FEWEST_SLICE_LANES = 8
 _MOST_SLICE_LANES = 256
 # Covariates are only read, so several count as one of the arrays that a kernel works in. A block of
@@ -79,6 +80,12 @@ def slice_lanes(width: int) -> int:
     if not on_cpu() or width <= _FEWEST_SLICE_LANES:
         return width
     return min(max(width // _SLICES, _FEWEST_SLICE_LANES), _MOST_SLICE_LANES)
+
+
+def table_lanes(width: int, lanes: int) -> int:
+    """More than a slice's `lanes`, where a block's fits read a table and not their systems."""
+    wider, rest = divmod(width, _TABLE_SLICES)
+    return lanes if rest else max(wider, lanes)
 
 
 def _power_of_two_up_to(limit: int) -> int:

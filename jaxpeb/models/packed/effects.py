@@ -24,7 +24,7 @@ MOST_DENSE_LEVELS = 12
 # matrix product in each lane pays only with more effects or windows than these round numbers.
 _MOST_EFFECTS_ACROSS_LANES = 12
 _MOST_WINDOWS_ACROSS_LANES = 256
-_WINDOWS_IN_A_STEP = 10  # of that loop, at most. More of them make a longer program.
+_WINDOWS_IN_A_STEP = 20  # of that loop, at most. More of them make a longer program.
 
 
 @jax.tree_util.register_dataclass
@@ -101,7 +101,8 @@ class Regressors:
         X' W X = D' W D + H + H', with H = F' W D + F' W F / 2. F is never formed.
         """
         if self._across_lanes:
-            return lambda w: _sum_over_windows(_weighted_outer, self._flat_numbers, self._flat(w))
+            x = self._flat_numbers
+            return lambda w: _sum_over_windows(_outer, x * self._flat(w), x)
         count = len(self.dense)
         # Each term's row of `numbers`. The factors' terms point past them, at a padding of zeros.
         dense_row = np.full(self.size, count)
@@ -165,23 +166,27 @@ class Regressors:
         return jax.vmap(function, in_axes=axes, out_axes=-1)(*arguments)
 
 
-def _weighted_outer(x: Array, w: Array) -> Array:
-    """w x x' for the (terms, lanes) x of one window."""
-    return (w * x)[:, None] * x
+def _outer(x: Array, y: Array) -> Array:
+    """x y' for the (terms, lanes) x and y of one window."""
+    return x[:, None] * y
 
 
-def _sum_over_windows(term: Callable[[Array, Array], Array], x: Array, w: Array) -> Array:
-    """The sum of `term(x, w)` over the windows, for (terms, windows, lanes) and (windows, lanes)."""
+def _sum_over_windows(term: Callable[[Array, Array], Array], x: Array, y: Array) -> Array:
+    """The sum of `term(x, y)` over the windows, for arrays shaped (..., windows, lanes)."""
+    windows = x.shape[-2]
+    step = max(k for k in range(1, _WINDOWS_IN_A_STEP + 1) if windows % k == 0)
     x = barrier(x)
-    w = barrier(w)
-    step = max(k for k in range(1, _WINDOWS_IN_A_STEP + 1) if len(w) % k == 0)
+    y = barrier(y)
 
-    def add_windows(i: Array, so_far: Array) -> Array:
-        some_x = lax.dynamic_slice_in_dim(x, i * step, step, axis=1)
-        some_w = lax.dynamic_slice_in_dim(w, i * step, step)
-        return sum((term(some_x[:, k], some_w[k]) for k in range(step)), so_far)
+    def add_windows(i: Array | int, so_far: Array) -> Array:
+        some_x = barrier(lax.dynamic_slice_in_dim(x, i * step, step, axis=-2))
+        some_y = barrier(lax.dynamic_slice_in_dim(y, i * step, step, axis=-2))
+        return sum((term(some_x[..., k, :], some_y[..., k, :]) for k in range(step)), so_far)
 
-    return lax.fori_loop(0, len(w) // step, add_windows, jnp.zeros_like(term(x[:, 0], w[0])))
+    nothing = jnp.zeros_like(term(x[..., 0, :], y[..., 0, :]))
+    if step == windows:
+        return barrier(add_windows(0, nothing))
+    return lax.fori_loop(0, windows // step, add_windows, nothing)
 
 
 def _sums_by_level(codes: Array, values: Array, terms: int) -> Array:

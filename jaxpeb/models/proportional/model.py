@@ -34,12 +34,13 @@ from jaxpeb.models.proportional.em import em_step
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.simulator import ProportionalSimulator
-from jaxpeb.models.proportional.surface import surface_at_dispersion, surface_of
+from jaxpeb.models.proportional.surface import surface_at_dispersion, surface_by_table, surface_of
 from jaxpeb.models.terms.mixing import mixing_of
 from jaxpeb.models.terms.piecewise import PiecewiseProcess
 from jaxpeb.models.terms.processes import Process, process_of
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector
+from jaxpeb.numerics.types import Array
 
 if TYPE_CHECKING:
     from jaxpeb.models.proportional.posterior import FactorPosteriors
@@ -96,6 +97,7 @@ class Proportional(FleetModel):
             mean_factor_quantile=_log_gamma_quantile if gamma_posteriors else None,
             em_step=functools.partial(em_step, core) if has_em else None,
             separates=functools.partial(starts.separates, core),
+            by_table=functools.partial(surface_by_table, core) if core.has_built_in_gamma else None,
             at_dispersion=functools.partial(surface_at_dispersion, core) if mixing else None,
         )
 
@@ -151,8 +153,10 @@ class Proportional(FleetModel):
             return _true_under_one_rule(self, truth, values)
         return _true_across_rules(self, truth, values)
 
-    def likelihood(self, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
-        return surface_of(self.core, arrays, any_order=any_order)
+    def likelihood(
+        self, arrays: FleetArrays, *, any_order: bool = False, held: Array | None = None
+    ) -> Surface:
+        return surface_of(self.core, arrays, held, any_order=any_order)
 
     def start(self, arrays: FleetArrays) -> Vector:
         return starts.start(self.core, arrays)

@@ -6,6 +6,7 @@ from jaxpeb.models.interface.fleet_model import Screen
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.parameters.named import Parameters
 from jaxpeb.models.parts.baselines import Constant
+from jaxpeb.models.proportional import gap_sums
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.terms.mixing import Mixing
 from jaxpeb.numerics.calculus.autodiff import Params, Vector, join
@@ -38,7 +39,7 @@ def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     effects = arrays.vector(jnp.zeros((len(arrays.covariate_sums), *zero.shape), zero.dtype))
     delta: Params = (zero,) if likelihood.mixing else ()
 
-    guessed = likelihood.expected(arrays, join(linked, repair, effects, delta))
+    guessed = _expected(likelihood, arrays, join(linked, repair, effects, delta))
     factor = failures / arrays.fleet_sum(guessed)
     if likelihood.mixing:
         factor, variance = _level_and_delta(likelihood.mixing, arrays, barrier(guessed), factor)
@@ -53,9 +54,10 @@ def separates(likelihood: Likelihood, arrays: FleetArrays) -> bool:
     """
     windows = arrays.windows
     equal_ends = windows.stop.shape[:2] == (1, 1) and windows.start is None
-    plain = arrays.times is not None and not windows.covariates.size
-    closed_form = likelihood.has_built_in_power_law or type(likelihood.process.baseline) is Constant
-    return equal_ends and plain and closed_form and likelihood.has_built_in_gamma
+    from_times = likelihood.has_built_in_power_law and arrays.times is not None
+    closed_form = from_times or type(likelihood.process.baseline) is Constant
+    no_effects = not windows.covariates.size
+    return equal_ends and no_effects and closed_form and likelihood.has_built_in_gamma
 
 
 def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen:
@@ -67,7 +69,7 @@ def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen
     zero = jnp.zeros_like(theta[0])
     if not likelihood.mixing:
         return Screen(zero > 0, zero, zero, zero)
-    expected = likelihood.expected(arrays, theta)
+    expected = _expected(likelihood, arrays, theta)
     most = jnp.max(expected, axis=0)
     least = jnp.min(jnp.where(expected > 0, expected, jnp.inf), axis=0)
     delta = likelihood.delta(theta, arrays.scaling)
@@ -83,6 +85,12 @@ def screen(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Screen
         # At delta = 0, the expected information for delta is the sum of W_j^2 / 2.
         null_sd=mean_count * jnp.sqrt(2 / arrays.fleet_sum(expected**2)),
     )
+
+
+def _expected(likelihood: Likelihood, arrays: FleetArrays, theta: Vector) -> Array:
+    if gap_sums.applies(likelihood, arrays):
+        return gap_sums.expected(likelihood, arrays, tuple(theta))
+    return likelihood.expected(arrays, theta)
 
 
 def _level_and_delta(

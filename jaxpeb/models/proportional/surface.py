@@ -8,6 +8,7 @@ where W_j adds up exp(g . x) (W(stop) - W(start)) over the windows of system j. 
 is the *events' term*, and the last the *systems' term*. For counts, only the first differs.
 """
 
+import functools
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,10 +18,12 @@ import numpy as np
 
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.effects import dot
+from jaxpeb.models.proportional import gap_sums
 from jaxpeb.models.proportional.likelihood import Likelihood, WindowMeans
-from jaxpeb.models.terms.mixing import FleetTerm
+from jaxpeb.models.terms.mixing import FleetTerm, GammaMixing
 from jaxpeb.numerics.calculus.autodiff import (
     Expansion,
+    Objective,
     Params,
     Surface,
     Vector,
@@ -31,9 +34,13 @@ from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.types import Array
 
 
-def surface_of(likelihood: Likelihood, arrays: FleetArrays, *, any_order: bool = False) -> Surface:
+def surface_of(
+    likelihood: Likelihood, arrays: FleetArrays, held: Array | None = None, *, any_order: bool = False
+) -> Surface:
     """`FleetModel.likelihood`: the function from theta to each lane's log-likelihood."""
     terms = _Terms(likelihood, arrays, any_order)
+    if gap_sums.applies(likelihood, arrays) and not any_order:
+        return Surface(terms.value, near=functools.partial(terms.near, held))
     if not arrays.windows.covariates.many:
         return Surface(terms.value)
     return Surface(terms.value, _ManyEffects(terms).expansion)
@@ -43,6 +50,16 @@ def surface_at_dispersion(likelihood: Likelihood, arrays: FleetArrays, theta: Ve
     """`Capabilities.at_dispersion`, for a few effects."""
     assert likelihood.mixing is not None
     marginal = likelihood.mixing.fleet_term_at(arrays, likelihood.delta(theta, arrays.scaling))
+    return Surface(_Terms(likelihood, arrays, False, marginal).value)
+
+
+def surface_by_table(
+    likelihood: Likelihood, arrays: FleetArrays, theta: Vector, table: Array
+) -> Surface:
+    """`Capabilities.by_table`."""
+    assert isinstance(likelihood.mixing, GammaMixing)
+    guess = likelihood.delta(theta, arrays.scaling)
+    marginal = likelihood.mixing.fleet_term_near(arrays, guess, table)
     return Surface(_Terms(likelihood, arrays, False, marginal).value)
 
 
@@ -72,6 +89,17 @@ class _Terms:
         if self._marginal is None and aged.windows.owner is not None:  # No need to sum by system.
             return events - total(total(aged.masked(means.with_effects)))
         return events + self.of_systems(theta, aged.per_system(means.with_effects))
+
+    def near(self, held: Array | None, at: Params) -> Objective:
+        """`Surface.near`, under imperfect repair."""
+        sums = gap_sums.near(self.likelihood, self.arrays, at, held)
+
+        def value(theta: Vector) -> Array:
+            events, expected = sums(tuple(theta))
+            of_effects = dot(self.likelihood.split(theta).effects, self.arrays.covariate_sums)
+            return events + self.arrays.constant + of_effects + self.of_systems(theta, expected)
+
+        return value
 
     def windows(self, theta: Vector) -> tuple[FleetArrays, WindowMeans]:
         """The arrays at the ages to which the baseline applies, and what each window expects."""
@@ -136,7 +164,8 @@ class _ManyEffects:
 
         def in_order(of_others: Array, of_effects: Array, axis: int) -> Array:
             before, after = jnp.split(of_others, [len(process) + len(repair)], axis)
-            return jnp.concatenate([before, of_effects, after], axis)
+            parts = [barrier(x) for x in (before, of_effects, after)]
+            return barrier(jnp.concatenate(parts, axis))
 
         rows_of_others = in_order(among_others, cross, axis=1)
         rows_of_effects = in_order(cross.swapaxes(0, 1), among_effects, axis=1)

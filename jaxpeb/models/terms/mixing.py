@@ -28,6 +28,7 @@ from jaxpeb.numerics.calculus.jets import Jet, forward_jet, from_jet
 from jaxpeb.numerics.calculus.quadrature import NODES
 from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.functions.elementary import log, log1p, log1p_ratio_jet
+from jaxpeb.numerics.functions.rising_table import summed_rising
 from jaxpeb.numerics.functions.special import first_factors, log_rising_jet
 from jaxpeb.numerics.types import Array, namespace
 
@@ -165,6 +166,15 @@ class GammaMixing(Mixing):
         failures = total(n)
         return lambda expected, _: (
             rising + _with_expected(expected, delta, n, failures, arrays.systems)
+        )
+
+    def fleet_term_near(self, arrays: FleetArrays, guess: Array, table: Array) -> FleetTerm:
+        """`fleet_term` from the `rising_table`, for a delta near the `guess`; NaN for any other."""
+        n = arrays.failures
+        rising = summed_rising(table, n, guess)
+        failures = total(n)
+        return lambda expected, delta: (
+            rising(delta) + _with_expected(expected, delta, n, failures, arrays.systems)
         )
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:

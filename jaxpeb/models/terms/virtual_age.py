@@ -18,6 +18,7 @@ from jaxpeb.models.terms.processes import Process
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.hints import barrier
+from jaxpeb.numerics.types import Array
 
 # The scaled age at which the rate just after a perfect repair is taken, as a power law has none.
 _YOUNGEST = 1e-12
@@ -52,6 +53,27 @@ class AtRisk(NamedTuple):
             return cls(window, fleet.start, fleet.start, fleet.stop, fleet.counts)
         window, start, stop, failures = spells(fleet)
         return cls(window, start, start, stop, failures)
+
+
+def gaps_of(arrays: FleetArrays) -> Gaps:
+    """The gaps of arrays that were packed for imperfect repair."""
+    windows = arrays.windows
+    assert windows.start is not None and arrays.weights is not None
+    length = jnp.maximum(windows.stop - windows.start, 0)[0]
+    acted = jnp.zeros((), bool) if arrays.acted is None else arrays.acted
+    return Gaps(*jnp.broadcast_arrays(length, windows.start[0] == 0, arrays.weights > 0, acted))
+
+
+def at_ages(arrays: FleetArrays, gaps: Gaps, start: Array) -> FleetArrays:
+    """`arrays`, with their `gaps` moved to begin at the (gaps, lanes) ages `start`."""
+    stop = start + gaps.length
+    active = arrays.masked(gaps.length[None]) > 0
+    windows = arrays.windows._replace(
+        start=jnp.where(active, start, 0),
+        stop=jnp.where(active, stop, 1),
+        active=active,
+    )
+    return arrays._replace(windows=windows, times=jnp.where(gaps.failed, stop, 1))
 
 
 @dataclass(frozen=True)
@@ -89,32 +111,15 @@ class VirtualAge:
 
         Derivatives in `q` are right to the second order, or more slowly to `any_order`.
         """
-        windows = arrays.windows
-        end_weight = arrays.ends.weight
-        assert windows.start is not None and arrays.weights is not None
-        length = jnp.maximum(windows.stop - windows.start, 0)[0]
-        failed = arrays.weights > 0
-        acted = jnp.zeros((), bool) if arrays.acted is None else arrays.acted
-        gaps = Gaps(*jnp.broadcast_arrays(length, windows.start[0] == 0, failed, acted))
-
+        gaps = gaps_of(arrays)
         if any_order:
             start = barrier(exact_ages(self.rule, gaps, q))
             start = jnp.where(gaps.first, 0, start + _OFF_THE_ORIGIN)
         else:
             start = barrier(expanded_ages(self.rule, gaps, q))
-        stop = start + length
-        active = arrays.masked(length[None]) > 0
-        virtual = windows._replace(
-            start=jnp.where(active, start, 0),
-            stop=jnp.where(active, stop, 1),
-            active=active,
-        )
-        end_age = jnp.maximum(arrays.add_windows(end_weight * stop), _YOUNGEST)
-        return arrays._replace(
-            windows=virtual,
-            times=jnp.where(failed, stop, 1),
-            given_ends=Ends(end_age, end_weight),
-        )
+        end_weight = arrays.ends.weight
+        end_age = jnp.maximum(arrays.add_windows(end_weight * (start + gaps.length)), _YOUNGEST)
+        return at_ages(arrays, gaps, start)._replace(given_ends=Ends(end_age, end_weight))
 
     def at_risk(self, fleet: Fleet, q: np.ndarray) -> AtRisk:
         """The gaps of `fleet` at their virtual ages, for the (parameters, ...) values `q`."""

@@ -45,10 +45,13 @@ class Surface(NamedTuple):
     Attributes:
         value: The function itself.
         expansion: For many parameters, a way to its derivatives that uses its structure.
+        near: For a few, a cheaper way: from a point to a function that agrees with this one there,
+            to the second order.
     """
 
     value: Objective
     expansion: Callable[[Array], Expansion] | None = None
+    near: Callable[[Params], Objective] | None = None
 
     def vector(self, rows: Array) -> Vector:
         """The (p, lanes) `rows` in the form that this function takes."""
@@ -56,7 +59,10 @@ class Surface(NamedTuple):
 
     def expand(self, rows: Array) -> Expansion:
         """The value and two derivatives at the (p, lanes) `rows`."""
-        return self.expansion(rows) if self.expansion else second_order(self.value, tuple(rows))
+        if self.expansion:
+            return self.expansion(rows)
+        at = tuple(rows)
+        return second_order(self.near(at) if self.near else self.value, at)
 
     def after(self, change: Callable[[Vector], tuple[Vector, Array | float]]) -> "Surface":
         """The surface v -> value(x) + extra, where (x, extra) = change(v) is cheap to compute.
@@ -82,7 +88,12 @@ class Surface(NamedTuple):
 
             return second_order(taylor, v)
 
-        return Surface(value, expansion if self.expansion else None)
+        def near(v: Params) -> Objective:
+            assert self.near is not None
+            changed, _ = change(v)
+            return Surface(self.near(tuple(changed))).after(change).value
+
+        return Surface(value, expansion if self.expansion else None, near if self.near else None)
 
 
 def join(*parts: Vector) -> Vector:

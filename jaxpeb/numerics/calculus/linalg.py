@@ -49,7 +49,7 @@ def _sweep(matrix: Array, floor: Array) -> _Swept:
         swept, definite = state
         reciprocal = 1 / jnp.maximum(jnp.abs(swept[k, k]), floor[k, k])
         at_pivot = index == k
-        column = jnp.where(at_pivot, -1, swept[k])
+        column: Array = jnp.where(at_pivot, -1, swept[k])
         cleared = jnp.where(at_pivot[:, None] | at_pivot[None], 0, swept)
         definite &= swept[k, k] > floor[k, k]
         if size <= _UNROLL_UP_TO:

@@ -152,7 +152,7 @@ class BlockFit:
         return self._mended(limits, again, "integrated")
 
     def _mended(self, limits: Array, again: np.ndarray, method: intervals.IntervalMethod) -> Array:
-        """The (2, p, lanes) linked `limits`, with those of the lanes `again` by the general path."""
+        """The (2, p, lanes) linked `limits`, with the lanes `again` from the general path."""
         if not len(again):
             return limits
         mended = np.array(limits)

@@ -15,7 +15,7 @@ from jaxpeb.studies.study import Study
 
 _PER_WINDOW = 0.1  # to draw it and fit it
 # For each failure, by how a model needs their times: pooled, one by one, or as gaps.
-_PER_FAILURE = {"none": 0.1, "gaps": 10.0}
+_PER_FAILURE = {"none": 0.1, "gaps": 4.0}
 _PER_POOLED_FAILURE = 0.03
 _PER_SORTED_FAILURE = 0.1  # in the test of fit
 _PER_LISTED_FLEET = 5000  # to build a `Fleet`, and set up a bootstrap of its own

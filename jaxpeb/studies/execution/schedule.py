@@ -19,7 +19,7 @@ _MOST_COST = {"cpu": 2e6, "other": 6e7}
 # A short study is still cut into about so many pieces, so that every core has some; unless they
 # would cost less than this, and so be mostly overhead.
 _FEWEST_PIECES = 16
-_LEAST_COST = {"cpu": 3e5, "other": 1e7}
+_LEAST_COST = {"cpu": 5e5, "other": 1e7}
 # A block's width is a power of two, or five times one (`block_width`). So this leaves none partly
 # filled, unless it is wider than the piece.
 _PIECE_FACTOR = 5
