@@ -41,8 +41,8 @@ def main() -> None:
 
     figure = canvas(11, 3.3)
     first, second, third = figure.subplots(1, 3)
-    peb.plots.bias(hidden, "beta", first)
-    peb.plots.coverage(hidden, "beta", second).get_legend().remove()
+    peb.plots.bias(hidden, "beta", first).get_legend().remove()
+    peb.plots.coverage(hidden, "beta", second).get_legend().set_loc("center right")
     peb.plots.bias(hidden, "delta", third).get_legend().remove()
     save(figure, Path(__file__).with_suffix(".png"))
 

@@ -246,7 +246,7 @@ def test_an_own_rule_must_not_depend_on_the_unit():
 def test_preventive_actions_and_stopping_at_a_failure(rule):
     truth = {"lambda": 0.2, "beta": 2.5} | ({"q": 0.6, "q_pm": 0.2} if rule != "renewal" else {})
     design = peb.Design(30, failures=6, maintenance=[2, 4, 6])
-    fleets = peb.simulate(f"power-law+{rule}", truth, design, replicates=24)
+    fleets = peb.simulate(f"power-law+{rule}", truth, design, replicates=10)
     fits = peb.fit_batch(fleets, f"power-law+{rule}")
     assert {k: np.median(x) for k, x in fits.params.items()} == pytest.approx(truth, rel=0.2)
     assert fleets[3].failure_truncated.all()

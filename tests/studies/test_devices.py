@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
-from jaxpeb.numerics.execution import compiling, devices, engines
+from jaxpeb.numerics.execution import compiling, devices
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.studies.execution.cluster import worker_environments
 from tests.helpers import TRUTH, command, strict_json
@@ -57,12 +57,12 @@ def test_a_gpus_sizes_and_branches_give_the_same_replicates_and_lower_for_cuda(n
         assert "custom_call" not in module
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_integrated_limits_and_failure_times_equal_the_hosts():
     rows = (result := peb.run_study(study("integrated"))).replicates()
     fleets = [result.fleet(0, i) for i in range(200)]
-    with engines.using("numpy"):
-        fits = peb.fit_batch(fleets, "log-linear+gamma")
-        limits = fits.intervals(method="integrated")
+    fits = peb.fit_batch(fleets, "log-linear+gamma")
+    limits = fits.intervals(method="integrated")
     for name, values in fits.params.items():
         ours = rows[[name, f"{name}_lower", f"{name}_upper"]].T
         np.testing.assert_allclose(ours, [values, *limits[name]], rtol=1e-5, atol=1e-6)

@@ -35,7 +35,11 @@ from jaxpeb.numerics.types import Array
 
 
 def surface_of(
-    likelihood: Likelihood, arrays: FleetArrays, held: Array | None = None, *, any_order: bool = False
+    likelihood: Likelihood,
+    arrays: FleetArrays,
+    held: Array | None = None,
+    *,
+    any_order: bool = False,
 ) -> Surface:
     """`FleetModel.likelihood`: the function from theta to each lane's log-likelihood."""
     terms = _Terms(likelihood, arrays, any_order)

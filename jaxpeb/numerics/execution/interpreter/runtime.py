@@ -140,7 +140,9 @@ def scatter(
         positions = positions[kept]
         updates = updates[kept]
     flat = x.flatten()
-    if add:
+    if add and flat.dtype.kind == "f":  # `add.at` is ten times slower on unpickled arrays.
+        flat += np.bincount(positions.ravel(), updates.ravel(), len(flat))
+    elif add:
         np.add.at(flat, positions.ravel(), updates.ravel())
     else:
         flat[positions] = updates

@@ -19,6 +19,9 @@ from jaxpeb.numerics.execution.interpreter.runtime import Shape
 # decide when to compile, and unlike a timer they decide the same in every run.
 CALL_SECONDS = 1e-6
 ELEMENT_SECONDS = 0.7e-9
+# A fit of 2,000 systems took three times that, since its arrays of over 256 KiB leave the cache.
+_CACHED_ELEMENTS = 2**15
+_BEYOND_THE_CACHE = 3
 _LARGEST_FOLDED = 4096  # elements. Larger constants would swell the cache's files.
 
 
@@ -143,7 +146,8 @@ class Source:
         text = template.format(*(x.name for x in operands))
         names = _listed(targets) if unpack else targets[0].name
         line = f"{names} = {text}"
-        seconds = CALL_SECONDS + work * ELEMENT_SECONDS
+        slowing = _BEYOND_THE_CACHE if work > _CACHED_ELEMENTS else 1
+        seconds = CALL_SECONDS + work * ELEMENT_SECONDS * slowing
         self._scopes[level].statements.append(Statement(targets, operands, [line], seconds))
         self._scopes[level].computed[key] = targets
         return targets
