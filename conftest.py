@@ -53,6 +53,12 @@ def on_numpy():
         yield
 
 
+@pytest.fixture
+def few_on_numpy(on_numpy, monkeypatch):
+    """The same for a few fleets, in narrow blocks. NumPy works through spare lanes too."""
+    monkeypatch.setattr("jaxpeb.models.packed.block_sizes._MOST_CPU_LANES", 32)
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -10,6 +10,8 @@ import pytest
 
 import jaxpeb as peb
 from jaxpeb.cli.main import main
+from jaxpeb.numerics.execution import engines
+from jaxpeb.numerics.execution.compiling import Kernel
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -102,3 +104,9 @@ def counted(monkeypatch, module, name):
 
     monkeypatch.setattr(module, name, counting)
     return calls
+
+
+def by_numpy(function):
+    """A JAX function of one argument, traced and then run without compiling."""
+    kernel = Kernel(lambda _, x: function(x))
+    return engines.using("numpy")(lambda x: kernel(None, x))

@@ -9,7 +9,7 @@ import pytest
 import jaxpeb as peb
 from jaxpeb.estimation import problem
 from jaxpeb.estimation.newton import Stopping
-from tests.helpers import fitted, load, sweep
+from tests.helpers import by_numpy, fitted, load, sweep
 
 TOTALS = ["papers/bookkeepers", "hard/two-maxima", "hard/underdispersed"]
 
@@ -87,8 +87,7 @@ def test_a_fit_is_differentiated_in_fixed_values_and_in_the_data():
         -n * sums[1] / sums[0] ** 2,
         n * (2 * sums[1] ** 2 / sums[0] ** 3 - sums[2] / sums[0] ** 2),
     )
-    with jax.enable_x64(True):
-        slopes = jax.jit(lambda beta: jax.jvp(jax.grad(level), (beta,), (1.0,)))(1.2)
+    slopes = by_numpy(lambda beta: jax.jvp(jax.grad(level), (beta,), (1.0,)))(1.2)
     np.testing.assert_allclose(slopes, exact, rtol=1e-7)
 
 
@@ -104,8 +103,5 @@ def test_the_gradient_of_a_search_equals_finite_differences(name):
         found = peb.kernels.fit(model, dataclasses.replace(packed, arrays=moved))
         return found.params.sum() + found.loglik + found.cov[0, 0]
 
-    with jax.enable_x64(True):
-        both = jax.jit(jax.value_and_grad(outputs))
-        assert float(both(0.0)[1]) == pytest.approx(
-            float(both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-5
-        )
+    both = by_numpy(jax.value_and_grad(outputs))
+    assert both(0.0)[1] == pytest.approx((both(1e-5)[0] - both(-1e-5)[0]) / 2e-5, rel=1e-5)

@@ -12,6 +12,7 @@ TRUTH = {"lambda": 0.3, "beta": 1.5, "delta": 0.4}
 
 @pytest.mark.parametrize("method", ["laplace", "mil-hdbk-189"])
 @pytest.mark.parametrize("design", [peb.Design(10, peb.Uniform(5, 10)), peb.Design(10, failures=4)])
+@pytest.mark.usefixtures("few_on_numpy")
 def test_pooled_tests_of_trend_equal_those_of_each_fleet(design, method):
     fleets = peb.simulate(MODEL, TRUTH, design, replicates=5)
     pooled = peb.fit_batch(fleets, MODEL).test_trend(method)

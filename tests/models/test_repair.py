@@ -3,7 +3,6 @@
 import json
 from pathlib import Path
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,7 +10,17 @@ import pytest
 from scipy import stats
 
 import jaxpeb as peb
-from tests.helpers import DATA, cases, command, load, public, read, strict_json, sweep
+from tests.helpers import (
+    DATA,
+    by_numpy,
+    cases,
+    command,
+    load,
+    public,
+    read,
+    strict_json,
+    sweep,
+)
 
 REFERENCES = json.loads((DATA / "expected-repair.json").read_text())
 MODEL, TRUTH = "power-law+gamma+kijima-2", {"lambda": 0.5, "beta": 2.5, "q": 0.5, "delta": 0.3}
@@ -121,6 +130,7 @@ def test_the_likelihood_and_its_maximum(fit):
     assert all(abs(height(**{k: 1}) - height(**{k: -1})) < 1e-7 for k in steps)
 
 
+@pytest.mark.usefixtures("on_numpy")
 def test_a_batch_on_the_device_equals_its_single_fits(fleets):
     fits = peb.fit_batch(fleets, MODEL)
     for name in ("lambda", "beta", "q"):  # With eight systems, delta is biased low.
@@ -241,7 +251,7 @@ def test_an_own_rule_must_not_depend_on_the_unit():
         peb.fit(load("papers/aircon"), peb.Model(peb.PowerLaw(), repair=Rooted()))
 
 
-@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.usefixtures("few_on_numpy")
 @pytest.mark.parametrize("rule", cases(RULES, lambda rule: rule != "kijima-1"))
 def test_preventive_actions_and_stopping_at_a_failure(rule):
     truth = {"lambda": 0.2, "beta": 2.5} | ({"q": 0.6, "q_pm": 0.2} if rule != "renewal" else {})
@@ -302,10 +312,8 @@ def test_fixed_q_own_arrays_and_kernels(fit):
         peb.Fleets.from_times(times[..., ::-1], 8.0), MODEL
     ).loglik == pytest.approx(fit.loglik)
     arrays = peb.kernels.pack(fit.fleet, MODEL)
-    with jax.enable_x64(True):
-        assert peb.kernels.fit(MODEL, arrays).params.tolist() == pytest.approx(
-            [*fit.params.values()]
-        )
+    found = by_numpy(lambda packed: peb.kernels.fit(MODEL, packed).params)(arrays)
+    assert found.tolist() == pytest.approx([*fit.params.values()])
 
 
 def test_bootstraps(fit):

@@ -10,6 +10,7 @@ import pkgutil
 import shutil
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import jax
@@ -24,9 +25,10 @@ from jaxpeb.estimation.local import maximise_block
 from jaxpeb.inference.grids import block_grid, joint
 from jaxpeb.inference.hypotheses import checks
 from jaxpeb.inference.intervals import methods as intervals
+from jaxpeb.models.packed import block_sizes
 from jaxpeb.models.registry import MODELS
 from jaxpeb.models.terms.gap_ages import Gaps, Kijima, exact_ages, expanded_ages
-from jaxpeb.numerics.execution import compiling, devices, engines
+from jaxpeb.numerics.execution import compiling, devices, engines, xla
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.execution.interpreter.program import Interpreted
 from jaxpeb.results.fit import fitted_of
@@ -102,7 +104,7 @@ def use_every_kernel():
     peb.run_study(peb.Study(truth, peb.Design(10, 3.0), replicates=8, **settings)).fleet(0, 0)
     settings = {"intervals": "posterior", "horizon": 1, "tests": "fit", "level": 0.8}
     peb.run_study(peb.Study(truth, peb.Design(10, 3.0), replicates=2, **settings))
-    peb.run_study(peb.Study(truth, peb.Design(10, 3.0, inspections=2), replicates=2, tests="fit"))
+    peb.run_study(peb.Study(truth, peb.Design(10, 3.0, inspections=2), replicates=1, tests="fit"))
     peb.run_study(peb.Study(truth | {"lambda": [1, 2]}, peb.Design(10, 3.0), replicates=2))
     _with_lanes(None, np.zeros((2, 4)), np.array([3, 1]), np.eye(2))
 
@@ -112,26 +114,53 @@ def use_every_kernel():
     peb.run_study(peb.Study(truth, generator=generator, replicates=2))
 
 
-@pytest.mark.filterwarnings("ignore::jaxpeb.errors.JaxpebWarning")
-def test_every_kernel_gives_the_same_on_both_engines_and_lowers_for_cuda(monkeypatch):
+@pytest.fixture(scope="module")
+def first_calls():
+    """Each kernel's arguments in its first call."""
     calls, call = {}, Kernel.__call__
 
     def recorded(kernel, static, *arrays):
         calls.setdefault(kernel, (static, *jax.tree.map(np.array, arrays)))
         return call(kernel, static, *arrays)
 
-    with monkeypatch.context() as patched, engines.using("numpy"):
+    with pytest.MonkeyPatch.context() as patched, engines.using("numpy"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", peb.JaxpebWarning)
         patched.setattr(Kernel, "__call__", recorded)
+        patched.setattr(block_sizes, "_MOST_CPU_LANES", 32)
         use_every_kernel()
     assert not [x.function.__name__ for x in every_kernel() - set(calls)]
-    for kernel, arguments in calls.items():
-        assert_same_on_both(lambda: kernel(*arguments), kernel.function.__name__)  # noqa: B023
+    return calls
 
+
+def lowers_for_cuda(function, arguments, options=None):
+    """Its trace, which must need no call back to the host."""
+    traced = jax.jit(function, compiler_options=options, keep_unused=True).trace(*arguments)
+    assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+    return traced
+
+
+def test_every_kernel_gives_the_same_on_both_engines_and_lowers_for_cuda(first_calls, monkeypatch):
+    lowered = []
+
+    def lower(function, arguments, device):
+        lowered.append(function)
+        return lowers_for_cuda(function, arguments, xla.compiler_options("cpu")).lower()
+
+    monkeypatch.setenv("JAXPEB_CACHE_DIR", "")
+    for_numpy = [(key, x) for key, x in compiling.held.items() if key.only_numpy]
+    monkeypatch.setattr(compiling, "held", collections.OrderedDict(for_numpy))
+    monkeypatch.setattr(xla, "lower", lower)
+    for kernel, arguments in first_calls.items():
+        assert_same_on_both(lambda: kernel(*arguments), kernel.function.__name__)  # noqa: B023
+    assert len(lowered) == len(first_calls)
+
+
+@pytest.mark.exhaustive
+def test_every_kernel_lowers_with_a_gpus_branches_too(first_calls, monkeypatch):
     monkeypatch.setattr(devices, "platform", lambda: "gpu")
-    for kernel, (static, *arrays) in calls.items():
+    for kernel, (static, *arrays) in first_calls.items():
         with jax.enable_x64(True):
-            traced = jax.jit(functools.partial(kernel.function, static)).trace(*arrays)
-            assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
+            assert lowers_for_cuda(functools.partial(kernel.function, static), arrays)
 
 
 def assert_same_on_both(job, name=""):

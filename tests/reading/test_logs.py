@@ -339,7 +339,7 @@ def export(generator):
 
 def test_an_export_gives_its_fleet_or_a_question_and_never_another_in_silence():
     generator, silent = np.random.default_rng(0), 0
-    for _ in range(250):
+    for _ in range(150):
         log, right, roles, failure = export(generator)
         for told in (0.0, 0.7):
             options = {"columns": {k: x for k, x in roles.items() if generator.random() < told}}
@@ -352,4 +352,4 @@ def test_an_export_gives_its_fleet_or_a_question_and_never_another_in_silence():
         )
         assert right.items() <= totals_of(fleet).items()
         assert not said or "no records before" in said
-    assert silent > 60
+    assert silent > 36

@@ -13,7 +13,7 @@ from jaxpeb.numerics.distributions.saddlepoint import gamma_cdf, negative_binomi
 from jaxpeb.numerics.execution.compiling import Kernel
 from tests.helpers import TRUTH, sweep
 
-pytestmark = pytest.mark.usefixtures("on_numpy")
+pytestmark = pytest.mark.usefixtures("few_on_numpy")
 
 MODEL = "power-law+gamma"
 LOADED = peb.Design(10, peb.Uniform(5, 15), covariates={"load": peb.Normal(0, 1)})

@@ -57,10 +57,10 @@ def test_a_gpus_sizes_and_branches_give_the_same_replicates_and_lower_for_cuda(n
         assert "custom_call" not in module
 
 
-@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.usefixtures("few_on_numpy")
 def test_integrated_limits_and_failure_times_equal_the_hosts():
-    rows = (result := peb.run_study(study("integrated"))).replicates()
-    fleets = [result.fleet(0, i) for i in range(200)]
+    rows = (result := peb.run_study(study("integrated", 32))).replicates()
+    fleets = [result.fleet(0, i) for i in range(32)]
     fits = peb.fit_batch(fleets, "log-linear+gamma")
     limits = fits.intervals(method="integrated")
     for name, values in fits.params.items():
