@@ -14,8 +14,9 @@ import jaxpeb as peb
 MODEL, TRUTH = "power-law+gamma", {"lambda": 2, "beta": 1.5, "delta": 0.4}
 EQUAL, UNEQUAL = {"systems": 20, "end": 10}, {"systems": 20, "end": {"uniform": [5, 15]}}
 LOADS = {f"load{i}": {"normal": [0, 1]} for i in range(6)}
+KIJIMA = {"fit": "power-law+gamma+kijima-2"}
 #: Each study's design, replicates and other settings.
-STUDIES = {
+PLAIN_STUDIES = {
     "equal ends": (EQUAL, 491_520, {}),
     "with --out": (EQUAL, 491_520, {}),
     "unequal ends": (UNEQUAL, 163_840, {}),
@@ -24,17 +25,27 @@ STUDIES = {
     "stopped at the 8th failure": ({"systems": 20, "failures": 8}, 40_960, {}),
     "integrated intervals": (EQUAL, 40_960, {"intervals": "integrated"}),
     "log-linear fit": (EQUAL, 40_960, {"fit": "log-linear+gamma"}),
-    "piecewise fit": (EQUAL, 10_240, {"fit": "piecewise(2,4,6,8)+gamma"}),
-    "six covariates": (EQUAL | {"covariates": LOADS}, 20_480, {}),
-    "Kijima II fit": (EQUAL, 160, {"fit": "power-law+gamma+kijima-2"}),
-    "Kijima II, 5 systems": ({"systems": 5, "end": 8}, 640, {"fit": "power-law+gamma+kijima-2"}),
-    "posterior intervals": (EQUAL, 640, {"intervals": "posterior"}),
-    "rates": (EQUAL, 640, {"rates": True}),
-    "horizon": (EQUAL, 320, {"horizon": 5}),
-    "heterogeneity-bootstrap": (EQUAL, 160, {"tests": ["heterogeneity-bootstrap"]}),
-    "minimal-repair": (EQUAL, 40, {"tests": ["minimal-repair"]}),
-    "perfect-repair": (EQUAL, 40, {"tests": ["perfect-repair"]}),
-    "the test of fit": (EQUAL, 10, {"tests": ["fit"]}),
+}
+#: The same for studies that the release is slow at, with how many times fewer replicates it gets.
+COSTLY = {
+    "piecewise fit": ({}, 20_480, {"fit": "piecewise(2,4,6,8)+gamma"}, 2),
+    "six covariates": ({"covariates": LOADS}, 20_480, {}, 2),
+    "Kijima II fit": ({}, 320, KIJIMA, 2),
+    "posterior intervals": ({}, 2560, {"intervals": "posterior"}, 4),
+    "rates": ({}, 5120, {"rates": True}, 8),
+    "horizon": ({}, 2560, {"horizon": 5}, 8),
+    "heterogeneity-bootstrap": ({}, 1280, {"tests": ["heterogeneity-bootstrap"]}, 8),
+    "minimal-repair": ({}, 160, {"tests": ["minimal-repair"]}, 16),
+    "perfect-repair": ({}, 160, {"tests": ["perfect-repair"]}, 16),
+    "the test of fit": ({}, 320, {"tests": ["fit"]}, 40),
+}
+#: The costly ones also run on fewer systems, with unequal ends.
+DESIGNS = {"": EQUAL, ", 8 unequal": {"systems": 8, "end": {"uniform": [3, 9]}}}
+IN_RELEASE = peb.__version__ == "1.1.0"
+STUDIES = PLAIN_STUDIES | {
+    name + suffix: (design | more, replicates // (fewer if IN_RELEASE else 1), settings)
+    for suffix, design in DESIGNS.items()
+    for name, (more, replicates, settings, fewer) in COSTLY.items()
 }
 REPAIR = "power-law+kijima-2"
 
@@ -108,6 +119,8 @@ JOBS: dict[str, Callable[[], object]] = {
 
 if __name__ == "__main__":
     for line in sys.stdin:
-        start = time.perf_counter()
-        JOBS[line.strip()]()
-        print(time.perf_counter() - start, flush=True)
+        name = line.strip()
+        start = np.array([time.perf_counter(), time.process_time()])
+        JOBS[name]()
+        seconds = [time.perf_counter(), time.process_time()] - start
+        print(*seconds / (STUDIES[name][1] if name in STUDIES else 1), flush=True)

@@ -3,12 +3,13 @@
 import compileall
 import contextlib
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+
+import numpy as np
 
 from benchmarks import jobs
 
@@ -26,8 +27,13 @@ def released_tree() -> Iterator[Path]:
         yield Path(folder)
 
 
-def side_by_side(names: Iterable[str], rounds: int = 5) -> Iterable[tuple[str, float, float]]:
-    """Each job's name, and its warm median seconds in the release and here."""
+def side_by_side(
+    names: Iterable[str], rounds: int = 5
+) -> Iterable[tuple[str, np.ndarray, np.ndarray]]:
+    """Each job's name, and its warm medians in the release and here.
+
+    They are the seconds on the clock and those of the CPU, and for a study those of one fleet.
+    """
     with contextlib.ExitStack() as stack:
         old = stack.enter_context(released_tree())
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
@@ -42,16 +48,17 @@ def side_by_side(names: Iterable[str], rounds: int = 5) -> Iterable[tuple[str, f
             for tree in (old, ROOT)
         ]
 
-        def timed(name: str, worker: subprocess.Popen) -> float:
+        def timed(name: str, worker: subprocess.Popen) -> list[float]:
             print(name, file=worker.stdin, flush=True)
-            return float(worker.stdout.readline())
+            return [float(x) for x in worker.stdout.readline().split()]
 
         for name in names:
             times = [[timed(name, worker) for worker in workers] for _ in range(rounds + 1)]
-            yield name, *map(statistics.median, zip(*times[1:], strict=True))
+            yield name, *np.median(times[1:], axis=0)
 
 
 def main() -> None:
     """The jobs of the other benchmarks. `studies` has the rest."""
-    for name, old, new in side_by_side(name for name in jobs.JOBS if name not in jobs.STUDIES):
+    others = [name for name in jobs.JOBS if name not in jobs.STUDIES]
+    for name, (old, _), (new, _) in side_by_side(others):
         print(f"{name:20}{old * 1e3:8.1f} ms, now {new * 1e3:8.1f} ms{old / new:7.2f}x", flush=True)

@@ -35,10 +35,10 @@ def host_share(name: str) -> float:
 
 
 def main() -> None:
-    """One line for each study of 20 systems."""
-    for name, old, new in side_by_side(jobs.STUDIES):
-        each = new / jobs.STUDIES[name][1] * 1e6
-        print(
-            f"{name:28}{each:9,.2f} us{old / new:6.2f}x the release, host {host_share(name):4.0%}",
-            flush=True,
+    """One line for each study: its µs for a fleet, and its gain on the release."""
+    print(f"{'':38}{'clock':>9}{'gain':>7}{'CPU':>10}{'gain':>7}{'host':>6}")
+    for name, old, new in side_by_side(jobs.STUDIES, rounds=3):
+        clock, cpu = (
+            f"{x * 1e6:10,.2f}{gain:7.2f}" for x, gain in zip(new, old / new, strict=True)
         )
+        print(f"{name:37}{clock}{cpu}{host_share(name):6.0%}", flush=True)
