@@ -58,6 +58,7 @@ def _future(
     first: Array,
     horizon: Array,
 ) -> Array:
+    """`sample_future` for one slice, whose replicates are numbered from `first`."""
     simulator = simulator_of(model)
     process = simulator.process
     rows, lanes = arrays.failures.shape

@@ -117,7 +117,11 @@ def _slice_grid(
     follow_up: FollowUp,
     first: Array,
 ) -> SliceGrid:
-    """The grid of the slice of lanes from `first` on."""
+    """The grid of the slice of lanes from `first` on.
+
+    Each node is a maximum with the dispersion and the shape held. Its weight is the likelihood
+    there times the prior, with the other parameters integrated out by Laplace's method.
+    """
     plan = grid_plan.plan
     fleets, rows, own_follow_up = cut((arrays, stacked, follow_up), first, plan.lanes)
     objective = Objective(plan.model, *in_precision((fleets, fixed), plan.precision))

@@ -124,6 +124,7 @@ def _summed(
         return jnp.zeros((*shape, lanes), arrays.failures.dtype)
 
     def add_gaps(turn: Array, state: tuple[Array, _Polynomials]) -> tuple[Array, _Polynomials]:
+        """One turn: the virtual ages of its gaps, then each gap's terms, added to the sums."""
         last_age, so_far = state
         some = _rows(arrays, turn * size, size)
         gaps = gaps_of(some)

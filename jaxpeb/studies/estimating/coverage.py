@@ -126,7 +126,11 @@ class Coverage:
     def _exact(
         self, systems: SystemPosteriors, fleets: np.ndarray, *, rates: bool, counts: bool
     ) -> _Cdfs:
-        """On the host, from the posteriors of these fleets' systems."""
+        """On the host, from the posteriors of these fleets' systems.
+
+        It gives F at the true `rates`, at the true `counts`, or both. The counts are those of each
+        system, of the whole fleet, and of a new system where that has no covariates to choose.
+        """
         fit = self.fit
         true_rates, true_counts, new_counts = np.asarray(self._future)[
             :, : fit.fleets.systems, fleets

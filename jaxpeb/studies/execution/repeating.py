@@ -70,7 +70,11 @@ def _differing(
     *,
     is_own: bool,
 ) -> list[str]:
-    """The names of the columns in which one estimator's results differ."""
+    """The names of the columns in which one estimator's results differ.
+
+    Other fleets, or other failed fits, make the rest meaningless, so they are named alone. The
+    values are compared in the replicates that have a fit both times.
+    """
     precision = prepared.study.precision
     if not np.array_equal(old.failures, new.failures):
         return ["fleets"]
