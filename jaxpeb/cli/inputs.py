@@ -87,9 +87,10 @@ def with_knots(model: str, knots: str | None) -> str:
     """The name of `model` with the ages of --knots."""
     if knots is None:
         return model
-    if not model.strip().lower().startswith("piecewise"):
-        raise InputError(f"--knots is for --model piecewise, and the model is {model}.")
-    return re.sub(r"(?i)piecewise(\(.*?\))?", lambda _: f"piecewise({knots})", model)
+    found = re.match(r"(?i)\s*(piecewise|spline)(\(.*?\))?", model)
+    if not found:
+        raise InputError(f"--knots is for --model piecewise or spline, and the model is {model}.")
+    return f"{found[1]}({knots}){model[found.end() :]}"
 
 
 def fitted(source: str, choices: Choices, reading: Reading, solver: SolverName = "newton") -> "Fit":

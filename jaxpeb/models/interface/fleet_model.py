@@ -78,10 +78,10 @@ class FleetModel(abc.ABC):
     def full_name(self) -> str:
         """`name` with any knots, in the form that names take them: "piecewise(100,400)+gamma"."""
         knots = self.offers.knots
-        if knots is None or not knots.texts:
+        if knots is None:
             return self.name
         baseline, plus, rest = self.name.partition("+")
-        return f"{baseline}({','.join(knots.texts)}){plus}{rest}"
+        return f"{baseline}{knots.in_name}{plus}{rest}"
 
     @property
     def given(self) -> Model | FleetModel:

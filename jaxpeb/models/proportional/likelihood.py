@@ -14,8 +14,8 @@ import numpy as np
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp, Scaling
 from jaxpeb.models.packed.effects import dot
 from jaxpeb.models.packed.needs import Needs
-from jaxpeb.models.packed.pooling import Pooling
 from jaxpeb.models.parameters.named import ParameterBlock, Parameters
+from jaxpeb.models.parameters.outer import Dispersion
 from jaxpeb.models.parts.baselines import PowerLaw
 from jaxpeb.models.parts.frailties import GammaFrailty
 from jaxpeb.models.parts.frozen import FrozenBaseline, FrozenRepair
@@ -74,6 +74,11 @@ class Likelihood:
         return not (own_baseline or own_rule or own_frailty)
 
     @property
+    def dispersions(self) -> tuple[Dispersion, ...]:
+        """The variances of its random factors, in the order of the parameters."""
+        return (self.mixing,) if self.mixing else ()
+
+    @property
     def has_built_in_gamma(self) -> bool:
         """Whether its frailty is the gamma itself, and no user's subclass of it."""
         return self.mixing is not None and type(self.mixing.frailty) is GammaFrailty
@@ -86,8 +91,8 @@ class Likelihood:
     @property
     def needs(self) -> Needs:
         """How a fleet must be packed for it."""
-        pooling: Pooling = "gaps" if self.repair else self.process.pooling
-        return Needs(pooling, scaled=self.process.scalable, steps=self.process.steps)
+        needs = self.process.needs
+        return needs._replace(pooling="gaps") if self.repair else needs
 
     @property
     def trend(self) -> Trend | None:
@@ -191,7 +196,8 @@ class Likelihood:
             effects = self.split(theta).effects
             if math.prod(shape[:-1]) > 1:
                 full = jnp.broadcast_shapes(shape, theta[0].shape)
-                params = tuple(broadcast(x, full) for x in params)
+                if not self.process.shares_work:
+                    params = tuple(broadcast(x, full) for x in params)
                 if not covariates.many:
                     effects = tuple(broadcast(x, full) for x in effects)
             baseline = with_effects = between(params)

@@ -35,9 +35,10 @@ from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.proportional.priors import default_priors
 from jaxpeb.models.proportional.simulator import ProportionalSimulator
 from jaxpeb.models.proportional.surface import surface_at_dispersion, surface_by_table, surface_of
+from jaxpeb.models.terms.catalogue import process_for
 from jaxpeb.models.terms.mixing import mixing_of
 from jaxpeb.models.terms.piecewise import PiecewiseProcess
-from jaxpeb.models.terms.processes import Process, process_of
+from jaxpeb.models.terms.processes import Process
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector
 from jaxpeb.numerics.types import Array
@@ -65,7 +66,7 @@ class Proportional(FleetModel):
     def of(cls, given: Model) -> Proportional:
         """`given`, with any code of the user's frozen."""
         mixing = mixing_of(given.frailty) if given.frailty else None
-        process = _process_of(given.baseline)
+        process = process_for(given.baseline)
         return cls(Likelihood(process, _virtual_age(process, given.repair), mixing), given)
 
     @property
@@ -230,12 +231,8 @@ class _Variants(Variants):
 
     def _with_baseline(self, baseline: Baseline) -> Proportional:
         """With this baseline, under minimal repair."""
-        core = replace(self.model.core, process=_process_of(baseline), repair=None)
+        core = replace(self.model.core, process=process_for(baseline), repair=None)
         return Proportional(core, replace(self.model.given, baseline=baseline, repair=None))
-
-
-def _process_of(baseline: Baseline) -> Process:
-    return PiecewiseProcess(baseline) if type(baseline) is Piecewise else process_of(baseline)
 
 
 def _virtual_age(process: Process, rule: Repair | None) -> VirtualAge | None:

@@ -35,8 +35,8 @@ def default_priors(
         priors |= dict.fromkeys(likelihood.repair.block.names, _REPAIR)
     for term, spread in zip(terms, np.asarray(scaling.spread)[:, 0], strict=True):
         priors[term] = DefaultPrior(0.0, _EFFECT_SD / spread, log=False)
-    if likelihood.mixing:
-        priors[likelihood.mixing.name] = _DELTA
+    for dispersion in likelihood.dispersions:
+        priors[dispersion.name] = _DELTA
     return priors
 
 

@@ -15,6 +15,7 @@ import numpy as np
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
+from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.pooling import Pooling
 from jaxpeb.models.parameters.named import Link, ParameterBlock
 from jaxpeb.models.parameters.outer import LogPrior, flat_log_prior
@@ -65,6 +66,11 @@ class Knots(abc.ABC):
         """The same as short texts that give the same numbers back."""
         return [repr(age).removesuffix(".0") for age in self.ages or ()]
 
+    @property
+    def in_name(self) -> str:
+        """What follows the baseline's name in a model's: "(100,400)", or "" before placing."""
+        return f"({','.join(self.texts)})" if self.texts else ""
+
     @abc.abstractmethod
     def placed(self, fleets: Iterable[Fleet]) -> "Process":
         """The process with the knots that `fleets` call for, unless it has its own."""
@@ -85,6 +91,8 @@ class Process:
         trend: None where the rate is constant whatever the parameters.
         derived: For each positive quantity that is also reported, the function from the linked
             parameters to its logarithm.
+        shares_work: Whether `between` computes much from the parameters alone, and so should not
+            get a copy of them for each window.
     """
 
     baseline: Baseline
@@ -92,6 +100,12 @@ class Process:
     pooling: ClassVar[Pooling] = "none"
     trend: ClassVar[Trend | None] = Trend()
     derived: ClassVar[Mapping[str, Callable[[Params], Array]]] = {}
+    shares_work: ClassVar[bool] = False
+
+    @property
+    def needs(self) -> Needs:
+        """How a fleet must be packed for it, under minimal repair."""
+        return Needs(self.pooling, scaled=self.scalable, steps=self.steps)
 
     @property
     def scalable(self) -> bool:
