@@ -6,7 +6,6 @@ import numpy as np
 from scipy.special import digamma, logsumexp
 
 from jaxpeb.bayes.sampling import Sample
-from jaxpeb.data.design_matrix import DesignMatrix
 
 _CELLS_AT_ONCE = 2**20  # draws times records: a round bound on memory, of 8 MB for each array
 
@@ -39,9 +38,9 @@ class _UnitMoments(NamedTuple):
 
 def criteria(sample: Sample) -> Criteria:
     """The criteria of `sample`, whose units are those of `FleetModel.pointwise`."""
-    matrix = sample.spec.coding.matrix(sample.fleet)
-    at_mean = sample.spec.model.pointwise(sample.fleet, matrix, _posterior_mean(sample))[0]
-    moments = _unit_moments(sample, matrix, centre=at_mean)
+    coding = sample.spec.coding
+    at_mean = sample.spec.model.pointwise(sample.fleet, coding, _posterior_mean(sample))[0]
+    moments = _unit_moments(sample, centre=at_mean)
 
     if exact := sample.closed_form:
         # pD = 2 N (log E[rate] - E[log rate]), for N failures and a gamma posterior.
@@ -67,7 +66,7 @@ def _posterior_mean(sample: Sample) -> np.ndarray:
     return np.array(means)[:, None]
 
 
-def _unit_moments(sample: Sample, matrix: DesignMatrix, centre: np.ndarray) -> _UnitMoments:
+def _unit_moments(sample: Sample, centre: np.ndarray) -> _UnitMoments:
     """Sum over a few draws at a time. About `centre`, the variance loses nothing to rounding."""
     fleet = sample.fleet
     linked = sample.pooled
@@ -81,7 +80,8 @@ def _unit_moments(sample: Sample, matrix: DesignMatrix, centre: np.ndarray) -> _
     squares = np.zeros(centre.shape)
     log_sums = np.full(centre.shape, -np.inf)
     for first in range(0, draws, at_once):
-        logliks = sample.spec.model.pointwise(fleet, matrix, linked[:, first : first + at_once])
+        some = linked[:, first : first + at_once]
+        logliks = sample.spec.model.pointwise(fleet, sample.spec.coding, some)
         excess = logliks - centre
         sums += excess.sum(axis=0)
         squares += (excess**2).sum(axis=0)

@@ -4,7 +4,7 @@ The frailties were integrated out for sampling. So at each draw of the parameter
 factor is drawn from its conditional posterior, and then its counts given that factor.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
@@ -14,7 +14,8 @@ from jaxpeb.bayes.sampling import Sample
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_finite, check_positive, check_probability, unknown
-from jaxpeb.models.interface.posterior import Columns, Counts, Future, SystemPosteriors, WindowPath
+from jaxpeb.inference.forecasts.seasons import through_the_seasons
+from jaxpeb.models.interface.posterior import Columns, Future, SystemPosteriors, WindowPath
 from jaxpeb.numerics.distributions.draws import Draws
 from jaxpeb.numerics.groups import sum_by
 from jaxpeb.numerics.sampling.bits import make_key
@@ -55,7 +56,7 @@ class _Cells(NamedTuple):
 
 def system_rates(sample: Sample, level: float) -> Columns:
     """Each system's posterior rate at its end."""
-    rates = _draw_each(sample, _posteriors(sample).rates())
+    rates = _draw_each(sample, None)
     lower, upper = np.quantile(rates, _tail_probabilities(level), axis=0)
     return {
         "system": sample.fleet.names,
@@ -134,10 +135,10 @@ def _counts_to_horizon(sample: Sample, horizon: float, level: float) -> Columns:
     """A row for each system in service, from its end and at its last covariates."""
     fleet = sample.fleet
     in_service = ~fleet.retired
-    forecast = _posteriors(sample).counts(Future(horizon, sample.spec.coding.given_terms({})))
-    drawn = _draw_each(sample, forecast.mixtures)[:, in_service]
+    future = Future(horizon, sample.spec.coding.given_terms({}))
+    drawn = _draw_each(sample, through_the_seasons(future, sample.spec, fleet))[:, in_service]
     # Those are Poisson means, unless the model had to simulate the counts themselves.
-    simulated = forecast.totals is not None
+    simulated = sample.spec.model.offers.repair is not None
     counts = drawn if simulated else _poisson_counts(sample, drawn)
     end = fleet.end[in_service]
     table = {"system": fleet.names[in_service], "start": end, "stop": end + horizon}
@@ -211,8 +212,12 @@ def _bands(means: np.ndarray, counts: np.ndarray, level: float) -> Columns:
 
 def _posteriors(sample: Sample, windows: int = 0) -> SystemPosteriors:
     """The systems' posteriors, on as many draws as fit beside the fleet's or these `windows`."""
+    return sample.systems(_most_draws(sample, windows))
+
+
+def _most_draws(sample: Sample, windows: int = 0) -> int:
     cells_per_draw = max(windows, len(sample.fleet.owner))
-    return sample.systems(int(np.clip(_MOST_CELLS // cells_per_draw, _FEWEST_DRAWS, _MOST_DRAWS)))
+    return int(np.clip(_MOST_CELLS // cells_per_draw, _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def _generator(sample: Sample, purpose: str) -> np.random.Generator:
@@ -229,13 +234,11 @@ def _expected_counts(sample: Sample, path: WindowPath) -> np.ndarray:
     return posteriors.sample(path, _generator(sample, "systems"))
 
 
-def _draw_each(sample: Sample, mixtures: Iterator[Counts]) -> np.ndarray:
-    """The (draws, systems) values: one from each component of each system's mixture."""
-    generator = _generator(sample, "systems")
-    parts = []
-    for mixture in mixtures:
-        if isinstance(mixture, Draws):
-            parts.append(mixture.counts)
-        else:
-            parts.append(mixture.sample(generator, np.arange(len(mixture.mean))))
-    return np.hstack(parts)
+def _draw_each(sample: Sample, future: Future | None) -> np.ndarray:
+    """The (draws, systems) rates, or values in a `future`, with one row for each draw."""
+    posteriors = _posteriors(sample)
+    if future and sample.spec.model.offers.repair:
+        runs = posteriors.counts(future).mixtures
+        return np.hstack([run.counts for run in runs if isinstance(run, Draws)])
+    nodes = np.arange(sample.thinned(_most_draws(sample)).shape[1])
+    return posteriors.draw(future, nodes, _generator(sample, "systems"))

@@ -99,6 +99,7 @@ def draw_sample(
     if steps > _MOST_STEPS:
         raise InputError(f"{steps:,} steps exceed the limit of {_MOST_STEPS:,}.")
 
+    fleet = spec.coding.prepared(fleet)
     blocks = single_blocks(fleet, spec)
     (arrays,) = blocks.arrays
     priors = choose_priors(spec, arrays.scaling, given)
@@ -115,7 +116,7 @@ def draw_sample(
 def _conjugate_prior(spec: Specification, priors: dict[str, Prior]) -> GammaPrior | None:
     """The rate's prior, if the model is one constant rate and that prior is a gamma."""
     model = spec.model
-    if model.offers.trend is not None or model.dispersion is not None or spec.coding.terms:
+    if model.offers.trend is not None or model.dispersions or spec.coding.terms:
         return None
     prior = next(iter(priors.values()))
     if prior.family == "gamma":

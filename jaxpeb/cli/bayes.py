@@ -19,6 +19,8 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     priors: options.Priors = None,
     level: options.Level = 0.95,
     chains: Annotated[int, typer.Option(help="The number of chains.")] = 4,
@@ -49,6 +51,8 @@ def command(
         seed=seed,
         fixed=choices.fixed,
         reference=choices.levels,
+        sites=sites,
+        seasons=seasons,
     )
     if plot:
         from jaxpeb.reporting.plots.bayes import overview

@@ -14,11 +14,13 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
     """Say which of a model's assumptions fail, and which model to try."""
-    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fitted(source, choices, reading)
     checks = result.check()
     rows = [{"check": name, **check._asdict()} for name, check in checks.items()]

@@ -44,6 +44,8 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     bayes: Annotated[
         bool, typer.Option("--bayes", help="Rank posteriors, by DIC and WAIC.")
     ] = False,
@@ -61,9 +63,9 @@ def command(
     stated = parsing.assignments("--prior", priors)
     if stated and not bayes:
         raise InputError("--prior is for posteriors. Add --bayes.")
-    choices = inputs.Choices(fix=fix, reference=reference)
+    choices = inputs.Choices(None, covariates, fix, reference, knots, sites, seasons)
     levels = {spelling(fleet, name): level for name, level in choices.levels.items()}
-    candidates = _candidates(fleet, model or _usual_models(fleet), knots, covariates, levels)
+    candidates = _candidates(fleet, model or _usual_models(fleet), choices, levels)
     _check_names(candidates, [*stated, *choices.fixed], list(levels))
 
     results = []
@@ -96,24 +98,27 @@ def _usual_models(fleet: "Fleet") -> list[str]:
 def _candidates(
     fleet: "Fleet",
     models: Sequence[str],
-    knots: str | None,
-    covariates: str | None,
+    choices: inputs.Choices,
     levels: Mapping[str, str],
 ) -> list[_Candidate]:
     """Each of `models` is "a,b", or "a,b:x,y" for models with their own covariates."""
     from jaxpeb.data.covariates import Covariates, spelling
+    from jaxpeb.data.seasons import SEASON
     from jaxpeb.models.registry import resolve
+    from jaxpeb.models.specification import Specification
 
     candidates = []
     for text in models:
         listed, colon, own = text.partition(":")
-        columns = [spelling(fleet, x) for x in parsing.names(own if colon else covariates)]
+        named = parsing.names(own if colon else choices.covariates)
+        columns = [spelling(fleet, x) for x in named]
+        reference = _among(levels, [*columns, SEASON])
+        coding = Covariates.choose([fleet], columns, reference, choices.sites, choices.seasons)
         for name in parsing.names(listed):
-            if "piecewise" in name:
-                name = inputs.with_knots(name, knots)
-            coding = Covariates.choose([fleet], columns, _among(levels, columns))
+            if "piecewise" in name or "spline" in name:
+                name = inputs.with_knots(name, choices.knots)
             resolve(name).require_density("ranked against other models")
-            parameters = resolve(name, [fleet]).parameters(coding.terms)
+            parameters = Specification(resolve(name, [fleet]), coding).parameters
             candidates.append(_Candidate(name, coding, tuple(parameters.links)))
     return candidates
 
@@ -141,18 +146,22 @@ def _estimate(
     seed: int,
 ) -> "Fit | Posterior":
     """The candidate's posterior under `priors`, or for None its fit."""
-    from jaxpeb.results.fit import fit
+    from jaxpeb.models.registry import resolve
+    from jaxpeb.models.specification import Specification
+    from jaxpeb.results.fit import fit_specification
     from jaxpeb.results.posterior import sample_posterior
 
     name, coding, parameters = candidate
     fixed = _among(fixed, parameters)
     if priors is None:
-        return fit(fleet, name, covariates=coding.columns, reference=coding.stated, fixed=fixed)
+        return fit_specification(fleet, Specification(resolve(name, [fleet]), coding, fixed))
     return sample_posterior(
         fleet,
         name,
         _among(priors, parameters),
-        covariates=coding.columns,
+        covariates=coding.given_columns,
+        sites=coding.sites,
+        seasons=coding.seasons,
         reference=coding.stated,
         fixed=fixed,
         seed=seed,

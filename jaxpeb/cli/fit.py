@@ -27,6 +27,8 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     by: Annotated[
         str | None,
         typer.Option(
@@ -74,7 +76,7 @@ def command(
 
     check_probability("--level", level)
     is_saved = inputs.is_saved_fit(source)
-    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     # Only --save may overwrite the source, and only if that is a saved fit.
     outputs.check_outputs([report, systems_csv, plot], [source])
     data_files = [None if is_saved else source, update, reading["register"]]
@@ -128,7 +130,7 @@ def command(
     for path in filter(None, (save, systems_csv, report)):
         say(f"Wrote {path}")
     if isinstance(result, Fit):
-        outputs.draw(plot, "forest", result)
+        outputs.draw(plot, "site_forest" if tables[""].sites else "forest", result)
         show(as_json, tables[""].data, partial(tables[""].text, verdicts))
         return
     kind = "pareto" if by_mode or result.fleet.layout == "counts" else "cumulative"
@@ -169,6 +171,8 @@ def _each_apart(
         solver=solver,
         fixed=choices.fixed,
         reference=choices.levels,
+        sites=choices.sites,
+        seasons=choices.seasons,
     )
     for name, error in fits.failed.items():
         say(f"Warning: {fits.column} {name} has no estimate. {error}")

@@ -6,16 +6,25 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.cli.console import JsonObject
-from jaxpeb.cli.keywords import IntervalMethod, SystemMethod
+from jaxpeb.cli.keywords import IntervalMethod, PosteriorMethod, SystemMethod
 from jaxpeb.data.text import printable
 from jaxpeb.errors import NoEstimateError
+from jaxpeb.inference.forecasts.ranking import system_chances
+from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import system_table
 from jaxpeb.inference.typical import extrapolates, typical_values
 from jaxpeb.reporting.findings import current_mtbf, run_tests, verdicts
 from jaxpeb.reporting.traits import traits
 from jaxpeb.results import groups
 from jaxpeb.results.fit import Fit, fitted_of
-from jaxpeb.results.summary import notes, shown_systems, summary_table, summary_text, typical_table
+from jaxpeb.results.summary import (
+    notes,
+    shown_sites,
+    shown_systems,
+    summary_table,
+    summary_text,
+    typical_table,
+)
 from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, parts_as_text
 from jaxpeb.results.units import per
 
@@ -32,6 +41,7 @@ class Output(NamedTuple):
     summary: Table
     systems: Table
     tests: list[JsonObject]
+    sites: Table | None
 
     @classmethod
     def of(
@@ -45,14 +55,17 @@ class Output(NamedTuple):
         """From the command's options."""
         fitted = fitted_of(result)
         summary = summary_table(fitted, level, intervals)
-        systems = system_table(fitted, level, system_intervals)
+        systems = system_table(fitted, level, system_intervals) | system_chances(fitted)
+        sites = None
+        if fitted.spec.coding.sites:
+            sites = site_table(fitted, level, _of_totals(system_intervals))
         found = run_tests(result) if tests else {}
         rows: list[JsonObject] = [{"test": name, **test._asdict()} for name, test in found.items()]
-        return cls(result, level, summary, systems, rows)
+        return cls(result, level, summary, systems, rows, sites)
 
     def data(self) -> JsonObject:
         """The object that `fit --json` prints: the estimates, the systems, and any tests."""
-        result, level, summary, systems, tests = self
+        result, level, summary, systems, tests, sites = self
         fitted = fitted_of(result)
         rows = _by_name(summary)
         knots = fitted.model.offers.knots
@@ -78,13 +91,15 @@ class Output(NamedTuple):
             "notes": notes(fitted, summary, level),
             "systems": as_rows({name: x for name, x in systems.items() if name != "method"}),
         }
+        if sites:
+            data["sites"] = as_rows(sites)
         if tests:
             data["tests"] = tests
         return data
 
     def text(self, with_verdicts: bool, most: int = _MOST_SHOWN) -> str:
         """For people, with the `most` systems that have the highest rates."""
-        result, level, summary, systems, tests = self
+        result, level, summary, systems, tests, sites = self
         fleet = result.fleet
         rows = np.arange(len(fleet))
         note = f"{level * 100:g}% intervals: {systems['method'][0]}."
@@ -99,13 +114,22 @@ class Output(NamedTuple):
             summary_text(fitted_of(result), summary, level),
             f"Failure rate of each system at its end, {per(fleet.time_unit)}\n{table}\n{note}",
         ]
+        if sites:
+            heading = "Each site's factor, and the mean rate of its systems now"
+            if len(sites["site"]) > most:
+                heading += f": the {most} highest of {len(sites['site']):,}"
+            parts.insert(2, f"{heading}\n{as_text(shown_sites(sites, most))}")
         if tests:
             parts.append(as_text(from_rows(tests)))
         return "\n\n".join(parts)
 
     def _current(self) -> dict[str, float]:
-        method = self.systems["method"][0]
-        return self.result.current(self.level, "plug-in" if method == "normal" else method)
+        return self.result.current(self.level, _of_totals(self.systems["method"][0]))
+
+
+def _of_totals(method: SystemMethod | None) -> PosteriorMethod | None:
+    """The method for sums of rates, which are never taken as normal."""
+    return "plug-in" if method == "normal" else method
 
 
 def failure_data(model: str | None, error: NoEstimateError) -> JsonObject:

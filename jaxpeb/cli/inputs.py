@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxpeb.cli.console import say
-from jaxpeb.cli.keywords import SolverName
+from jaxpeb.cli.keywords import Seasons, SolverName
 from jaxpeb.cli.options import Reading
 from jaxpeb.cli.parsing import assignments, names, values
 from jaxpeb.errors import InputError, unknown
@@ -26,6 +26,8 @@ class Choices(NamedTuple):
     fix: list[str] | None = None
     reference: list[str] | None = None
     knots: str | None = None
+    sites: str | None = None
+    seasons: Seasons | None = None
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -111,6 +113,7 @@ def _specification(
 ) -> "Specification":
     """What the options choose, and for the rest what a saved fit had `before`."""
     from jaxpeb.data.covariates import Covariates
+    from jaxpeb.data.seasons import SEASON
     from jaxpeb.models.registry import resolve
     from jaxpeb.models.specification import Specification
 
@@ -123,13 +126,20 @@ def _specification(
     columns = names(choices.covariates)
     levels = choices.levels
     fixed = choices.fixed
+    sites = choices.sites
+    seasons = choices.seasons
     if before:
+        old = before.coding
         if choices.covariates is None:
-            columns = list(before.coding.columns)
-        levels = {name: x for name, x in before.coding.stated.items() if name in columns} | levels
-    coding = Covariates.choose([fleet], columns, levels)
+            columns = list(old.given_columns)
+        sites = old.sites if sites is None else sites
+        seasons = old.seasons if seasons is None else seasons
+        still_used = [*columns, SEASON] if seasons and seasons == old.seasons else columns
+        levels = {name: x for name, x in old.stated.items() if name in still_used} | levels
+    # An empty option takes away what a saved fit had.
+    coding = Covariates.choose([fleet], columns, levels, sites or None, seasons or None)
     if before and choices.fix is None:
-        shared = model.parameters(coding.terms).links
+        shared = Specification(model, coding).parameters.links
         fixed = {name: value for name, value in before.fixed.items() if name in shared}
     return Specification(model, coding, fixed)
 

@@ -11,15 +11,19 @@ __all__ = [
     "PosteriorMethod",
     "Precision",
     "Sampling",
+    "Seasons",
     "SolverName",
     "SystemMethod",
 ]
 
 if TYPE_CHECKING:
+    from jaxpeb.data.seasons import Seasons
     from jaxpeb.estimation.local import Precision
     from jaxpeb.estimation.solvers import SolverName
     from jaxpeb.inference.forecasts.systems import PosteriorMethod, SystemMethod
     from jaxpeb.inference.intervals.methods import IntervalMethod
     from jaxpeb.simulation.scenario import Sampling
 else:
-    IntervalMethod = PosteriorMethod = Precision = Sampling = SolverName = SystemMethod = str
+    IntervalMethod = PosteriorMethod = Precision = Sampling = Seasons = SolverName = (
+        SystemMethod
+    ) = str

@@ -8,7 +8,7 @@ from typing import Annotated, TypedDict
 
 import typer
 
-from jaxpeb.cli.keywords import PosteriorMethod, SystemMethod
+from jaxpeb.cli.keywords import PosteriorMethod, Seasons, SystemMethod
 
 Source = Annotated[
     str,
@@ -23,15 +23,15 @@ ModelName = Annotated[
     str | None,
     typer.Option(
         "--model",
-        help="constant, power-law, log-linear or piecewise; then perhaps +gamma, +lognormal or "
-        "+inverse-gaussian; then perhaps +kijima-1, +kijima-2 or +renewal. Or "
-        "conjugate-2 or conjugate-3. By default power-law+gamma, or constant+gamma for totals; "
+        help="constant, power-law, log-linear, spline or piecewise; then perhaps +gamma, "
+        "+lognormal or +inverse-gaussian; then perhaps +kijima-1, +kijima-2 or +renewal. "
+        "Or conjugate-2 or conjugate-3. By default power-law+gamma, or constant+gamma for totals; "
         "one system gets no frailty.",
     ),
 ]
 Knots = Annotated[
     str | None,
-    typer.Option(help="For piecewise: ages, as 100,400. By default, quantiles of the failures."),
+    typer.Option(help="For spline or piecewise: ages, as 100,400. By default, quantiles."),
 ]
 CovariateNames = Annotated[str | None, typer.Option("--covariates", help="Columns to use, as a,b.")]
 Fix = Annotated[
@@ -40,6 +40,12 @@ Fix = Annotated[
 References = Annotated[
     list[str] | None,
     typer.Option("--reference", help="A factor's reference level, as site=B. Repeat for each."),
+]
+Sites = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Give each site a random factor of its own.")
+]
+SeasonKind = Annotated[
+    Seasons | None, typer.Option("--seasons", help="With dates: a factor by quarter or by month.")
 ]
 Level = Annotated[float, typer.Option(help="The level of intervals.")]
 Seed = Annotated[int, typer.Option(help="The random seed.")]

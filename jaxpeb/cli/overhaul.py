@@ -21,6 +21,8 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     level: options.Level = 0.95,
     plot: options.Plot = None,
     as_json: options.Json = False,
@@ -33,7 +35,7 @@ def command(
     from jaxpeb.results.units import span
 
     outputs.check_outputs([plot], [source, reading["register"]])
-    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fitted(source, choices, reading)
     cost = parsing.number_or_column(repair_cost)
     plan = result.overhaul(cost, overhaul_cost, level=level)

@@ -6,6 +6,7 @@ import typer
 
 from jaxpeb.cli import inputs, options, parsing
 from jaxpeb.cli.console import JsonObject, show
+from jaxpeb.cli.keywords import Seasons
 
 
 @options.reads_data
@@ -18,6 +19,8 @@ def command(
     covariates: options.CovariateNames = None,
     fix: options.Fix = None,
     reference: options.References = None,
+    sites: options.Sites = None,
+    seasons: options.SeasonKind = None,
     level: options.Level = 0.95,
     spares: Annotated[
         float, typer.Option(help="The probability that the spares must cover.")
@@ -33,7 +36,11 @@ def command(
         ),
     ] = None,
     periods: Annotated[
-        int | None, typer.Option(help="Also forecast so many equal periods.")
+        str | None,
+        typer.Option(help="Also forecast so many equal periods; with dates, by month or quarter."),
+    ] = None,
+    site: Annotated[
+        str | None, typer.Option(help="With --sites, where the new system stands.")
     ] = None,
     as_json: options.Json = False,
     reading: options.Reading,
@@ -41,9 +48,9 @@ def command(
     """Forecast failures and spares for each system, a new system and the fleet."""
     from jaxpeb.data.covariates import spelling
     from jaxpeb.results.fit import specification_of
-    from jaxpeb.results.forecast import period_rows, system_rows
+    from jaxpeb.results.forecast import period_rows, site_rows, system_rows
 
-    choices = inputs.Choices(model, covariates, fix, reference, knots)
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fitted(source, choices, reading)
     coding = specification_of(result).coding
     given: dict[str, str | float] = {}
@@ -58,7 +65,8 @@ def command(
         method=system_intervals,
         covariates=given,
         usage=None if usage is None else parsing.number_or_column(usage),
-        periods=periods,
+        periods=_periods(periods),
+        site=site,
     )
 
     def data() -> JsonObject:
@@ -72,8 +80,17 @@ def command(
             "fleet": forecast.fleet,
             "new_system": forecast.new_system,
             "systems": system_rows(forecast),
+            "sites": site_rows(forecast),
             "periods": period_rows(forecast),
             "current": result.current(level, system_intervals),
         }
 
     show(as_json, data, lambda: repr(forecast))
+
+
+def _periods(text: str | None) -> int | Seasons | None:
+    from jaxpeb.data.seasons import check_seasons
+
+    if text is None:
+        return None
+    return int(text) if text.lstrip("+-").isdecimal() else check_seasons("--periods", text)

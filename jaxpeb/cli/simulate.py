@@ -1,5 +1,6 @@
 """jaxpeb simulate"""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -22,6 +23,9 @@ def command(
     inspections: Annotated[
         int | None, typer.Option(help="Record only counts in this many intervals.")
     ] = None,
+    sites: Annotated[
+        int | None, typer.Option(help="Divide the systems among so many sites.")
+    ] = None,
     seed: options.Seed = 0,
     out: Annotated[
         Path | None, typer.Option(metavar="FILE.csv", help="By default, standard output.")
@@ -34,6 +38,8 @@ def command(
     if out and out.suffix.lower() in (".xls", ".xlsx", ".parquet", ".tsv", ".json"):
         raise InputError(f"simulate writes CSV, so {out.name} would be misnamed. End it in .csv.")
     design = parsing.design("--end", systems, end, failures, inspections)
+    if sites is not None:
+        design = replace(design, sites=sites)
     fleet = simulate(model, parsing.values(truth), design, seed=seed)[0]
     if out:
         fleet.to_csv(out)

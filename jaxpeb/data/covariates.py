@@ -1,15 +1,17 @@
 """Turn named columns into the terms of a regression: text columns become factors."""
 
 import contextlib
-import numbers
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet, last_windows
+from jaxpeb.data.seasons import SEASON, SEASON_NAMES, Seasons, check_seasons, with_seasons
+from jaxpeb.data.sites import site_index
+from jaxpeb.data.text import level_label
 from jaxpeb.errors import InputError, check_finite, unknown
 
 MOST_TERMS = 1000  # Each Newton step inverts a matrix of this order, in about a tenth of a second.
@@ -26,11 +28,15 @@ class Covariates:
         columns: The chosen columns.
         levels: Each factor's levels: the reference, and then the others in order.
         stated: The references that the user chose; any other is the first level in order.
+        sites: The column that gives each system's site, which has a random factor and no term.
+        seasons: If given, `columns` ends with a factor for them, which `prepared` adds to a fleet.
     """
 
     columns: tuple[str, ...] = ()
     levels: dict[str, tuple[str, ...]] = field(default_factory=dict)
     stated: dict[str, str] = field(default_factory=dict)
+    sites: str | None = None
+    seasons: Seasons | None = None
 
     @classmethod
     def choose(
@@ -38,17 +44,24 @@ class Covariates:
         fleets: Sequence[Fleet],
         columns: Sequence[str] | str | None,
         reference: Reference | None = None,
+        sites: str | None = None,
+        seasons: str | None = None,
     ) -> "Covariates":
         """The coding of `columns` that serves those of `fleets` that have them."""
         names = _column_names(fleets[0], columns)
-        wanted = _references(fleets[0], names, reference)
+        wanted = _references(fleets[0], (*names, SEASON) if seasons else names, reference)
         having = [f for f in fleets if all(name in f.columns for name in names)] or fleets[:1]
         levels = {}
         for name in names:
             values = [_column(fleet, name, name in wanted) for fleet in having]
             if name in wanted or any(column.dtype == object for column in values):
                 levels[name] = _levels(name, values, wanted.get(name))
-        chosen = cls(names, levels, {name: levels[name][0] for name in wanted})
+        kind = None if seasons is None else check_seasons("seasons", seasons)
+        if kind:
+            levels[SEASON] = _season_levels(fleets[0], kind, names, wanted.get(SEASON))
+            names = (*names, SEASON)
+        stated = {name: levels[name][0] for name in wanted}
+        chosen = cls(names, levels, stated, seasons=kind)
         if len(chosen.terms) > MOST_TERMS:
             named = ", ".join(names[:10])
             if len(names) > 10:
@@ -58,7 +71,38 @@ class Covariates:
                 f"{len(chosen.terms):,} effects, and the limit is {MOST_TERMS:,}. A factor has one "
                 "effect for each level but its reference."
             )
-        return chosen
+        return chosen.with_sites(spelling(fleets[0], sites) if isinstance(sites, str) else sites)
+
+    def with_sites(self, sites: str | None) -> "Covariates":
+        """The same terms with this column of sites, or with None without any."""
+        if not isinstance(sites, str | None):
+            raise InputError(f'sites takes the name of a column, such as "farm", not {sites!r}.')
+        if sites in self.columns:
+            raise InputError(
+                f"{sites} is both the sites and a covariate, whose effects would leave the sites "
+                "nothing to explain. Give it as one or the other."
+            )
+        return replace(self, sites=sites)
+
+    def prepared(self, fleet: Fleet) -> Fleet:
+        """`fleet` with its windows cut at any seasons. A simulated copy of it has them already."""
+        if self.seasons is None or (fleet.calendar is None and SEASON in fleet.columns):
+            return fleet
+        return with_seasons(fleet, self.seasons)
+
+    @property
+    def given_columns(self) -> tuple[str, ...]:
+        """The `columns` that the user named, which those of the seasons are not."""
+        return self.columns[:-1] if self.seasons else self.columns
+
+    @property
+    def used_columns(self) -> tuple[str, ...]:
+        """Those of the terms, and that of any sites."""
+        return (*self.columns, self.sites) if self.sites else self.columns
+
+    def site_of_each(self, fleet: Fleet) -> np.ndarray | None:
+        """Each system's site, counted from 0 in the order of their names; None without sites."""
+        return site_index(fleet, self.sites).of_system if self.sites else None
 
     @cached_property
     def terms(self) -> tuple[str, ...]:
@@ -83,7 +127,8 @@ class Covariates:
             if name not in self.columns and name not in self.terms:
                 raise unknown("covariate", name, self.columns)
         levels = {name: x for name, x in self.levels.items() if name in columns}
-        return Covariates(columns, levels, {k: x for k, x in self.stated.items() if k in columns})
+        stated = {name: x for name, x in self.stated.items() if name in columns}
+        return Covariates(columns, levels, stated, self.sites)
 
     def check(self, fleet: Fleet) -> None:
         """Raise an `InputError` unless `fleet` has every column in usable form."""
@@ -176,7 +221,7 @@ def positions_by_value(cells: np.ndarray) -> dict[str, np.ndarray]:
     values, codes = np.unique(cells, return_inverse=True)
     ends = np.cumsum(np.bincount(codes))
     places = np.split(np.argsort(codes, kind="stable"), ends[:-1])
-    labels = (_label(x) if x == x and x != "" else "(blank)" for x in values.tolist())
+    labels = (level_label(x) if x == x and x != "" else "(blank)" for x in values.tolist())
     return dict(zip(labels, places, strict=False))
 
 
@@ -211,8 +256,8 @@ def _levels(name: str, columns: Sequence[np.ndarray], reference: object) -> tupl
     for column in columns:
         distinct.update(column.tolist())
     numeric = all(column.dtype != object for column in columns)
-    in_order = sorted(distinct, key=None if numeric else _label)
-    levels = list(dict.fromkeys(map(_label, in_order)))
+    in_order = sorted(distinct, key=None if numeric else level_label)
+    levels = list(dict.fromkeys(map(level_label, in_order)))
     if len(levels) == 1:
         raise InputError(
             f"The covariate {name!r} is {levels[0]!r} everywhere, so its effect cannot be "
@@ -222,17 +267,30 @@ def _levels(name: str, columns: Sequence[np.ndarray], reference: object) -> tupl
     return (first, *(level for level in levels if level != first))
 
 
-def _label(value: object) -> str:
-    if isinstance(value, numbers.Real):
-        return f"{float(value) + 0.0:.15g}"  # Adding 0 makes -0 into 0.
-    return str(value)
+def _season_levels(
+    fleet: Fleet, seasons: Seasons, names: Sequence[str], reference: object
+) -> tuple[str, ...]:
+    """The seasons in the order of the year, with the `reference` first."""
+    if SEASON in names:
+        raise InputError(f"The covariate {SEASON!r} has the name of the seasons. Rename it.")
+    cut = with_seasons(fleet, seasons)
+    failed = set(cut.columns[SEASON][cut.counts > 0])
+    levels = SEASON_NAMES[seasons]
+    if missing := [name for name in levels if name not in failed]:
+        advice = "Fit quarters instead" if seasons == "month" else "Fit without seasons"
+        raise InputError(
+            f"The records have no failure in {', '.join(missing)}, so the seasons cannot all get a "
+            f"factor. {advice}."
+        )
+    first = levels[0] if reference is None else _match(SEASON, reference, levels)
+    return (first, *(level for level in levels if level != first))
 
 
 def _match(name: str, value: object, levels: Iterable[str]) -> str:
     """The level that `value` means: 2017, 2017.0 and "2017" are one."""
-    spellings = [str(value), _label(value)]
+    spellings = [str(value), level_label(value)]
     with contextlib.suppress(ValueError):
-        spellings.append(_label(float(str(value))))
+        spellings.append(level_label(float(str(value))))
     for text in spellings:
         if text in levels:
             return text

@@ -33,6 +33,30 @@ class Actions(NamedTuple):
         return cls(np.zeros(0, np.int64), np.zeros(0))
 
 
+class Calendar(NamedTuple):
+    """How ages map to dates, which are counted in days from 1 January 1970.
+
+    Attributes:
+        in_service: The day on which each system had the age 0.
+        days_per_unit: The length of a unit of age.
+    """
+
+    in_service: np.ndarray
+    days_per_unit: float
+
+    def day(self, system: np.ndarray, age: np.ndarray) -> np.ndarray:
+        """The day on which each of these systems has its `age`."""
+        return self.in_service[system] + age * self.days_per_unit
+
+    def age(self, system: np.ndarray, day: np.ndarray) -> np.ndarray:
+        """The inverse of `day`."""
+        return (day - self.in_service[system]) / self.days_per_unit
+
+    def take(self, systems: np.ndarray) -> Calendar:
+        """That of these systems."""
+        return self._replace(in_service=self.in_service[systems])
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Fleet:
     """Systems, the windows in which they were observed, and the failures in each window.
@@ -54,6 +78,7 @@ class Fleet:
         failure_columns: The log's other columns, such as mode and cost, with a value for each of
             `times`. A missing one is NaN or "".
         actions: The preventive actions.
+        calendar: The date of each age; None where the records have no dates.
 
     Example:
         >>> import jaxpeb as peb
@@ -76,6 +101,7 @@ class Fleet:
     retired: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     failure_columns: dict[str, np.ndarray] = field(default_factory=dict)
     actions: Actions = field(default_factory=Actions.none)
+    calendar: Calendar | None = None
 
     def __post_init__(self) -> None:
         if not len(self.retired):
@@ -264,6 +290,7 @@ def select_systems(fleet: Fleet, chosen: np.ndarray) -> Fleet:
         retired=fleet.retired[chosen],
         failure_columns={name: column[failures] for name, column in fleet.failure_columns.items()},
         actions=Actions(actor, fleet.actions.time[acted]),
+        calendar=fleet.calendar and fleet.calendar.take(chosen),
     )
 
 

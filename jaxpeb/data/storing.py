@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxpeb.data.fleet import Actions, Fleet
-from jaxpeb.errors import InputError, check_choice
+from jaxpeb.data.fleet import Actions, Calendar, Fleet
+from jaxpeb.errors import InputError, check_choice, check_positive
 from jaxpeb.files import JsonObject
 
 
@@ -30,7 +30,21 @@ def facts_to_json(fleet: Fleet) -> JsonObject:
             for name, column in fleet.failure_columns.items()
         },
         "actions": {name: x.tolist() for name, x in fleet.actions._asdict().items()},
+        "calendar": _calendar_to_json(fleet.calendar),
     }
+
+
+def _calendar_to_json(calendar: Calendar | None) -> JsonObject | None:
+    if calendar is None:
+        return None
+    return {"in_service": calendar.in_service.tolist(), "days_per_unit": calendar.days_per_unit}
+
+
+def _calendar_from_json(stored: JsonObject | None) -> Calendar | None:
+    if stored is None:
+        return None
+    days_per_unit = check_positive("days_per_unit", stored["days_per_unit"])
+    return Calendar(np.array(stored["in_service"], float), days_per_unit)
 
 
 def fleet_from_json(stored: JsonObject) -> Fleet:
@@ -53,6 +67,7 @@ def fleet_from_json(stored: JsonObject) -> Fleet:
         retired=np.isin(np.arange(len(stored["names"])), stored.get("retired", [])),
         failure_columns=_columns(stored.get("failure_columns", {})),
         actions=Actions(np.array(actions["system"], np.int64), np.array(actions["time"], float)),
+        calendar=_calendar_from_json(stored.get("calendar")),
     )
     if not _is_consistent(fleet):
         raise InputError("Its records are damaged: their arrays do not agree.")
@@ -71,6 +86,7 @@ def _is_consistent(fleet: Fleet) -> bool:
         and all(len(x) == failures for x in fleet.failure_columns.values())
         and fleet.actions.system.shape == fleet.actions.time.shape
         and np.isin(fleet.actions.system, fleet.owner).all()
+        and (fleet.calendar is None or np.isfinite(fleet.calendar.in_service).sum() == len(fleet))
     )
 
 

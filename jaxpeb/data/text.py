@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import math
+import numbers
 import re
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -58,3 +59,10 @@ def frame_to_csv(frame: "pd.DataFrame") -> str:
 def p_text(p: float) -> str:
     """Such as "p = 0.03"."""
     return "p < 0.001" if p < 0.001 else f"p = {p:.2g}"
+
+
+def level_label(value: object) -> str:
+    """The name of a level or a site. 2017 and 2017.0 have the same."""
+    if isinstance(value, numbers.Real):
+        return f"{float(value) + 0.0:.15g}"  # Adding 0 makes -0 into 0.
+    return str(value)

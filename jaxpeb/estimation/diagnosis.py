@@ -163,7 +163,7 @@ def _why_not_converged(spec: Specification, solver: str) -> str:
 def _why_no_maximum(solution: Solution, fleet: Fleet, spec: Specification) -> str:
     """Blame the dispersion if the model does, or else the parameter that ended farthest from 0."""
     theta = solution.theta[:, 0]
-    if spec.dispersion and (reason := spec.model.runaway(theta)):
+    if spec.dispersions and (reason := spec.model.runaway(theta)):
         return reason
 
     parameters = spec.parameters

@@ -11,6 +11,7 @@ from jaxpeb.estimation.search import Search, higher, screened, swept
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.solvers import Lbfgs, Solver
 from jaxpeb.estimation.status import Status
+from jaxpeb.models.interface.fleet_model import LARGE_WITH_SITES
 
 # Newton's test of another solver's point, which passes within 1e-3 standard errors of a maximum.
 # The second evaluation is for a step onto a bound.
@@ -80,7 +81,8 @@ def _first_maxima(problem: LocalProblem, fleets: np.ndarray, start: np.ndarray) 
 def _in_doubt(problem: LocalProblem, found: Solution, *, thorough: bool) -> np.ndarray:
     """The lanes to search: those with no maximum yet, or whose `Screen` allows a higher one."""
     has_failures = found.status != Status.NO_FAILURES
-    if thorough or problem.solver is not None:
+    large = problem.spec.coding.sites and len(problem.blocks.arrays[0].failures) >= LARGE_WITH_SITES
+    if (thorough and not large) or problem.solver is not None:
         return np.flatnonzero(has_failures)
     return np.flatnonzero(has_failures & (found.unsolved | (found.multimodal > 0)))
 
@@ -88,14 +90,16 @@ def _in_doubt(problem: LocalProblem, found: Solution, *, thorough: bool) -> np.n
 def _improved(
     problem: LocalProblem, fleets: np.ndarray, best: Solution, *, thorough: bool
 ) -> Solution:
-    """Stage 3: the highest of `best` and the maxima that a search along delta finds."""
+    """Stage 3: the highest of `best` and the maxima that a search along each dispersion finds."""
     outers = screened(problem.spec.outers)
     if not outers:
         return best
 
-    # Releasing every point of the grid is the safest, and is done unless it would be slow.
+    # Releasing every point of the grid is the safest, and is done unless it would be slow, as it
+    # is with sites.
     padded_systems = len(problem.blocks.arrays[0].failures)
-    if problem.many_effects and padded_systems >= _SLOW_PADDED_SIZE:
+    large = problem.many_effects and padded_systems >= _SLOW_PADDED_SIZE
+    if large or problem.spec.coding.sites:
         everywhere = False
     else:
         everywhere = thorough or not problem.side_by_side
@@ -105,8 +109,10 @@ def _improved(
     warm = problem.many_effects or bool(swept(problem.spec.outers)) or not everywhere
 
     maximiser = _FleetMaximiser(problem, fleets, problem.solver)
-    search = Search(problem.spec.parameters, outers, maximiser, problem.precision)
-    return search.improve(best, warm=warm, everywhere=everywhere)
+    for outer in outers:  # One at a time, with any other free.
+        search = Search(problem.spec.parameters, [outer], maximiser, problem.precision)
+        best = search.improve(best, warm=warm, everywhere=everywhere)
+    return best
 
 
 def _rescued(problem: LocalProblem, fleets: np.ndarray, stalled: Solution) -> Solution:

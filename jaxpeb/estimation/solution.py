@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.estimation.status import Status
+from jaxpeb.models.parameters.named import Role
 from jaxpeb.models.parameters.outer import Slope
 from jaxpeb.numerics.types import Array, namespace
 
@@ -19,7 +20,7 @@ class Solution(NamedTuple):
         linked_cov: The (p, p, lanes) inverse information; 0 for what is fixed or at a bound.
         loglik: Less the penalty, where there is one.
         status: Each a `Status`.
-        multimodal, low, high, null_sd: The model's `Screen`.
+        multimodal, low, high, null_sd, site_null_sd: The model's `Screen`.
         mean_count: `Scaling.mean_count`.
     """
 
@@ -32,6 +33,7 @@ class Solution(NamedTuple):
     low: np.ndarray
     high: np.ndarray
     null_sd: np.ndarray
+    site_null_sd: np.ndarray
     mean_count: np.ndarray
 
     @classmethod
@@ -58,12 +60,16 @@ class Solution(NamedTuple):
         """Whether each lane has failures, but no estimate."""
         return self.status > Status.NO_FAILURES
 
-    def working_sd(self, slope: Slope, i: int) -> np.ndarray:
+    def sd_at_zero(self, role: Role) -> np.ndarray:
+        """The `Screen`'s working standard error for the dispersion with this role."""
+        return self.site_null_sd if role == "site dispersion" else self.null_sd
+
+    def working_sd(self, slope: Slope, i: int, role: Role = "dispersion") -> np.ndarray:
         """The standard error of the working parameter i; at its bound, the `Screen`'s."""
         xp = namespace(self.linked)
         with np.errstate(invalid="ignore"):
             sd = xp.sqrt(self.linked_cov[i, i]) / slope(self.linked[i], self.mean_count)
-        return xp.where(sd > 0, sd, self.null_sd)
+        return xp.where(sd > 0, sd, self.sd_at_zero(role))
 
     def take(self, lanes: np.ndarray | slice) -> "Solution":
         """These lanes."""

@@ -13,6 +13,7 @@ from jaxpeb.estimation.fitting import fit_many, fit_one
 from jaxpeb.estimation.problem import Problem
 from jaxpeb.estimation.solvers import SolverName, choose_solver
 from jaxpeb.inference.forecasts.prediction import COUNT_COLUMNS, Request, Tables, forecast
+from jaxpeb.inference.forecasts.seasons import through_the_seasons
 from jaxpeb.inference.forecasts.systems import (
     RATE_COLUMNS,
     as_mtbf,
@@ -21,7 +22,7 @@ from jaxpeb.inference.forecasts.systems import (
     system_columns,
 )
 from jaxpeb.inference.hypotheses.goodness import goodness_of_fit
-from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_test
+from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_test, sites_test
 from jaxpeb.inference.hypotheses.outcome import Hypothesis, stacked
 from jaxpeb.inference.hypotheses.repair import RepairNull, repair_test
 from jaxpeb.inference.hypotheses.trends import TrendMethod, trend_test
@@ -57,6 +58,7 @@ class Batch:
     ) -> "Batch":
         """Fit every fleet."""
         if isinstance(source, list):
+            source = list(map(spec.coding.prepared, source))
             return cls(source, spec, fit_many(source, spec, solver))
         problem = Problem(spec, source.blocks(spec), solver=choose_solver(solver, spec))
         return cls(source, spec, [(np.arange(source.count), problem.solve())])
@@ -132,6 +134,10 @@ class Batch:
         """The likelihood-ratio test of delta = 0."""
         return heterogeneity_test(self, replicates, seed)
 
+    def sites_differ(self, replicates: int, seed: int) -> Hypothesis[np.ndarray]:
+        """The same for site_delta = 0."""
+        return sites_test(self, replicates, seed)
+
     def trend(self, method: TrendMethod) -> Hypothesis[np.ndarray]:
         """A two-sided test of a constant rate."""
         return trend_test(self, method)
@@ -171,6 +177,8 @@ class Batch:
         def tables(fitted: Fitted, fleets: np.ndarray, positions: np.ndarray) -> Tables:
             own_usage = None if usage is None else usage[positions]
             future = request.future._replace(usage=own_usage)
+            if self.spec.coding.seasons:  # A round then has one fleet, with its own calendar.
+                future = through_the_seasons(future, self.spec, self.fleet(positions[0]))
             return forecast(fitted, fleets, request._replace(future=future))
 
         parts = self._in_rounds(tables)

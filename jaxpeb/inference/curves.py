@@ -57,7 +57,8 @@ def _means_given_the_repairs(fitted: Fitted, edges: np.ndarray) -> np.ndarray:
     virtual_ages = gaps.start + shares * length
     expected, _ = baseline.expected(fitted.linked, virtual_ages[:-1], virtual_ages[1:], matrix)
     totals = np.bincount(system, expected.sum(axis=0))
-    _, factor, _ = baseline.count_moments(fitted.linked, fleet.failures, totals)
+    site = fitted.spec.coding.site_of_each(fleet)
+    factor = baseline.fleet_moments(fitted.linked, fleet.failures, totals, site).mean
 
     true_ages = gaps.age + (shares[1:] + shares[:-1]) / 2 * length
     at_risk = len(fleet) - np.searchsorted(np.sort(fleet.end), true_ages)
@@ -113,9 +114,9 @@ def _worst_median_and_best(factors: Mixture) -> list[int]:
 def profile_curve(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Values of a parameter, and the profile log-likelihood at each less its maximum."""
     check_choice("free parameter", name, fitted.parameters.free)
-    dispersion = fitted.spec.dispersion
-    if dispersion and dispersion.bounded and name == dispersion.name:
-        values, loglik = _dispersion_profile(fitted, dispersion)
+    dispersions = {x.name: x for x in fitted.spec.dispersions if x.bounded}
+    if name in dispersions:
+        values, loglik = _dispersion_profile(fitted, dispersions[name])
     elif name in fitted.parameters.named("repair"):
         values, loglik = _repair_profile(fitted, name)
     else:

@@ -55,8 +55,8 @@ def core_positions(spec: Specification) -> list[int]:
 def all_but_dispersion(spec: Specification) -> np.ndarray:
     """A (quantities, 1) mask that is False only for an estimated dispersion."""
     mask = np.ones((len(spec.links), 1), bool)
-    if spec.dispersion:
-        mask[spec.parameters.position[spec.dispersion.name]] = False
+    for dispersion in spec.dispersions:
+        mask[spec.parameters.position[dispersion.name]] = False
     return mask
 
 

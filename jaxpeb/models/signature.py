@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from jaxpeb.models.interface.fleet_model import common_baseline_of
+from jaxpeb.models.parameters.named import DISPERSIONS
 from jaxpeb.models.specification import Specification
 
 # As shares of the latest age. They reach beyond it, where a setting may change only forecasts.
@@ -38,7 +39,7 @@ def signature(spec: Specification, linked: np.ndarray, horizon: float) -> list[f
     cumulative, rate = common.expected(own, np.zeros_like(_AGES), horizon * _AGES, no_covariates)
 
     parameters = spec.model.parameters()
-    is_dispersion = parameters.mask(*parameters.named("dispersion"))[:, 0]
+    is_dispersion = parameters.mask(*parameters.named(*DISPERSIONS))[:, 0]
     dispersed = np.where(is_dispersion, _DELTA, own)
     log_marginal, _, _ = common.count_moments(dispersed, _COUNTS, _EXPECTED)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.sites import check_two_levels, site_index
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.arrays import FleetArrays
@@ -23,6 +24,7 @@ class Specification:
     """A model with its covariates and its fixed values.
 
     Attributes:
+        model: It gets a factor for each site if `coding` has sites, and otherwise has none.
         coding: How the fleet's columns become the terms that have effects.
         fixed: They are checked, and put in the order of the parameters.
     """
@@ -32,6 +34,7 @@ class Specification:
     fixed: Fixed = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "model", self.model.with_sites(self.coding.sites is not None))
         given = self.fixed
         if not isinstance(given, Mapping):
             raise InputError(f'fixed takes a dict such as {{"beta": 1}}, not {given!r}.')
@@ -51,6 +54,11 @@ class Specification:
         """The model's dispersion, if it is estimated."""
         dispersion = self.model.dispersion
         return dispersion if dispersion and dispersion.name not in self.fixed else None
+
+    @property
+    def dispersions(self) -> list[Dispersion]:
+        """That, and then the sites', as far as they are estimated."""
+        return [x for x in self.model.dispersions if x.name not in self.fixed]
 
     @cached_property
     def outers(self) -> list[Outer]:
@@ -90,6 +98,8 @@ class Specification:
         if levels := [f"{name} = {level}" for name, level in self.coding.reference.items()]:
             heading = "Reference levels" if len(self.coding.levels) > 1 else "Reference level"
             notes.append(f"{heading}: {', '.join(levels)}")
+        if self.coding.sites:
+            notes.append(f"Sites: {self.coding.sites}")
         if self.fixed:
             notes.append(f"Fixed: {self.restrictions}")
         return notes
@@ -100,13 +110,15 @@ class Specification:
         label = self.model.full_name
         if self.coding.columns:
             label += f" with {', '.join(self.coding.columns)}"
+        if self.coding.sites:
+            label += f", sites {self.coding.sites}"
         if self.fixed:
             label += f" at {self.restrictions}"
         return label
 
     def under(self, model: FleetModel, *freed: str) -> "Specification":
         """The same for another model, with the fixed values that it shares, but those `freed`."""
-        names = model.parameters(self.coding.terms).links
+        names = Specification(model, self.coding).parameters.links
         kept = {name: x for name, x in self.fixed.items() if name in names and name not in freed}
         return Specification(model, self.coding, kept)
 
@@ -114,4 +126,6 @@ class Specification:
         """`fleet` as a block of one lane, if the model can describe it."""
         self.model.check(fleet, self.coding.terms)
         self.coding.check(fleet)
+        if self.coding.sites:
+            check_two_levels(site_index(fleet, self.coding.sites).of_system, self.coding.sites)
         return pack(fleet, self.coding, self.model.needs)

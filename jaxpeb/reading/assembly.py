@@ -62,6 +62,7 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
         retired=windows.retired | _flagged_as_retired(records, windows),
         failure_columns=others.of_failures,
         actions=windows.actions,
+        calendar=windows.clock.calendar,
     )
     return fleet if windows.copies is None else _multiplied(fleet, windows.copies)
 

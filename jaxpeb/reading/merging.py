@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpeb.data.fleet import SPARE, Fleet
+from jaxpeb.data.fleet import SPARE, Calendar, Fleet
 from jaxpeb.data.text import shown
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.reading.clean import clean_frame
@@ -59,8 +59,18 @@ def merge(old: Fleet, new: Fleet, same_systems: bool | None) -> Fleet:
         columns=columns,
         failure_columns=of_failures,
         time_unit=unit,
+        calendar=_joint_calendar(old, new, merged.names),
         origin="old and new records",
     )
+
+
+def _joint_calendar(old: Fleet, new: Fleet, names: np.ndarray) -> Calendar | None:
+    """That of the systems with these `names`, if both sets of records have one."""
+    if old.calendar is None or new.calendar is None:
+        return None
+    in_service = dict(zip(new.names, new.calendar.in_service, strict=True))
+    in_service |= dict(zip(old.names, old.calendar.in_service, strict=True))
+    return old.calendar._replace(in_service=np.array([in_service[name] for name in names]))
 
 
 def _renamed(new: Fleet, shared: list[str], taken: set[str]) -> Fleet:

@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError, check_positive
+from jaxpeb.inference.forecasts.ranking import system_chances
+from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import SystemMethod, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.hypotheses.goodness import frequencies
@@ -20,7 +22,7 @@ from jaxpeb.reporting.traits import traits
 from jaxpeb.results import forecast, groups
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
-from jaxpeb.results.summary import headline, notes, shown_systems, summary_table
+from jaxpeb.results.summary import headline, notes, shown_sites, shown_systems, summary_table
 from jaxpeb.results.tables import Table, from_rows
 from jaxpeb.results.units import per
 
@@ -34,7 +36,11 @@ _MOST_COUNTS = 8  # The table of frequencies pools this many failures and more.
 # That table says little unless many systems share each count. Round choices too.
 _FREQUENCIES_FROM_SYSTEMS = 10
 _FREQUENCIES_BELOW_MEAN = 10
-_PROFILED = {"delta": "0 means identical systems", "q": "0 is as good as new, and 1 as bad as old"}
+_PROFILED = {
+    "delta": "0 means identical systems",
+    "site_delta": "0 means identical sites",
+    "q": "0 is as good as new, and 1 as bad as old",
+}
 _METHODS = {
     "posterior": "allow for the uncertainty of all the fleet's parameters",
     "integrated": "average over the uncertain spread between systems",
@@ -100,7 +106,9 @@ def _page_of_one(
     mtbf = current_mtbf(fit, fit.current(level), level)
     yield note(f"{headline(fitted)}.")
     yield answers([*findings(fit, tests, checks, systems, summary, level), mtbf])
-    yield from _systems(fit, systems, level)
+    if fitted.spec.coding.sites:
+        yield from _sites(fit, level)
+    yield from _systems(fit, systems | system_chances(fitted), level)
     yield heading("Forecast and spares")
     yield from _forecast(fit, horizon, level, _FIRST_ROWS)
     yield from _model(fit, summary, level)
@@ -144,9 +152,22 @@ def _method(columns: Table, level: float) -> str:
     return f"The {level * 100:g}% intervals ({name}) {_METHODS[name]}."
 
 
-def _height(fit: Fit, rows: int) -> float:
-    """In inches: room for the axis, and a line for each system."""
-    return 1.3 + 0.19 * min(len(fit.fleet), rows)
+def _height(entries: int, rows: int) -> float:
+    """In inches: room for the axis, and a line for each system or site."""
+    return 1.3 + 0.19 * min(entries, rows)
+
+
+def _sites(fit: Fit, level: float) -> Iterator[str]:
+    sites = site_table(fitted_of(fit), level, None)
+    yield heading("Sites, highest factor first")
+    yield note(
+        "A site's factor multiplies the rates of all its systems, and its rate is their mean now. "
+        "The last two columns are the probabilities that its factor is above the mean, and highest."
+    )
+    yield table(shown_sites(sites, _MOST_ROWS))
+    draw = partial(plots.site_forest, fit, level=level, most=_MOST_IN_FOREST)
+    height = _height(len(sites["site"]), _MOST_IN_FOREST)
+    yield figure(draw, height, "Each site's factor, borrowing strength from the others.")
 
 
 def _systems(fit: Fit, systems: Table, level: float) -> Iterator[str]:
@@ -162,6 +183,8 @@ def _systems(fit: Fit, systems: Table, level: float) -> Iterator[str]:
     )
     if "classical" in systems:
         meaning += " Classical is the system by itself; shrinkage is the weight given to the fleet."
+    if len(fit.fleet) > 1:
+        meaning += " p_worst is the probability that its rate is the highest."
     yield heading("Systems, highest rate first")
     yield note(meaning)
     yield rows(order[:_FIRST_ROWS])
@@ -171,7 +194,7 @@ def _systems(fit: Fit, systems: Table, level: float) -> Iterator[str]:
         yield f"<details><summary>{more}</summary>{rows(rest)}</details>"
     method = systems["method"][0]
     draw = partial(plots.forest, fit, level=level, method=method, most=_MOST_IN_FOREST)
-    height = _height(fit, _MOST_IN_FOREST) + 1.2  # for the second axis and the legend
+    height = _height(len(fit.fleet), _MOST_IN_FOREST) + 1.2  # for the second axis and the legend
     yield figure(draw, height, "Each system's rate by itself and with the fleet.")
 
 
@@ -187,6 +210,8 @@ def _estimates(fit: Fit, summary: Table, level: float) -> Iterator[str]:
     remarks = [_method(summary, level)]
     if "delta" in fit.params:
         remarks.append("delta is the variance of the systems' rates over their squared mean.")
+    if "site_delta" in fit.params:
+        remarks.append("That is within a site, and site_delta is the same between sites.")
     remarks += notes(fitted_of(fit), summary, level)
     yield note(" ".join(remarks))
 
@@ -245,7 +270,7 @@ def _data(fit: Fit, level: float) -> Iterator[str]:
     yield note(f"{fleet.describe()}.")
     caption = "When each system was watched, and its failures."
     draw = partial(plots.events, fleet, most=_MOST_HISTORIES)
-    yield figure(draw, _height(fit, _MOST_HISTORIES), caption)
+    yield figure(draw, _height(len(fleet), _MOST_HISTORIES), caption)
     costs = [name for name in fleet.failure_columns if "cost" in name.casefold()]
     if not costs:
         return

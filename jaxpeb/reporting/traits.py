@@ -13,7 +13,10 @@ def traits(result: Fit) -> dict[str, np.ndarray]:
     """Each system's value in a few columns such as site and make: factors, then other text."""
     fleet = result.fleet
     last = last_windows(fleet)
-    names = list(specification_of(result).coding.levels)
+    coding = specification_of(result).coding
+    names = [name for name in coding.given_columns if name in coding.levels]
+    if coding.sites:
+        names.insert(0, coding.sites)
     for name, column in fleet.columns.items():
         if name not in names and _groups_systems(fleet, column, column[last]):
             names.append(name)

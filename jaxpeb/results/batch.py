@@ -11,7 +11,8 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
-from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.data.seasons import Seasons
+from jaxpeb.errors import InputError, JaxpebWarning, unknown
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES, Status
@@ -44,11 +45,13 @@ def fit_batch(
     solver: SolverName = "newton",
     fixed: Fixed | None = None,
     reference: Reference | None = None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> BatchFit:
     """Fit `model` to each of `fleets`: `Fleets`, or a list. No one fleet makes it raise.
 
     The other arguments are those of `fit`. It warns if `Fleets` have covariates and `covariates`
-    is not given; [] leaves them out on purpose.
+    is not given; [] leaves them out on purpose. Simulated sites are in the column "site".
 
     Example:
         >>> import jaxpeb as peb
@@ -59,15 +62,18 @@ def fit_batch(
     """
     chosen = resolve(model)
     source: FleetSource | list[Fleet]
-    if isinstance(fleets, Fleets) and not reference:  # Arrays keep the coding that they came with.
+    if isinstance(fleets, Fleets) and not (reference or seasons):
+        # Arrays keep the coding that they came with.
         source = source_of(fleets)
-        coding = source.coding.subset(covariates)
+        if sites not in (None, source.coding.sites):
+            raise unknown("column of sites", sites, filter(None, [source.coding.sites]))
+        coding = source.coding.subset(covariates).with_sites(sites)
         chosen = source.suited(chosen)
         if covariates is None:
             _warn_of_unused(source.coding.columns)
     else:
         source = _checked_list(fleets)
-        coding = Covariates.choose(source, covariates, reference)
+        coding = Covariates.choose(source, covariates, reference, sites, seasons)
         chosen = resolve(chosen, source)
     spec = Specification(chosen, coding, fixed or {})
     batch = Batch.fit(source, spec, solver)
@@ -206,11 +212,16 @@ class BatchFit:
     ) -> BatchForecast:
         """`Fit.predict` for each fleet."""
         request = prediction.Request.of(self._spec, horizon, level, spares, method, covariates)
-        return BatchForecast(*self._batch.forecast(request))
+        tables = self._batch.forecast(request)
+        return BatchForecast(tables.systems, tables.new_system, tables.fleet)
 
     def test_heterogeneity(self, replicates: int = 0, seed: int = 0) -> Hypothesis[np.ndarray]:
         """`Fit.test_heterogeneity`, as arrays. Any bootstrap goes fleet by fleet."""
         return self._batch.heterogeneity(replicates, seed)
+
+    def test_sites(self, replicates: int = 0, seed: int = 0) -> Hypothesis[np.ndarray]:
+        """`Fit.test_sites`, as arrays. Any bootstrap goes fleet by fleet."""
+        return self._batch.sites_differ(replicates, seed)
 
     def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis[np.ndarray]:
         """`Fit.test_trend`, as arrays."""

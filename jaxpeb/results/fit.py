@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
+from jaxpeb.data.seasons import Seasons
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
@@ -20,6 +21,8 @@ from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions
 from jaxpeb.inference.forecasts import prediction
+from jaxpeb.inference.forecasts.ranking import ranking_table
+from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import (
     PosteriorMethod,
     SystemMethod,
@@ -30,7 +33,7 @@ from jaxpeb.inference.forecasts.usage import Usage, usage_of
 from jaxpeb.inference.hypotheses import goodness
 from jaxpeb.inference.hypotheses.checks import Checks, run_checks
 from jaxpeb.inference.hypotheses.fits import OneFit
-from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_test
+from jaxpeb.inference.hypotheses.heterogeneity import heterogeneity_test, sites_test
 from jaxpeb.inference.hypotheses.outcome import Hypothesis, only_entry
 from jaxpeb.inference.hypotheses.repair import RepairNull, repair_test, require_maximum
 from jaxpeb.inference.hypotheses.trends import TrendMethod, trend
@@ -63,6 +66,8 @@ def fit(
     solver: SolverName = "newton",
     fixed: Fixed | None = None,
     reference: Reference | None = None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> Fit:
     """Fit `model` to `fleet` by maximum marginal likelihood.
 
@@ -74,6 +79,10 @@ def fit(
         fixed: Parameters to hold at these values, in your own units, such as {"beta": 1}.
         reference: The level against which a factor's effects are measured, such as {"site": "B"}.
             It makes a numeric column a factor too. By default, the first level in order.
+        sites: The column of each system's site. System j at site s then fails at b_s a_j w(t)
+            exp(g . x), where b has the mean 1 and the variance `site_delta`.
+        seasons: "quarter" or "month": a factor for each, where the records have dates. The fit's
+            `fleet` then has its windows cut at the seasons.
 
     Raises:
         NoEstimateError: There are no failures, the likelihood has no maximum, or the fit failed.
@@ -84,7 +93,7 @@ def fit(
         >>> round(valves.params["delta"], 2), valves.status
         (8.34, 'converged')
     """
-    spec = specification_for(fleet, model, covariates, fixed, reference)
+    spec = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
     return fit_specification(fleet, spec, solver)
 
 
@@ -94,20 +103,26 @@ def specification_for(
     covariates: Sequence[str] | None,
     fixed: Fixed | None,
     reference: Reference | None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> Specification:
     """The engine's form of the arguments of `fit`."""
-    coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
+    coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites, seasons)
     chosen = resolve(usual_model(fleet) if model is None else model, [fleet])
     return Specification(chosen, coding, fixed or {})
 
 
 def carried_over(spec: Specification, fleet: Fleet) -> Specification:
     """The same choices for other records, whose factors may have other levels."""
-    return specification_for(fleet, spec.model, spec.coding.columns, spec.fixed, spec.coding.stated)
+    old = spec.coding
+    return specification_for(
+        fleet, spec.model, old.given_columns, spec.fixed, old.stated, old.sites, old.seasons
+    )
 
 
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
     """`fit`, for the engine's form of its arguments."""
+    fleet = spec.coding.prepared(fleet)
     fitted = fit_one(fleet, spec, solver)
     solution = fitted.solution
     stored = saving.Stored(
@@ -224,7 +239,7 @@ class Fit:
         """The fitted prior of the rate and of the MTTF, for constant+gamma without covariates."""
         model = self._spec.model
         gamma_frailty = model.dispersion and model.offers.mean_factor_quantile
-        if not gamma_frailty or model.offers.trend or self._coding.terms:
+        if not gamma_frailty or model.offers.trend or self._coding.used_columns:
             raise InputError(
                 "A prior for the MTBF needs a fit of constant+gamma without covariates."
             )
@@ -281,6 +296,35 @@ class Fit:
         """
         return as_frame(system_table(self._fitted, level, method), "system")
 
+    def ranking(self) -> pd.DataFrame:
+        """The systems in service, highest rate first, with how sure that order is.
+
+        `p_above_mean` is the posterior probability that a system's rate at its end exceeds the mean
+        of those rates, and `p_worst` that it is the highest. Both are simulated, to about 0.01.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> ranking = peb.fit(peb.datasets.load("aircon"), "constant+gamma").ranking()
+            >>> list(ranking), round(float(ranking["p_worst"].sum()), 6)
+            (['estimate', 'p_above_mean', 'p_worst'], 1.0)
+        """
+        return as_frame(ranking_table(self._fitted), "system")
+
+    def sites(self, level: float = 0.95, method: PosteriorMethod | None = None) -> pd.DataFrame:
+        """Each site's `factor` b, and the mean `rate` now of its systems in service, with limits.
+
+        Both are posterior means at the fitted parameters. `p_above_mean` and `p_worst` are as in
+        `ranking`, but of the factors: they rank the sites net of age and covariates.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> totals = {"system": range(6), "failures": [1, 0, 2, 9, 14, 11], "exposure": 10}
+            >>> fleet = peb.read_fleet(totals | {"farm": list("AAABBB")})
+            >>> peb.fit(fleet, "constant", sites="farm").sites()["factor"].round(1).to_dict()
+            {'A': 0.2, 'B': 1.8}
+        """
+        return as_frame(site_table(self._fitted, level, method), "site")
+
     def current(
         self, level: float = 0.95, method: PosteriorMethod | None = None
     ) -> dict[str, float]:
@@ -305,11 +349,13 @@ class Fit:
         method: PosteriorMethod | None = None,
         covariates: Mapping[str, str | float] | None = None,
         usage: Usage | None = None,
-        periods: int | None = None,
+        periods: int | Seasons | None = None,
+        site: str | float | None = None,
     ) -> Forecast:
         """Failures over the next `horizon` of each system's life, and the first of a new system's.
 
-        Retired systems are left out.
+        Retired systems are left out. With seasons, the horizon runs on from the last date of the
+        records.
 
         Args:
             spares: The probability with which the spares must cover the failures.
@@ -318,12 +364,14 @@ class Fit:
                 system needs them all.
             usage: How much a system ages in a unit of the horizon, such as its hours per month: one
                 number, a dict by system, or the name of a column. A new system has the mean.
-            periods: Also forecast the fleet in so many equal parts of the horizon.
+            periods: Also forecast the fleet in so many equal parts of the horizon, or where the
+                records have dates by "month" or by "quarter".
+            site: Where the new system stands. By default it is at a new site.
         """
         request = prediction.Request.of(
             self._spec, horizon, level, spares, method, covariates, usage_of(self.fleet, usage)
         )
-        forecast = forecast_of(self._fitted, request, periods)
+        forecast = forecast_of(self._fitted, request, periods, site)
         if forecast.new_system and request.method == "posterior":
             cautions.warn(cautions.too_short(self._fitted, new_system=True))
         return forecast
@@ -373,7 +421,7 @@ class Fit:
         spec = self._spec
         if not spec.model.offers.crow_exponent or spec.fixed:
             raise InputError(f"Exact bounds are for the free power law; {spec.label} has none.")
-        if spec.coding.terms or (spec.dispersion and len(self.fleet) > 1):
+        if spec.coding.used_columns or (spec.dispersion and len(self.fleet) > 1):
             raise InputError(
                 f"The systems of {spec.label} differ, so no one MTBF has exact bounds. Use the "
                 "rates of fit.systems(), or fit power-law alone."
@@ -383,6 +431,10 @@ class Fit:
     def test_heterogeneity(self, replicates: int = 2000, seed: int = 0) -> Hypothesis[float]:
         """The likelihood-ratio test of delta = 0; its p-value is by bootstrap, if any runs."""
         return only_entry(heterogeneity_test(OneFit(self._fitted), replicates, seed))
+
+    def test_sites(self, replicates: int = 500, seed: int = 0) -> Hypothesis[float]:
+        """The likelihood-ratio test of site_delta = 0; its p-value is by bootstrap, if any runs."""
+        return only_entry(sites_test(OneFit(self._fitted), replicates, seed))
 
     def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis[float]:
         """A two-sided test of a constant rate: "likelihood-ratio", "laplace" or "mil-hdbk-189"."""

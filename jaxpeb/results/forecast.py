@@ -8,13 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.text import counted
-from jaxpeb.errors import JaxpebWarning
+from jaxpeb.data.seasons import as_of_day
+from jaxpeb.data.text import counted, level_label
+from jaxpeb.errors import JaxpebWarning, check_choice
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts import prediction
+from jaxpeb.inference.forecasts.seasons import through_the_seasons
+from jaxpeb.inference.forecasts.sites import sites_of
 from jaxpeb.inference.forecasts.systems import ONE, as_mtbf
 from jaxpeb.models.interface.posterior import Columns
 from jaxpeb.results.tables import (
+    Entry,
     Table,
     as_frame,
     as_rows,
@@ -58,6 +62,7 @@ class Forecast:
     time_unit: str = ""
     _remarks: tuple[str, ...] = ()
     _has_usage: bool = False  # If so, the horizon is not in `time_unit`.
+    _sites: Columns | None = None
 
     @property
     def systems(self) -> pd.DataFrame:
@@ -75,6 +80,11 @@ class Forecast:
         return as_rows(_whole_counts(self._fleet))[0]
 
     @property
+    def sites(self) -> pd.DataFrame | None:
+        """For a fit with sites, the systems in service at each of them together."""
+        return as_frame(_whole_counts(self._sites), "site") if self._sites else None
+
+    @property
     def periods(self) -> pd.DataFrame | None:
         """If asked for, the fleet's failures in each period, and its spares so far."""
         return as_frame(_whole_counts(self._periods), "period") if self._periods else None
@@ -86,12 +96,19 @@ class Forecast:
         return parts_as_html(parts_of(self))
 
 
-def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None) -> Forecast:
+def forecast_of(
+    fitted: Fitted,
+    request: prediction.Request,
+    periods: int | str | None,
+    site: str | float | None = None,
+) -> Forecast:
     """`Fit.predict`: the engine's tables, with MTBFs added and retired systems left out."""
     fleet = fitted.records
     horizon = request.future.horizon
     if fleet.retired.all():
         warnings.warn("Every system is retired, so only a new one is forecast.", JaxpebWarning, 3)
+    future = through_the_seasons(request.future, fitted.spec, fleet)
+    request = request._replace(future=future, beside=_a_system_at(fitted, site))
     tables = prediction.forecast(fitted, ONE, request)
 
     usage = request.future.usage
@@ -102,6 +119,11 @@ def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None
         running = running_time[running_time > 0]
         new_system = _with_mtbf(tables.new_system, running.mean() if len(running) else horizon)
 
+    sites = None
+    if tables.sites:
+        names, own_site = sites_of(fitted)
+        sites = _with_mtbf({"site": names} | tables.sites, np.bincount(own_site, running_time))
+
     in_service = ~fleet.retired
     has_usage = bool((running_time[in_service] != horizon).any())
     remarks = []
@@ -109,6 +131,11 @@ def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None
         remarks.append(f"It leaves out {counted(retired, 'retired system')}.")
     if has_usage:
         remarks.append("Each system ages by its usage times the horizon.")
+    if new_system and sites:
+        remarks.append(f"The new system is at {'a new site' if site is None else site}.")
+    if future.seasons:
+        today = np.datetime64(int(as_of_day(fleet)), "D")
+        remarks.append(f"It follows the seasons from {today}.")
     return Forecast(
         horizon=horizon,
         level=request.level,
@@ -121,7 +148,17 @@ def forecast_of(fitted: Fitted, request: prediction.Request, periods: int | None
         time_unit=fleet.time_unit,
         _remarks=tuple(remarks),
         _has_usage=has_usage,
+        _sites=sites,
     )
+
+
+def _a_system_at(fitted: Fitted, site: str | float | None) -> int | None:
+    """The position of the first system at the site of this name."""
+    if site is None:
+        return None
+    names, own_site = sites_of(fitted)
+    label = check_choice("site", level_label(site), names.tolist())
+    return int(np.argmax(names[own_site] == label))
 
 
 def _with_mtbf(table: Columns, running_time: np.ndarray | float) -> Columns:
@@ -142,15 +179,24 @@ def parts_of(forecast: Forecast, most: int = _MOST_SHOWN) -> list[str | Table]:
     if new_system := forecast.new_system:
         totals.append({"system": "a new system", **new_system})
     table = from_rows([*totals, *systems[:most]])
-    shown = {name: column for name, column in table.items() if not name.startswith("mtbf")}
+    shown = _without_mtbf(table)
     shown[titled("MTBF", forecast.time_unit)] = table["mtbf"]
 
     parts: list[str | Table] = [_heading(forecast), shown]
     if remarks := _remarks(forecast, not_shown=len(systems) - most):
         parts.append(" ".join(remarks))
+    if sites := sorted(site_rows(forecast), key=lambda row: -row["expected"]):
+        heading = "Site by site"
+        if len(sites) > most:
+            heading += f": the {most} of {len(sites):,} that expect most"
+        parts += [heading, _without_mtbf(from_rows(sites[:most]))]
     if periods := period_rows(forecast):
         parts += ["The whole fleet, period by period", from_rows(periods)]
     return parts
+
+
+def _without_mtbf(table: Table) -> dict[str, Entry]:
+    return {name: column for name, column in table.items() if not name.startswith("mtbf")}
 
 
 def _heading(forecast: Forecast) -> str:
@@ -166,7 +212,7 @@ def _heading(forecast: Forecast) -> str:
 def _remarks(forecast: Forecast, not_shown: int) -> list[str]:
     remarks = list(forecast._remarks)  # noqa: SLF001 (this file owns the class)
     if not_shown > 0:
-        remarks.insert(0, f"{not_shown:,} more systems expect fewer.")
+        remarks.insert(0, f"Not shown: {counted(not_shown, 'system')} with fewer expected.")
     return remarks
 
 
@@ -187,3 +233,8 @@ def system_rows(forecast: Forecast) -> list[dict[str, float]]:
 def period_rows(forecast: Forecast) -> list[dict[str, float]]:
     """The same for `forecast.periods`."""
     return as_rows(_whole_counts(forecast._periods or {}))  # noqa: SLF001 (this file owns the class)
+
+
+def site_rows(forecast: Forecast) -> list[dict[str, float]]:
+    """The same for `forecast.sites`."""
+    return as_rows(_whole_counts(forecast._sites or {}))  # noqa: SLF001 (this file owns the class)

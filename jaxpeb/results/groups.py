@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpeb.data.covariates import Reference, groups_of, positions_by_value
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_column, select_failures, select_systems
+from jaxpeb.data.seasons import Seasons
 from jaxpeb.data.text import p_text
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
@@ -50,6 +51,8 @@ def fit_by(
     solver: SolverName = "newton",
     fixed: Fixed | None = None,
     reference: Reference | None = None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> Fits:
     """Fit the systems of each site, make or other value of `column` apart, as `fit` does.
 
@@ -65,7 +68,7 @@ def fit_by(
     groups = groups_of(check_fleet(fleet), column)
     _check_few(column, len(groups))
     parts = {name: select_systems(fleet, chosen) for name, chosen in groups.items()}
-    whole = specification_for(fleet, model, covariates, fixed, reference)
+    whole = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
     return _fit_each(fleet, column, parts, whole, solver, by_mode=False)
 
 
@@ -78,6 +81,8 @@ def fit_by_mode(
     solver: SolverName = "newton",
     fixed: Fixed | None = None,
     reference: Reference | None = None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> Fits:
     """Fit each failure mode of `column` apart, over every system's whole exposure, as `fit` does.
 
@@ -94,7 +99,7 @@ def fit_by_mode(
     _check_few(column, len(modes))
     ranked = sorted(modes, key=lambda name: -len(modes[name]))
     parts = {name: select_failures(fleet, modes[name]) for name in ranked}
-    whole = specification_for(fleet, model, covariates, fixed, reference)
+    whole = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
     return _fit_each(fleet, column, parts, whole, solver, by_mode=True)
 
 

@@ -18,6 +18,7 @@ from jaxpeb.bayes.criteria import Criteria, criteria
 from jaxpeb.bayes.sampling import Sample, draw_sample
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
+from jaxpeb.data.seasons import Seasons
 from jaxpeb.data.text import printable
 from jaxpeb.errors import JaxpebWarning, check_choice, check_finite, check_probability
 from jaxpeb.models.registry import ModelLike, resolve
@@ -46,6 +47,8 @@ def sample_posterior(
     seed: int = 0,
     fixed: Fixed | None = None,
     reference: Reference | None = None,
+    sites: str | None = None,
+    seasons: Seasons | None = None,
 ) -> Posterior:
     """Sample prior x marginal likelihood with NUTS. It warns when the draws cannot be trusted.
 
@@ -54,7 +57,7 @@ def sample_posterior(
             "uniform(low, high)", "halfnormal(sd)" and "exponential(rate)". The others get weak
             defaults, which `Posterior.priors` shows.
         draws, warmup: For each chain.
-        fixed, reference: As for `fit`. A fixed parameter has no prior and no draws.
+        fixed, reference, sites, seasons: As for `fit`. What is fixed has no prior and no draws.
 
     Example:
         >>> import jaxpeb as peb
@@ -63,7 +66,7 @@ def sample_posterior(
         >>> round(posterior.dic, 2), posterior.draws["lambda"].shape
         (142.85, (4, 2500))
     """
-    coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
+    coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites, seasons)
     spec = Specification(resolve(model, [fleet]), coding, fixed or {})
     posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
@@ -114,7 +117,7 @@ class Posterior:
 
     @property
     def waic(self) -> float:
-        """WAIC on the deviance scale, over systems, or over a lone system's intervals."""
+        """WAIC on the deviance scale, over any sites, or systems, or a lone system's intervals."""
         return self._criteria.waic
 
     @property

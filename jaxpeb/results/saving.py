@@ -20,7 +20,7 @@ from jaxpeb.models.signature import same_signature, signature
 from jaxpeb.models.specification import Specification
 
 FORMAT = "jaxpeb-fit"
-VERSION = 3
+VERSION = 4
 
 # How far the log-likelihood that is computed on loading may lie from the stored one. These round
 # numbers leave room for the rounding of another machine or engine, which grows with the sum.
@@ -51,7 +51,9 @@ def write(path: str | os.PathLike[str], fit: Stored) -> None:
         "jaxpeb": __version__,
         "model": spec.model.full_name,
         "signature": signature(spec, fit.linked, fit.fleet.stop.max()) if own else None,
-        "covariates": spec.coding.columns,
+        "covariates": spec.coding.given_columns,
+        "sites": spec.coding.sites,
+        "seasons": spec.coding.seasons,
         "reference": spec.coding.stated,
         "fixed": spec.fixed,
         "solver": fit.solver,
@@ -72,6 +74,8 @@ def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
     content = read_versioned(Path(path), FORMAT, VERSION)
     if content["version"] == 1:
         content |= {"signature": None, "reference": {}, "fixed": {}}
+    if content["version"] < 4:
+        content |= {"sites": None, "seasons": None}
     try:
         return _parse(content, model)
     except InputError as error:
@@ -86,7 +90,8 @@ def _parse(content: JsonObject, model: ModelLike | None) -> Stored:
         raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
     fleet = fleet_from_json(content["fleet"])
     chosen = resolve(name if model is None else model, [fleet])
-    coding = Covariates.choose([fleet], content["covariates"], content["reference"])
+    choices = (content[key] for key in ("covariates", "reference", "sites", "seasons"))
+    coding = Covariates.choose([fleet], *choices)
     links = {entry["name"]: entry["link"] for entry in content["parameters"]}
     if chosen.full_name != name or not _has_links(chosen, coding, links):
         raise InputError(f"it holds {name} with {', '.join(links)}, which is not {chosen.name}")
@@ -105,7 +110,7 @@ def _parse(content: JsonObject, model: ModelLike | None) -> Stored:
 
 def _has_links(model: FleetModel, coding: Covariates, links: dict[str, str]) -> bool:
     """Whether its parameters have these names and links, in this order."""
-    return list(model.parameters(coding.terms).links.items()) == list(links.items())
+    return list(Specification(model, coding).parameters.links.items()) == list(links.items())
 
 
 def _check_model(fit: Stored, stored: list[float | None] | None) -> None:
@@ -113,7 +118,7 @@ def _check_model(fit: Stored, stored: list[float | None] | None) -> None:
     spec = fit.spec
     fleet = fit.fleet
     model = spec.model
-    loglik = model.pointwise(fleet, spec.coding.matrix(fleet), fit.linked[:, None]).sum()
+    loglik = model.pointwise(fleet, spec.coding, fit.linked[:, None]).sum()
     same = abs(loglik - fit.loglik) <= _ABSOLUTE_TOLERANCE + _RELATIVE_TOLERANCE * abs(fit.loglik)
     if same and stored is not None:
         same = same_signature(stored, signature(spec, fit.linked, fleet.stop.max()))

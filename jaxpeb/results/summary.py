@@ -72,6 +72,7 @@ def notes(fitted: Fitted, summary: Table, level: float = 0.95) -> list[str]:
     method = summary["method"][0]
     found = [f"{note}." for note in fitted.spec.notes]
     found += _dispersion_notes(fitted)
+    found += _site_notes(fitted)
     found += _repair_notes(fitted)
     if fitted.records.time_unit:
         found.append(f"Times are in {fitted.records.time_unit}.")
@@ -99,6 +100,15 @@ def _dispersion_notes(fitted: Fitted) -> list[str]:
     if fitted.parameters.natural(fitted.linked)[name] == 0:
         return [f"{name} is exactly 0: the systems differ no more than chance explains."]
     return []
+
+
+def _site_notes(fitted: Fitted) -> list[str]:
+    values = fitted.parameters.natural(fitted.linked)
+    names = set(fitted.parameters.named("site dispersion")) & set(fitted.parameters.free)
+    at_zero = [name for name in names if values[name] == 0]
+    return [
+        f"{x} is exactly 0: the sites differ no more than their systems explain." for x in at_zero
+    ]
 
 
 def _repair_notes(fitted: Fitted) -> list[str]:
@@ -194,4 +204,21 @@ def shown_systems(fleet: Fleet, systems: Table, rows: np.ndarray, traits: Table)
     for name in ("classical", "shrinkage", "beta", "eta"):
         if name in systems:
             shown[name] = systems[name][rows]
+    if "p_worst" in systems and len(fleet) > 1:
+        shown["p_worst"] = _chances(systems["p_worst"][rows])
     return shown
+
+
+def shown_sites(sites: Table, most: int) -> Table:
+    """The `most` sites with the highest factors, for people."""
+    rows = np.argsort(-sites["factor"], kind="stable")[:most]
+    shown = {name: sites[name][rows] for name in ("site", "systems", "failures")}
+    for name in ("factor", "rate"):
+        ends = (sites[name + ending][rows] for ending in ("", "_lower", "_upper"))
+        shown[name] = list(map(with_limits, *ends))
+    return shown | {name: _chances(sites[name][rows]) for name in ("p_above_mean", "p_worst")}
+
+
+def _chances(values: np.ndarray) -> list[str]:
+    """To two places, beyond which they are a simulation's noise."""
+    return ["-" if np.isnan(value) else f"{value:.2f}" for value in values]

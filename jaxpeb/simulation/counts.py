@@ -16,6 +16,7 @@ from jaxpeb.simulation.records import Repairs, Setting, Truth
 from jaxpeb.simulation.streams import (
     COUNTS_STREAM,
     LATE_STREAM,
+    SITES_STREAM,
     STOPS_STREAM,
     SYSTEMS_STREAM,
     Streams,
@@ -40,7 +41,7 @@ class _Systems(NamedTuple):
 
     simulator: Simulator
     theta: Vector  # the working parameters of the model
-    factor: Array  # (systems, lanes): the frailty a
+    factor: Array  # (systems, lanes): the frailty a, times any site's factor
     params: Params  # the natural parameters of each one's process
     speed: Array  # (slots, systems, lanes): a exp(g . x), which multiplies the baseline
 
@@ -55,6 +56,9 @@ def draw_counts(
     """Draw the systems at the working parameters `theta`, and then their failures in `windows`."""
     source = streams.per_system(SYSTEMS_STREAM)
     factor, *params = simulator.draw_systems(theta, setting.scaling, source)
+    if sites := setting.schedule.sites:
+        of_sites = streams.per_site(SITES_STREAM, sites)
+        factor = factor * simulator.draw_sites(theta, setting.scaling, of_sites)
     speed = factor * simulator.rate_ratio(theta, windows.covariates)
     speed = jnp.broadcast_to(speed, (len(windows.stop), *factor.shape))
     systems = _Systems(simulator, theta, factor, tuple(params), speed)

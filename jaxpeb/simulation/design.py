@@ -5,16 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxpeb.data.covariates import Covariates, Reference
 from jaxpeb.data.fleet import Fleet, check_fleet
+from jaxpeb.data.sites import SITE, check_two_levels
 from jaxpeb.errors import InputError, check_finite, check_positive, check_whole
+from jaxpeb.models.packed.sites import Sites
 from jaxpeb.simulation.distributions import Distribution, Uniform
 from jaxpeb.simulation.schedule import Observation, Schedule, Template, check_size, observation_like
+
+Entry = TypeVar("Entry")
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,9 @@ class Design:
         covariates: For each name, a value per system, a (systems, inspections) table, or a
             `Uniform`, `Normal` or `Bernoulli` from which each system draws its value.
         maintenance: The ages at which every system gets a preventive action.
+        sites: The number of sites, among which the systems are divided evenly; or each system's
+            site; or each site's number of systems. The truth then has `site_delta`, and the fleets
+            have the column "site".
 
     Example:
         >>> Design(systems=20, end=Uniform(5, 15)).systems
@@ -43,6 +50,7 @@ class Design:
     inspections: int | Sequence[float] | None = None
     covariates: Mapping[str, ArrayLike | Distribution] = field(default_factory=dict)
     maintenance: Sequence[float] | None = None
+    sites: int | Sequence[int | str] | None = None
     _like: Template | None = field(default=None, repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -58,26 +66,27 @@ class Design:
         *,
         keep_truncation: bool = True,
         reference: Reference | None = None,
+        sites: str | None = None,
     ) -> Design:
         """The design of a real fleet: its systems, windows, layout and named covariates.
 
         A system that ends at a failure is stopped at the same failure number, if it has one
-        window and `keep_truncation` is set. Every other system keeps its times. `reference` is as
-        for `fit`.
+        window and `keep_truncation` is set. Every other system keeps its times. `reference` and
+        `sites` are as for `fit`.
 
         Example:
             >>> import jaxpeb as peb
             >>> Design.of(peb.datasets.load("aircon")).systems
             13
         """
-        coding = Covariates.choose([check_fleet(fleet)], covariates, reference)
+        coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites)
         return cls(len(fleet), _like=Template(fleet, coding, keep_truncation))
 
     @cached_property
     def _observation(self) -> Observation:
         if self._like is not None:
             return observation_like(self._like)
-        coding = Covariates(tuple(self.covariates))
+        coding = Covariates(tuple(self.covariates)).with_sites(None if self.sites is None else SITE)
         return Observation(
             systems=self.systems,
             schedule=self._schedule(),
@@ -103,7 +112,28 @@ class Design:
             covariates=tuple(self._covariate(name, slots=len(stop)) for name in self.covariates),
             actions=self._actions(),
             most_failures=failures if has_end else None,
+            sites=self._sites(),
         )
+
+    def _sites(self) -> Sites | None:
+        """`Schedule.sites`, numbered in the order of any names."""
+        if self.sites is None:
+            return None
+        if not _is_several(self.sites):
+            number = check_whole("sites", self.sites)
+            site = np.arange(self.systems) * min(number, self.systems) // self.systems
+        elif len(self.sites) == self.systems:
+            _, site = np.unique(np.asarray(self.sites), return_inverse=True)
+        else:
+            sizes = [check_whole("A site's number of systems", size) for size in self.sites]
+            if sum(sizes) != self.systems:
+                raise InputError(
+                    f"sites has {len(sizes)} values that add up to {sum(sizes)}. Give a site for "
+                    f"each of the {self.systems} systems, or sizes that add up to that."
+                )
+            site = np.repeat(np.arange(len(sizes)), sizes)
+        check_two_levels(site, SITE)
+        return Sites.of(site[:, None])
 
     def _stopping_failures(self) -> np.ndarray | None:
         """The (systems, 1) number of the failure at which each stops."""
@@ -195,7 +225,7 @@ class Design:
         return values.reshape(self.systems, -1).T[..., None].copy()
 
 
-def _is_several(values: float | Sequence[float] | None) -> TypeGuard[Sequence[float]]:
+def _is_several(values: float | Sequence[Entry] | None) -> TypeGuard[Sequence[Entry]]:
     """Whether a user gave a list, an array or the like, rather than one value."""
     return np.iterable(values) and not isinstance(values, str)
 

@@ -51,6 +51,7 @@ def simulate(
     chosen = resolve(model)
     observation = observation_of(design)
     chosen = chosen.suited_to((), observation.maintained)
+    chosen = chosen.with_sites(observation.coding.sites is not None)
     linked = chosen.parameters(observation.coding.terms).link_values(truth)
     seed = check_whole("seed", seed, least=0)
     scenario = Scenario(chosen, linked, observation, seed, sampling)
@@ -142,7 +143,7 @@ class Fleets:
 
     @property
     def frailties(self) -> np.ndarray:
-        """The (replicates, systems) true factors a."""
+        """The (replicates, systems) true factors a, times those of any sites."""
         return self._source.frailties
 
 

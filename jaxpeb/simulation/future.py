@@ -11,7 +11,7 @@ from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.counts import MOST_EVENTS
 from jaxpeb.simulation.records import Setting, Truth
-from jaxpeb.simulation.streams import FUTURE_STREAM, NEW_SYSTEM_STREAM, gap_waits
+from jaxpeb.simulation.streams import FUTURE_STREAM, NEW_SITE_STREAM, NEW_SYSTEM_STREAM, gap_waits
 
 
 def true_rates(model: FleetModel, setting: Setting, arrays: FleetArrays, truth: Truth) -> Array:
@@ -39,7 +39,7 @@ def sample_future(
 
     Returns:
         (3, systems, lanes): the `true_rates`; each system's failures; and those of as many new
-        systems, which start at age 0 with factors of their own.
+        systems, which start at age 0 with factors of their own, each at a new site.
     """
     model, lanes = static
 
@@ -69,6 +69,8 @@ def _future(
     theta = model.to_working(arrays.vector(setting.linked), setting.scaling)
     new_systems = RandomSource(setting.key, system, replicates, NEW_SYSTEM_STREAM)
     new_factor, *new_params = simulator.draw_systems(theta, setting.scaling, new_systems)
+    new_sites = RandomSource(setting.key, system, replicates, NEW_SITE_STREAM)
+    new_factor = new_factor * simulator.draw_sites(theta, setting.scaling, new_sites)
 
     age = arrays.ends.age
     expected = process.between(age, age + ahead)(truth.params)

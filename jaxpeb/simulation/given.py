@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.sites import SITE
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.block_sizes import lanes_for
 from jaxpeb.models.packed.blocks import FleetBlocks
@@ -60,6 +61,7 @@ class GivenFleets(FleetSource):
         self._ranges = ranges
         self.count = count
         self.coding = Covariates(tuple(given.columns))
+        self.coding = self.coding.with_sites(None if given.sites is None else SITE)
         self.plain = ranges is not None and given.start is None
 
     @classmethod
@@ -100,6 +102,9 @@ class GivenFleets(FleetSource):
             ordered = np.sort(given.times[index], axis=1)
             times = ordered[~np.isnan(ordered)]
             layout = "events" if given.start is None else "start-stop"
+        columns = {name: table(values)[kept] for name, values in given.columns.items()}
+        if given.sites is not None:
+            columns[SITE] = table(given.sites)[kept] + 1.0
         return Fleet(
             names=numbered_names(len(stop)),
             layout=layout,
@@ -108,7 +113,7 @@ class GivenFleets(FleetSource):
             stop=stop[kept],
             counts=table(given.counts)[kept].astype(np.int64),
             times=times,
-            columns={name: table(values)[kept] for name, values in given.columns.items()},
+            columns=columns,
             origin=f"{self.origin}, replicate {self.first + index}",
         )
 

@@ -13,6 +13,7 @@ from jaxpeb.models.packed.host_or_kernel import total
 from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.padding import bucket, fine_bucket
 from jaxpeb.models.packed.pooling import Mean, by_pieces, pool
+from jaxpeb.models.packed.sites import Sites
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.execution.threads import in_parallel
 from jaxpeb.numerics.types import Array
@@ -31,6 +32,7 @@ class GivenArrays(NamedTuple):
             where each system has one window, from age 0.
         times: (fleets, systems, most), in any order, and padded with NaN.
         columns: Each like `stop`.
+        sites: (fleets or 1, systems, 1): each one's site, numbered from 0 without a gap.
     """
 
     counts: np.ndarray
@@ -38,6 +40,7 @@ class GivenArrays(NamedTuple):
     stop: np.ndarray
     times: np.ndarray | None
     columns: dict[str, np.ndarray]
+    sites: np.ndarray | None = None
 
     @property
     def failures(self) -> np.ndarray:
@@ -126,7 +129,10 @@ def pack_given(given: GivenArrays, spec: Specification, width: int | None) -> li
         block = _Block(slice(first, first + width), rows, width, points)
         values = _covariates(given, spec.coding.columns, block)
         scaling = _scaling(given, needs, block, values)
-        return _with_times(_without_times(given, block, values, scaling), given, needs, block)
+        arrays = _with_times(_without_times(given, block, values, scaling), given, needs, block)
+        if given.sites is None or not spec.coding.sites:
+            return arrays
+        return arrays._replace(sites=Sites.of(block.compactly(given.sites)))
 
     return list(in_parallel(one_block, range(0, count, width)))
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.fleet import Actions, Fleet, join_windows
+from jaxpeb.data.sites import SITE
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel, simulator_of
 from jaxpeb.models.packed.arrays import FleetArrays
@@ -133,7 +134,7 @@ def _names_layout_and_columns(
     if design.template is not None:
         real = join_windows(design.template.fleet, design.coding.columns)
         copied = kept[real.owner, slot_of(real)]
-        columns = {name: real.columns[name][copied] for name in design.coding.columns}
+        columns = {name: real.columns[name][copied] for name in design.coding.used_columns}
         return real.names, real.layout, columns
 
     arrays = replicate.block.arrays
@@ -141,6 +142,9 @@ def _names_layout_and_columns(
     for term, name in enumerate(design.coding.terms):
         scaled = replicate.table(arrays.windows.covariates.numbers[term])[kept]
         columns[name] = _tidy(scaled * arrays.scaling.spread[term] + arrays.scaling.centre[term])
+    if sites := design.schedule.sites:
+        system, _ = np.nonzero(kept)
+        columns[SITE] = np.asarray(sites.of_system)[system, 0] + 1.0
     if design.exact:
         layout = "events"
     elif design.schedule.start is None:

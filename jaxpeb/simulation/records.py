@@ -75,7 +75,7 @@ class Truth(NamedTuple):
     end. Its time is drawn with the counts. The times of all others are drawn later, if at all.
 
     Attributes:
-        factor: (systems, lanes): the frailty a.
+        factor: (systems, lanes): the frailty a, times any site's factor b.
         params: The natural parameters of the process, shaped (systems or 1, lanes or 1).
         counts: (slots, systems, lanes): the failures, without the terminal ones.
         terminal_time: (systems, lanes): that of the terminal failure, or 0 without one.

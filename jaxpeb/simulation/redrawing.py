@@ -112,7 +112,7 @@ def _redraw(
     def one_slice(first: Array) -> tuple[FleetArrays, Truth]:
         parent, numbers = cut(jobs, first, lanes)
         arrays, linked, quotas = pick(parents, parent)
-        schedule = Schedule.of_quotas(quotas)
+        schedule = Schedule.of_quotas(quotas, arrays.sites)
         setting = Setting(key, arrays.systems, linked, arrays.scaling, schedule, None, None)
         streams = Streams(key, numbers, len(arrays.failures), jnp.asarray(arrays.systems))
         return observe(model, setting, streams, arrays.windows, exact=arrays.times is not None)

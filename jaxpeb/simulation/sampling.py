@@ -103,7 +103,7 @@ def observe(
         covariate_sums=windows.covariates.weighted_sum(counts),
         scaling=setting.scaling,
         exact=exact,
-    )
+    )._replace(sites=setting.schedule.sites)
 
     one_window_from_zero = windows.start is None and len(windows.stop) == 1
     if exact and one_window_from_zero and simulator.log_ratio_rate is not None:

@@ -122,6 +122,8 @@ class Scenario:
         """The fleets of a block, out of `count`, where each also needs room for `points` times."""
         design = self.design
         windows = window_cells(design.padded_systems * design.slots, len(design.dense))
+        if design.coding.sites:  # Their nodes take the most room.
+            windows = max(windows, design.padded_systems * self.model.memory)
         hessian = len(self.linked) ** 2
         return block_lanes(int(max(windows, points, hessian)), count)
 

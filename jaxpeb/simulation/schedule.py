@@ -14,6 +14,7 @@ from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.packing import kernel_form
 from jaxpeb.models.packed.padding import round_up
+from jaxpeb.models.packed.sites import Sites
 from jaxpeb.numerics.types import Array
 from jaxpeb.simulation.distributions import Distribution, Uniform
 
@@ -49,11 +50,12 @@ class Schedule(NamedTuple):
     codes: np.ndarray | None = None
     actions: np.ndarray | None = None
     most_failures: np.ndarray | None = None
+    sites: Sites | None = None
 
     @classmethod
-    def of_quotas(cls, failures: Array | None) -> "Schedule":
-        """One that says only where systems stop, for fleets whose windows are at hand."""
-        return cls(None, np.ones((1, 1, 1)), None, None, failures, ())
+    def of_quotas(cls, failures: Array | None, sites: Sites | None = None) -> "Schedule":
+        """One that says only where systems stop and stand, for fleets whose windows are at hand."""
+        return cls(None, np.ones((1, 1, 1)), None, None, failures, (), sites=sites)
 
     @property
     def stops_at_failures(self) -> bool:
@@ -159,6 +161,9 @@ class Observation:
         if schedule.most_failures is not None:
             digest.update(b"most_failures")
             add(schedule.most_failures)
+        if schedule.sites is not None:
+            digest.update(b"sites")
+            add(schedule.sites.of_system)
         return digest.hexdigest()[:16]
 
     def outline(self) -> Fleet:
@@ -235,6 +240,7 @@ def observation_like(template: Template) -> Observation:
     codes = None
     if matrix.factors:
         codes = np.array([table(x, padding=x[0]) for x in matrix.codes])
+    site = coding.site_of_each(fleet)
     schedule = Schedule(
         start=start if start.any() else None,
         stop=stop,
@@ -244,6 +250,7 @@ def observation_like(template: Template) -> Observation:
         covariates=covariates,
         codes=codes,
         actions=_action_table(fleet),
+        sites=None if site is None else Sites.of(site[:, None]),
     )
     exact = fleet.times is not None
     return Observation(len(fleet), schedule, exact, coding, matrix.dense, template)

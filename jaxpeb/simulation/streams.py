@@ -9,6 +9,7 @@ on one source are therefore part of the stored format.
 
 import jax.numpy as jnp
 
+from jaxpeb.models.packed.sites import Sites
 from jaxpeb.models.terms.events import Waits
 from jaxpeb.numerics.sampling.samplers import RandomSource
 from jaxpeb.numerics.types import Array
@@ -25,6 +26,8 @@ FUTURE_STREAM = 8  # failures after the end, against which forecasts are judged
 NEW_SYSTEM_STREAM = 9
 OWN_STREAM = 10  # for a researcher's own functions
 # The next is their key for `jax.random`.
+SITES_STREAM = 12  # each site's factor
+NEW_SITE_STREAM = 13
 REFITS_STREAM = 16  # A replicate's bootstrap fleets take all those above, plus this.
 
 
@@ -52,6 +55,10 @@ class Streams:
     def per_system(self, stream: int) -> RandomSource:
         """A source of (rows, lanes) draws."""
         return RandomSource(self.key, self.system, self.replicates, stream)
+
+    def per_site(self, stream: int, sites: Sites) -> RandomSource:
+        """A source of (rows, lanes) draws, in which the systems of a site all get the same."""
+        return RandomSource(self.key, sites.of_system.astype(jnp.uint32), self.replicates, stream)
 
     def per_window(self, stream: int, slots: int) -> RandomSource:
         """A source of (slots, rows, lanes) draws. Windows are numbered without the padding."""

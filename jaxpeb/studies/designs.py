@@ -20,9 +20,9 @@ Unchecked: TypeAlias = Any
 #: A table of a study file, or the same as a dict.
 Entries = Mapping[str, Unchecked]
 
-_SCHEDULE_KEYS = ("systems", "end", "failures", "inspections", "maintenance")
-_LIKE_KEYS = ("covariates", "like", "keep_truncation", "reference")
-DESIGN_KEYS = (*_SCHEDULE_KEYS, *_LIKE_KEYS)
+_SCHEDULE_KEYS = ("systems", "end", "failures", "inspections", "maintenance", "sites")
+_LIKE_KEYS = ("covariates", "like", "keep_truncation", "reference", "sites")
+DESIGN_KEYS = tuple(dict.fromkeys((*_SCHEDULE_KEYS, *_LIKE_KEYS)))
 
 
 def build_design(entries: Entries, folder: Path) -> Design:
@@ -49,6 +49,7 @@ def _design_like(entries: Entries, folder: Path) -> Design:
         entries.get("covariates"),
         keep_truncation=bool(entries.get("keep_truncation", True)),
         reference=entries.get("reference"),
+        sites=entries.get("sites"),
     )
 
 
@@ -112,6 +113,8 @@ def _template_to_json(template: Template) -> Entries:
     }
     if coding.stated:
         entries["reference"] = coding.stated
+    if coding.sites:
+        entries["sites"] = coding.sites
     return entries
 
 

@@ -86,11 +86,15 @@ class Grid(NamedTuple):
 
 
 class _FitEntry(NamedTuple):
-    """One entry of a study's `fit`. With None for `covariates`, it uses all of the design's."""
+    """One entry of a study's `fit`. With None for `covariates`, it uses all of the design's.
+
+    It has the design's sites unless `sites` is False.
+    """
 
     model: FleetModel
     covariates: Sequence[str] | str | None
     fixed: Fixed
+    sites: bool = True
 
 
 def build_cells(grid: Grid) -> list[Cell]:
@@ -186,7 +190,9 @@ def _fit_entry(given: Unchecked) -> _FitEntry:
     if covariates is None and "covariates" in entry:
         covariates = ()
     model: Unchecked = entry.get("model")
-    return _FitEntry(resolve(model), covariates, entry.get("fixed", {}))
+    return _FitEntry(
+        resolve(model), covariates, entry.get("fixed", {}), bool(entry.get("sites", 1))
+    )
 
 
 def _scenario(
@@ -198,6 +204,7 @@ def _scenario(
         assert design is not None
         observation = observation_of(design)
         model: FleetModel = truth["model"].suited_to((), observation.maintained)
+        model = model.with_sites(observation.coding.sites is not None)
         parameters = model.parameters(observation.coding.terms)
         scenario = Scenario(model, parameters.link_values(given), observation, grid.seed, sampling)
         return scenario, {name: float(given[name]) for name in parameters.links}
@@ -241,7 +248,11 @@ def _candidate(
     if entry.covariates is not None:
         coding = coding.subset(entry.covariates)
         label += f" with {', '.join(coding.terms) or 'no covariates'}"
+    if coding.sites and not (entry.sites and model.offers.common_baseline):
+        coding = coding.with_sites(None)
+        label += " without sites"
     spec = Specification(model, coding, entry.fixed)
+    model = spec.model
     if spec.fixed:
         label += f" at {spec.restrictions}"
 

@@ -60,6 +60,8 @@ def _size_and_follow_up(design: Design) -> Labels:
             labels[column] = f"{len(value)} from {min(value):g} to {max(value):g}"
         elif value is not None:
             labels[column] = np.asarray(value).item()
+    if sites := observation_of(design).schedule.sites:
+        labels["sites"] = int(sites.of_system.max()) + 1
     return labels
 
 

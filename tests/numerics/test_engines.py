@@ -80,7 +80,7 @@ def use_every_kernel():
     each_its_own = peb.fit(planes, "conjugate-2")
     each_its_own.systems(method="plug-in")
     chen = fitted_of(each_its_own)
-    chen.model.pointwise(planes, chen.spec.coding.matrix(planes), chen.linked[:, None])
+    chen.model.pointwise(planes, chen.spec.coding, chen.linked[:, None])
     peb.sample_posterior(counts, "constant", draws=100)
 
     site = [f"site {j % 6}" for j in range(30)]

@@ -12,6 +12,7 @@ from jaxpeb.data.fleet import last_windows
 from jaxpeb.errors import InputError, check_probability
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.parameter_draws import draw_parameters
+from jaxpeb.inference.forecasts.seasons import all_year_round
 from jaxpeb.inference.forecasts.systems import ONE, PLUG_IN, counted_systems, nodes_of
 from jaxpeb.models.interface.posterior import Columns, LifeCycle, LifeCycleFailures, Nodes
 
@@ -94,7 +95,8 @@ class _Lives:
         self.fitted = fitted
         self.costs = costs
         self.simulated = fitted.model.offers.repair is not None
-        self._covariates = fitted.spec.coding.matrix(fleet).take(last_windows(fleet))
+        at_ends = fitted.spec.coding.matrix(fleet).take(last_windows(fleet))
+        self._covariates = all_year_round(at_ends, fitted.spec, fitted.linked)
         failures = _OVERHAULS_IN_A_LIFE * costs.overhaul / costs.repair
         self._most = int(np.clip(failures, _FEWEST_FAILURES_IN_A_LIFE, _MOST_FAILURES_IN_A_LIFE))
 

@@ -10,6 +10,8 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.seasons import check_seasons, periods_ahead
 from jaxpeb.errors import InputError, check_positive, check_probability, check_whole
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.forecasts.systems import (
@@ -48,11 +50,15 @@ _LARGEST_LOG_FACTOR = 50  # Far beyond `_MOST_EXPECTED`, and far from overflow.
 
 
 class Tables(NamedTuple):
-    """Forecasts for each system, for a new one in each fleet (if it is defined), and each fleet."""
+    """Forecasts for each system, for a new one in each fleet (if it is defined), and each fleet.
+
+    With sites, each of those has one too.
+    """
 
     systems: Columns
     new_system: Columns | None
     fleet: Columns
+    sites: Columns | None = None
 
 
 class Request(NamedTuple):
@@ -62,6 +68,7 @@ class Request(NamedTuple):
     level: float
     spares: float
     method: SystemMethod
+    beside: int | None = None  # `Future.beside` for the new system
 
     @classmethod
     def of(
@@ -99,19 +106,25 @@ def forecast(fitted: Fitted, fleets: np.ndarray, request: Request) -> Tables:
     new_system = None
     has_all_covariates = not np.isnan(future.terms).any()
     if averaged.has_new_system and has_all_covariates:
-        new = _for_a_new_system(future)
+        new = _for_a_new_system(future)._replace(beside=request.beside)
         new_counts = newcomers(fitted, fleets, averaged.counts(new), request.method)
         new_system = _table(new_counts, _expected(at_estimates, new), request)
 
     systems = _table(counts.mixtures, expected, request)
     totals = _table([fleet_totals(counts, sizes)], expected_totals, request)
-    return Tables(systems, new_system, totals)
+    sites = None
+    if counts.sites is not None:
+        expected_at_sites = posterior_means(at_estimates.counts(future).sites or ())
+        sites = _table(counts.sites, expected_at_sites, request)
+    return Tables(systems, new_system, totals, sites)
 
 
-def by_period(fitted: Fitted, request: Request, periods: int) -> Columns:
-    """One fleet's failures in equal parts of the horizon, and its spares up to the end of each."""
-    if check_whole("periods", periods) > _MOST_PERIODS:
-        raise InputError(f"{periods:,} periods exceed the limit of {_MOST_PERIODS}.")
+def by_period(fitted: Fitted, request: Request, periods: int | str) -> Columns:
+    """One fleet's failures in each part of the horizon, and its spares up to the end of each.
+
+    The parts are so many equal ones, or the calendar's months or quarters.
+    """
+    labels, edges = _periods(fitted.records, request.future.horizon, periods)
     at_estimates = posteriors(fitted, PLUG_IN)
     averaged = posteriors(fitted, request.method)
 
@@ -119,16 +132,30 @@ def by_period(fitted: Fitted, request: Request, periods: int) -> Columns:
         total = fleet_totals(averaged.counts(future), fitted.problem.blocks.sizes)
         return _limits(total, request)[:, 0]
 
-    edges = np.linspace(0, request.future.horizon, periods + 1)
     rows = []
     for start, stop in itertools.pairwise(edges):
         period = request.future._replace(delay=start, horizon=stop - start)
         *_, spares_so_far = limits_of_total(request.future._replace(horizon=stop))
         expected = _expected(at_estimates, period).sum()
         rows.append([expected, *limits_of_total(period), spares_so_far])
-    when = {"period": np.arange(periods) + 1, "start": edges[:-1], "stop": edges[1:]}
+    when = {"period": labels, "start": edges[:-1], "stop": edges[1:]}
     names = (*COUNT_COLUMNS, "cumulative_spares")
     return when | dict(zip(names, np.transpose(rows), strict=True))
+
+
+def _periods(fleet: Fleet, horizon: float, periods: int | str) -> tuple[np.ndarray, np.ndarray]:
+    """Their names, and their edges from 0 to `horizon`."""
+    if isinstance(periods, str):
+        ahead = periods_ahead(fleet, horizon, check_seasons("periods", periods))
+        _check_number_of_periods(len(ahead.season))
+        return ahead.labels, ahead.edges
+    _check_number_of_periods(check_whole("periods", periods))
+    return np.arange(periods) + 1, np.linspace(0, horizon, periods + 1)
+
+
+def _check_number_of_periods(periods: int) -> None:
+    if periods > _MOST_PERIODS:
+        raise InputError(f"{periods:,} periods exceed the limit of {_MOST_PERIODS}.")
 
 
 def newcomers(
@@ -140,7 +167,7 @@ def newcomers(
     the level. One gamma has too short a tail for that, so the default takes three for each node:
     one at each of three quantiles of that divisor.
     """
-    if counts.totals or method != "posterior":
+    if counts.totals or counts.sites or method != "posterior":
         return list(counts.mixtures)
     if fitted.model.offers.mean_factor_quantile is None or fitted.model.dispersion is None:
         return list(counts.mixtures)

@@ -51,6 +51,8 @@ def choose_method(
         chosen = check_choice("method for per-system intervals", method, valid)
     if chosen == "posterior" and not spec.model.offers.common_baseline:
         chosen = "hierarchical"
+    if chosen == "hierarchical" and spec.coding.sites:  # It has no grid for site_delta.
+        chosen = "posterior"
     if chosen == "hierarchical" and not spec.dispersion:
         chosen = "kass-steffey"
     return chosen
@@ -58,7 +60,15 @@ def choose_method(
 
 def posteriors(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> SystemPosteriors:
     """The posteriors of these fleets' systems, by this method."""
-    return fitted.model.posteriors(fitted.problem.blocks, fleets, nodes_of(fitted, method, fleets))
+
+    def build() -> SystemPosteriors:
+        nodes = nodes_of(fitted, method, fleets)
+        return fitted.model.posteriors(fitted.problem.blocks, fleets, nodes)
+
+    # With sites they are costly, and one fit's tables ask for the same ones several times.
+    if fitted.fleet is not None and fitted.spec.coding.sites:
+        return fitted.keep(("posteriors", method), build)
+    return build()
 
 
 def posterior_means(runs: Iterable[Counts]) -> np.ndarray:
@@ -94,7 +104,7 @@ def nodes_of(fitted: Fitted, method: SystemMethod, fleets: np.ndarray = ONE) -> 
 def rounds(fitted: Fitted, fleets: np.ndarray) -> list[np.ndarray]:
     """These fleets, in groups whose posteriors fit in memory."""
     size = 1
-    if fitted.model.offers.common_baseline:
+    if fitted.model.offers.common_baseline and not fitted.spec.coding.seasons:
         # An entry of a node's covariance counts like a system.
         cost_of_a_fleet = fitted.problem.blocks.sizes.max() + len(fitted.parameters) ** 2
         size = max(_SYSTEMS_AT_ONCE // cost_of_a_fleet, 1)

@@ -60,6 +60,8 @@ def fleet_totals(
     """
     if counts.totals is not None:
         return counts.totals
+    if counts.site_counts is not None:  # It is then the sites that are independent.
+        sizes = counts.site_counts
     first = np.cumsum(sizes) - sizes
     if sizes.max() > _MOST_SIMULATED_SYSTEMS:
         return _two_gammas(_sums(counts.independent, first, counts.shared))

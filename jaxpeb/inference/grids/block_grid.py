@@ -74,6 +74,7 @@ class BlockGrid:
         parameters = fitted.parameters
         model = fitted.model
         usual = model.offers.common_baseline and model.needs.scaled and not model.offers.repair
+        usual = usual and not fitted.spec.coding.sites
         if not usual or not problem.in_wide_blocks or len(parameters.named("shape")) > 1:
             return None
         size = grid_size(fitted, np.arange(problem.blocks.count))

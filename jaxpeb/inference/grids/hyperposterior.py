@@ -23,6 +23,7 @@ from jaxpeb.estimation.solution import Solution
 from jaxpeb.inference.grids.integration import check_grid, normalised, sinh_grid
 from jaxpeb.models.interface.posterior import Nodes
 from jaxpeb.models.packed.arrays import FollowUp
+from jaxpeb.models.parameters.named import DISPERSIONS
 from jaxpeb.models.parameters.outer import Outer
 from jaxpeb.numerics.sampling.lattice import lattice
 from jaxpeb.numerics.types import Array, namespace
@@ -96,12 +97,24 @@ def integrate(fitted: Fitted, fleets: np.ndarray, axes: Sequence[Axis]) -> Hyper
 
 
 def integrated_loglik(fitted: Fitted, maxima: Solution, held: np.ndarray) -> np.ndarray:
-    """Laplace's approximation l + log(det C) / 2, with C the covariance of what was not `held`."""
-    rows = np.flatnonzero(fitted.parameters.mask(*fitted.parameters.free) & ~held)
-    matrices = np.moveaxis(maxima.linked_cov[np.ix_(rows, rows)], -1, 0)
+    """Laplace's approximation l + log(det C) / 2, with C the covariance of what was not `held`.
+
+    It does not hold for a parameter that may lie on a bound. So a dispersion or a q is maximised
+    over instead, and C is conditional on it. A piece's rate of 0 has no variance, and is left out.
+    """
+    parameters = fitted.parameters
+    moving = parameters.mask(*parameters.free) & ~held
+    maximised = moving & parameters.mask(*parameters.named("repair", *DISPERSIONS))
+
+    def log_determinant(chosen: np.ndarray) -> np.ndarray:
+        rows = np.flatnonzero(chosen)
+        matrices = np.moveaxis(maxima.linked_cov[np.ix_(rows, rows)], -1, 0)
+        lower, upper = parameters.bounds[:, rows, 0]
+        at_bound = (lower == maxima.linked[rows].T) | (upper == maxima.linked[rows].T)
+        return np.linalg.slogdet(matrices + at_bound[:, None] * np.eye(len(rows)))[1]
+
     with np.errstate(invalid="ignore"):
-        _, log_determinant = np.linalg.slogdet(matrices)
-        return maxima.loglik + log_determinant / 2
+        return maxima.loglik + (log_determinant(moving) - log_determinant(maximised)) / 2
 
 
 def nodes_on_line(axis: Axis, centre: Array, sd: Array, rank: Array | int) -> tuple[Array, Array]:
@@ -201,7 +214,7 @@ class _AxisGrids:
                 return np.minimum(np.sqrt(self._working_covariance[:, own, own]), outer.largest_sd)
             slope = outer.slope(self.linked[own], solution.mean_count[self.fleets])
             sd = np.sqrt(self.covariance[own, own]) / slope
-        at_bound = outer.sd_at_bound or solution.null_sd[self.fleets]
+        at_bound = outer.sd_at_bound or solution.sd_at_zero(outer.role)[self.fleets]
         return np.minimum(np.where(sd > 0, sd, at_bound), outer.largest_sd).T
 
     def _on_line(self, parents: np.ndarray, centre: np.ndarray, sd: np.ndarray) -> Hyperposterior:

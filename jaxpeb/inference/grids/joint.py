@@ -12,6 +12,7 @@ import numpy as np
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.grids.hyperposterior import Axis, Hyperposterior, integrate
 from jaxpeb.inference.grids.integration import NODES
+from jaxpeb.models.parameters.named import Role
 from jaxpeb.models.parameters.outer import Dispersion, of_dispersion
 
 #: With more systems than this round number, the dispersion's posterior is nearly normal,
@@ -30,6 +31,12 @@ _NODES_OF_SHAPE_ALONE = 64
 _MOST_NODES_BESIDE_REPAIRS = 7  # of the dispersion, and of the shape
 _REPAIR_NODES = {1: 9, 2: 5}  # for one q, and for each of two
 _SEVERAL_SHAPES_FACTOR = 3
+# With sites: the nodes of delta and of site_delta, of which a few sites say far less. Beside a
+# shape or a q they are fewer, as each node is costly.
+_NODES_WITH_SITES = (7, 12)
+_FEWER_NODES_WITH_SITES = (5, 8)
+_NODES_BESIDE_SITES = 5  # of the shape, and of each q
+_NORMAL_SHAPE_FAILURES_AT_SITES = 40  # With more, its standard error is about 15% or less.
 
 # Round choices. With more systems and failures than these, a shape is nearly normal,
 NORMAL_SHAPE_SYSTEMS = 500
@@ -44,6 +51,7 @@ class GridSize(NamedTuple):
     """The axes of the joint grid, from the outermost. One that is absent has one node.
 
     Attributes:
+        dispersion_nodes, site_nodes: For delta, and for site_delta.
         repair_nodes: For each of `repairs`.
         shape_nodes: For all of `shapes` together.
         repairs, shapes: The names of those that are on the grid.
@@ -56,11 +64,13 @@ class GridSize(NamedTuple):
     repairs: tuple[str, ...]
     shapes: tuple[str, ...]
     dispersion_only: bool
+    site_nodes: int = 1
 
     @property
     def nodes(self) -> int:
         """How many there are in all."""
-        return self.dispersion_nodes * self.repair_nodes ** len(self.repairs) * self.shape_nodes
+        of_others = self.repair_nodes ** len(self.repairs) * self.shape_nodes
+        return self.dispersion_nodes * self.site_nodes * of_others
 
 
 def joint(fitted: Fitted, fleets: np.ndarray) -> Hyperposterior:
@@ -85,19 +95,20 @@ def joint(fitted: Fitted, fleets: np.ndarray) -> Hyperposterior:
     return Hyperposterior(*(np.concatenate(parts, axis=-1) for parts in fields))
 
 
-def hyperposterior(fitted: Fitted, fleets: np.ndarray, count: int = NODES) -> Hyperposterior:
-    """The grid of these fleets' dispersion alone, under the model's `Dispersion.log_prior`."""
-    dispersion, position = dispersion_of(fitted)
+def hyperposterior(
+    fitted: Fitted, fleets: np.ndarray, count: int = NODES, role: Role = "dispersion"
+) -> Hyperposterior:
+    """The grid of the dispersion with this `role` alone, under its `Dispersion.log_prior`."""
+    dispersion, position = dispersion_of(fitted, role)
     outer = of_dispersion(dispersion, position, default_prior=False)
     if _has_costly_nodes(fitted, fleets):
         count = FEW_NODES
     return integrate(fitted, fleets, [Axis(outer, count, _reml_shift(fitted, fleets))])
 
 
-def dispersion_of(fitted: Fitted) -> tuple[Dispersion, int]:
-    """The estimated dispersion, and its position among the parameters."""
-    dispersion = fitted.spec.dispersion
-    assert dispersion is not None
+def dispersion_of(fitted: Fitted, role: Role = "dispersion") -> tuple[Dispersion, int]:
+    """The estimated dispersion with this `role`, and its position among the parameters."""
+    (dispersion,) = (x for x in fitted.spec.dispersions if x.role == role)
     return dispersion, fitted.parameters.position[dispersion.name]
 
 
@@ -111,6 +122,10 @@ def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
     on_grid = () if dispersion_only else parameters.free
     shapes = tuple(name for name in parameters.named("shape") if name in on_grid)
     repairs = tuple(name for name in parameters.named("repair") if name in on_grid)
+    if set(parameters.named("site dispersion")) & set(parameters.free):
+        if failures > _NORMAL_SHAPE_FAILURES_AT_SITES:
+            shapes = ()
+        return _size_with_sites(fitted, repairs, shapes, dispersion_only=dispersion_only)
 
     dispersion_nodes, shape_nodes = _usual_nodes(fitted, systems, bool(shapes))
     repair_nodes = _REPAIR_NODES.get(len(repairs), 1)
@@ -126,6 +141,25 @@ def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
     if fitted.spec.dispersion and _has_costly_nodes(fitted, fleets):
         dispersion_nodes = FEW_NODES
     return GridSize(dispersion_nodes, repair_nodes, shape_nodes, repairs, shapes, dispersion_only)
+
+
+def _size_with_sites(
+    fitted: Fitted, repairs: tuple[str, ...], shapes: tuple[str, ...], *, dispersion_only: bool
+) -> GridSize:
+    fewer = repairs or shapes or dispersion_only
+    dispersion_nodes, site_nodes = _FEWER_NODES_WITH_SITES if fewer else _NODES_WITH_SITES
+    shape_nodes = _NODES_BESIDE_SITES if shapes else 1
+    if len(shapes) > 1:
+        shape_nodes *= _SEVERAL_SHAPES_FACTOR
+    return GridSize(
+        dispersion_nodes=dispersion_nodes if fitted.spec.dispersion else 1,
+        repair_nodes=_NODES_BESIDE_SITES,
+        shape_nodes=shape_nodes,
+        repairs=repairs,
+        shapes=shapes,
+        dispersion_only=dispersion_only,
+        site_nodes=site_nodes,
+    )
 
 
 def _usual_nodes(fitted: Fitted, systems: int, has_shape: bool) -> tuple[int, int]:
@@ -145,19 +179,20 @@ def _joint(fitted: Fitted, fleets: np.ndarray, size: GridSize) -> Hyperposterior
     for outer in fitted.spec.outers:
         if outer.role == "dispersion":
             axes.append(Axis(outer, size.dispersion_nodes, _reml_shift(fitted, fleets)))
-        elif not size.dispersion_only:
-            nodes = size.repair_nodes if outer.role == "repair" else size.shape_nodes
-            axes.append(Axis(outer, nodes))
+        elif outer.role == "site dispersion":
+            axes.append(Axis(outer, size.site_nodes))
+        elif outer.role == "repair" and size.repairs:
+            axes.append(Axis(outer, size.repair_nodes))
+        elif outer.role == "shape" and size.shapes:
+            axes.append(Axis(outer, size.shape_nodes))
     return integrate(fitted, fleets, axes)
 
 
 def _has_costly_nodes(fitted: Fitted, fleets: np.ndarray) -> bool:
-    """Whether these are large fleets with many effects."""
-    blocks = fitted.problem.blocks
-    return (
-        blocks.arrays[0].windows.covariates.many
-        and blocks.sizes[fleets].min() > COARSE_GRID_SYSTEMS
-    )
+    """Whether these are large fleets with many effects or with sites."""
+    problem = fitted.problem
+    costly = problem.many_effects or fitted.spec.coding.sites is not None
+    return costly and problem.blocks.sizes[fleets].min() > COARSE_GRID_SYSTEMS
 
 
 def _reml_shift(fitted: Fitted, fleets: np.ndarray) -> np.ndarray | float:

@@ -17,6 +17,7 @@ from jaxpeb.data.fleet import Fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, NoEstimateError
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.inference.intervals.exact import Positions, free_failures
+from jaxpeb.models.parameters.named import DISPERSIONS
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
 from jaxpeb.simulation.source import FleetSource
@@ -169,7 +170,7 @@ def _from_likelihood_ratio(
 
 def _signed_root(fleet: Fleet, spec: Specification, baseline: str) -> float:
     """The root of the deviance of `baseline` against a constant rate; positive if it rises."""
-    freed = spec.parameters.named("level", "shape", "repair", "dispersion")
+    freed = spec.parameters.named("level", "shape", "repair", *DISPERSIONS)
     frailty = "+gamma" if len(fleet) > 1 else ""
     full = fit_one(fleet, spec.under(resolve(baseline + frailty), *freed))
     null = fit_one(fleet, spec.under(resolve("constant" + frailty), *freed))

@@ -13,6 +13,7 @@ from jaxpeb.inference.hypotheses.deviances import asymptotic_test, bootstrap_tes
 from jaxpeb.inference.hypotheses.fits import FittedFleets, OneFit, refit
 from jaxpeb.inference.hypotheses.outcome import Hypothesis, stacked
 from jaxpeb.models.interface.fleet_model import variants_of
+from jaxpeb.models.parameters.named import DISPERSIONS
 from jaxpeb.models.parts.repairs import KijimaI
 from jaxpeb.models.specification import Specification
 
@@ -72,7 +73,7 @@ class _HeldRepair:
         parameters = fitted.parameters
         is_q = parameters.mask("q")
         # These depend much on q, so they begin afresh: NaN asks for the model's own start.
-        restarted = parameters.mask(*parameters.named("level", "shape", "dispersion"))
+        restarted = parameters.mask(*parameters.named("level", "shape", *DISPERSIONS))
         start = np.where(restarted, np.nan, fitted.solution.theta[:, fleets])
         return fitted.problem.maximise(fleets, np.where(is_q, q, start), is_q)
 

@@ -6,7 +6,8 @@ failures less E_b = sum_j e_bj E[a_j | data]. The scores have the covariance
     V = diag(E) - sum_j Var(a_j | data) e_j e_j' - D' C D,
 
 where C is the covariance of the estimates and D has the derivatives of E by them. The second term
-allows for the frailty, and the third for the estimated parameters. It needs no bootstrap.
+allows for the frailty, and the third for the estimated parameters. It needs no bootstrap. With
+sites, the second term has the covariances within a site too.
 """
 
 from typing import NamedTuple
@@ -17,8 +18,9 @@ from scipy.special import chdtrc, kl_div
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.quantities import core_positions
+from jaxpeb.models.interface.capabilities import FleetMoments
 from jaxpeb.models.interface.fleet_model import common_baseline_of
-from jaxpeb.numerics.groups import sum_by
+from jaxpeb.numerics.groups import sum_by, sum_by_any
 
 # The next three are round choices. With them, `simulations/checks.py` finds that the check fails
 # 1.5% to 4% of fleets from the model at a nominal 2%, and 99.5% of those with a bathtub curve.
@@ -38,13 +40,12 @@ class _Expectation(NamedTuple):
     """What a model expects in the bins, at one value of its parameters."""
 
     by_system: np.ndarray  # (bins, systems), for a = 1
-    factor_mean: np.ndarray  # (systems,), of the posterior of a
-    factor_variance: np.ndarray
+    factors: FleetMoments
 
     @property
     def totals(self) -> np.ndarray:
         """The (bins,) failures at each system's posterior mean."""
-        return self.by_system @ self.factor_mean
+        return self.by_system @ self.factors.mean
 
 
 class _AgeBins:
@@ -53,6 +54,7 @@ class _AgeBins:
     def __init__(self, fitted: Fitted) -> None:
         fleet = fitted.records
         self._fleet = fleet
+        self.site = fitted.spec.coding.site_of_each(fleet)
         self._baseline = common_baseline_of(fitted.model)
         stretches = self._baseline.at_risk(fleet, fitted.linked)
         self._owner = fleet.owner[stretches.window]
@@ -86,10 +88,9 @@ class _AgeBins:
             stop = np.clip(stretches.stop, lower, upper)
             cells = self._expected(linked, start, stop)
         by_system = sum_by(self._owner, cells)
-        _, mean, variance = self._baseline.count_moments(
-            linked, self._fleet.failures, by_system.sum(axis=0)
-        )
-        return _Expectation(by_system, mean, variance)
+        totals = by_system.sum(axis=0)
+        factors = self._baseline.fleet_moments(linked, self._fleet.failures, totals, self.site)
+        return _Expectation(by_system, factors)
 
     def _expected(self, linked: np.ndarray, start: np.ndarray, stop: np.ndarray) -> np.ndarray:
         expected, _ = self._baseline.expected(linked, start, stop, self._matrix)
@@ -103,7 +104,10 @@ def shape_p(fitted: Fitted) -> float:
     expected = at_estimates.totals
     by_system = at_estimates.by_system
     slopes = _whitened_slopes(fitted, bins, expected)
-    of_frailty = (by_system * at_estimates.factor_variance) @ by_system.T
+    of_frailty = (by_system * at_estimates.factors.own_variance) @ by_system.T
+    if bins.site is not None:
+        by_site = sum_by_any(bins.site, by_system * at_estimates.factors.shared_sd)
+        of_frailty += by_site @ by_site.T
     covariance = np.diag(expected) - of_frailty - slopes.T @ slopes
 
     poisson_sd = np.sqrt(np.maximum(expected, _TINY))

@@ -24,21 +24,20 @@ def credible_limits(fitted: Fitted, fleets: np.ndarray, z: float) -> np.ndarray:
     """The (2, quantities, fleets) linked limits that leave a probability of Phi(-z) in each tail.
 
     Effects are mixtures of normals over the nodes. The baseline's parameters and the derived
-    quantities are quantiles of `posterior_points` where the grid has at most one shape and no
-    repair parameter, or NaN there if the baseline has no level. Otherwise they are mixtures too.
+    quantities are quantiles of `posterior_points` where the grid has at most one shape, no q and
+    no site_delta, or NaN if the baseline has no level. Otherwise they are mixtures too.
 
-    The dispersion's row is not for use, as its limits come from its likelihood.
+    A dispersion's row is not for use, as its limits come from its likelihood.
     """
     spec = fitted.spec
     size = grid_size(fitted, fleets)
     grid = joint(fitted, fleets)
     limits = np.full((2, len(spec.links), len(fleets)), np.nan)
 
-    further_axes = bool(size.repairs) or len(size.shapes) > 1
+    further_axes = bool(size.repairs) or len(size.shapes) > 1 or size.site_nodes > 1
     all_normal = size.dispersion_only or further_axes
     names = set(spec.links if all_normal else spec.coding.terms)
-    if spec.dispersion:
-        names.discard(spec.dispersion.name)
+    names -= {dispersion.name for dispersion in spec.dispersions}
     normal = [i for i, name in enumerate(spec.links) if name in names]
     if normal and size.nodes > 1:  # One node would only give Wald's limits.
         at_nodes = quantities(spec, grid.linked, grid.covariance)

@@ -6,11 +6,13 @@
 import numpy as np
 
 from jaxpeb.estimation.fitted import Fitted
-from jaxpeb.inference.grids.joint import dispersion_of, grid_size, joint
+from jaxpeb.inference.grids.joint import grid_size, joint
 from jaxpeb.inference.intervals.credible import credible_limits
 from jaxpeb.inference.intervals.outer_profile import OuterProfile
 from jaxpeb.inference.intervals.profile import profile_limits
 from jaxpeb.inference.quantities import Quantities, all_but_dispersion
+from jaxpeb.models.parameters.named import DISPERSIONS
+from jaxpeb.models.parameters.outer import Dispersion
 from jaxpeb.models.specification import Specification
 
 # The dispersion's interval holds its profile interval at this share of z. At 95% it then excludes
@@ -35,12 +37,12 @@ def default_limits(
     others = all_but_dispersion(spec)
 
     main = credible_limits(fitted, fleets, z)
-    if spec.dispersion:
-        _, position = dispersion_of(fitted)
-        main[:, position] = _dispersion_limits(fitted, fleets, level, z, dispersion_only)
+    for dispersion in spec.dispersions:
+        position = parameters.position[dispersion.name]
+        main[:, position] = _dispersion_limits(fitted, fleets, dispersion, level, z)
     intervals = [main, np.array([at.value, at.value])]
 
-    if not (dispersion_only and spec.dispersion):
+    if not (dispersion_only and spec.dispersions):
         intervals.append(profile_limits(fitted, fleets, at, z, others))
     elif bounded := bounded_parameters(spec):
         # In so large a fit a profile is costly, and only a bound keeps a parameter from normality.
@@ -57,20 +59,20 @@ def default_limits(
 
 
 def bounded_parameters(spec: Specification) -> list[str]:
-    """The free parameters with a bound, other than the dispersion."""
+    """The free parameters with a bound, other than the dispersions."""
     blocks = spec.parameters.block_of
-    free = (name for name in spec.parameters.free if blocks[name].role != "dispersion")
+    free = (name for name in spec.parameters.free if blocks[name].role not in DISPERSIONS)
     return [name for name in free if np.isfinite(blocks[name].bounds).any()]
 
 
 def _dispersion_limits(
-    fitted: Fitted, fleets: np.ndarray, level: float, z: float, dispersion_only: bool
+    fitted: Fitted, fleets: np.ndarray, dispersion: Dispersion, level: float, z: float
 ) -> np.ndarray:
     """Its (2, fleets) linked limits. They come from the likelihood, as equal tails exclude 0."""
-    dispersion, _ = dispersion_of(fitted)
-    if dispersion_only:  # The joint grid then has this parameter alone, and can serve again.
-        profile = OuterProfile(fitted, fleets, dispersion.name, joint(fitted, fleets))
-        working = profile.integrated_limits(level)
+    if grid_size(fitted, fleets).dispersion_only:
+        # A joint grid that has this parameter alone can serve again.
+        grid = joint(fitted, fleets) if len(fitted.spec.dispersions) == 1 else None
+        working = OuterProfile(fitted, fleets, dispersion.name, grid).integrated_limits(level)
     else:
         profile = OuterProfile(fitted, fleets, dispersion.name)
         working = _hull([profile.integrated_limits(level), profile.limits(PROFILE_SHARE * z)])

@@ -18,7 +18,7 @@ from jaxpeb.inference.intervals.outer_profile import OuterProfile
 from jaxpeb.inference.intervals.profile import profile_limits
 from jaxpeb.inference.quantities import Quantities, all_but_dispersion, quantities
 from jaxpeb.models.parameters.derived import Limits
-from jaxpeb.models.parameters.named import Parameters, unlink
+from jaxpeb.models.parameters.named import DISPERSIONS, Parameters, unlink
 from jaxpeb.models.parameters.outer import Dispersion
 from jaxpeb.models.specification import Specification
 from jaxpeb.numerics.types import namespace
@@ -40,8 +40,9 @@ def choose_method(
         chosen = check_choice("interval method", method, valid)
     if chosen == "posterior" and spec.model.offers.common_baseline is None:
         return "profile"
-    if chosen == "integrated" and (bounded_parameters(spec) or not _dispersion_may_be_zero(spec)):
-        return "profile"
+    if chosen == "integrated":
+        other_bounds = bounded_parameters(spec) or spec.coding.sites
+        return "profile" if other_bounds or not _dispersion_may_be_zero(spec) else chosen
     return chosen
 
 
@@ -96,15 +97,15 @@ def bootstrap_limits(fitted: Fitted, level: float, replicates: int, seed: int) -
 
 
 def wald_limits(
-    solution: Solution, parameters: Parameters, dispersion: Dispersion | None, z: float
+    solution: Solution, parameters: Parameters, dispersions: Iterable[Dispersion], z: float
 ) -> np.ndarray:
     """The parameters' (2, p, fleets) linked estimates, less and plus z standard errors.
 
-    The dispersion is normal on its working scale. This runs on NumPy arrays or in a kernel.
+    The `dispersions` are normal on their working scale. This runs on NumPy arrays or in a kernel.
     """
     xp = namespace(solution.linked)
     signs = np.array([[-1.0], [1.0]])
-    not_dispersion = ~parameters.mask(*parameters.named("dispersion"))
+    not_dispersion = ~parameters.mask(*parameters.named(*DISPERSIONS))
     with np.errstate(invalid="ignore", over="ignore"):
         sd = xp.sqrt(xp.einsum("iif->if", solution.linked_cov))
         limits = solution.linked + signs[..., None] * z * sd
@@ -113,32 +114,37 @@ def wald_limits(
             lower, upper = parameters.bounds
             at_bound = (sd == 0) & ((solution.linked == lower) | (solution.linked == upper))
             limits = xp.where(at_bound, parameters.bounds, xp.clip(limits, lower, upper))
-        if not (dispersion and dispersion.bounded):
-            return limits
-        i = parameters.position[dispersion.name]
-        working = solution.theta[i] + signs * z * solution.working_sd(dispersion.slope, i)
-        of_dispersion = dispersion.linked(xp.maximum(working, 0), solution.mean_count)
-    return xp.where(parameters.mask(dispersion.name), of_dispersion[:, None], limits)
+        for dispersion in _with_bound(dispersions):
+            i = parameters.position[dispersion.name]
+            sd = solution.working_sd(dispersion.slope, i, dispersion.role)
+            working = xp.maximum(solution.theta[i] + signs * z * sd, 0)
+            own = dispersion.linked(working, solution.mean_count)
+            limits = xp.where(parameters.mask(dispersion.name), own[:, None], limits)
+    return limits
+
+
+def _with_bound(dispersions: Iterable[Dispersion]) -> list[Dispersion]:
+    return [dispersion for dispersion in dispersions if dispersion.bounded]
 
 
 def _by_wald(spec: Specification, solution: Solution, at: Quantities, z: float) -> np.ndarray:
     """`wald_limits`, and for the derived quantities the delta method."""
     with np.errstate(invalid="ignore"):
         limits = at.value + np.multiply.outer([-z, z], np.sqrt(at.variance))
-    limits[:, : len(spec.parameters)] = wald_limits(solution, spec.parameters, spec.dispersion, z)
+    limits[:, : len(spec.parameters)] = wald_limits(solution, spec.parameters, spec.dispersions, z)
     return limits
 
 
 def _by_profile(fitted: Fitted, fleets: np.ndarray, at: Quantities, z: float) -> np.ndarray:
     """The profile likelihood at the chi-square cut. What is fixed has its value as its limits."""
-    may_be_zero = _dispersion_may_be_zero(fitted.spec)
+    may_be_zero = _with_bound(fitted.spec.dispersions)
     wanted = np.ones((len(at.value), 1), bool)
     if may_be_zero:  # At 0 it has no standard error to scale a penalty, so it is held instead.
         wanted = all_but_dispersion(fitted.spec)
     limits = profile_limits(fitted, fleets, at, z, wanted)
     limits = np.where(np.isnan(limits) & (at.variance == 0), at.value, limits)
-    if may_be_zero:
-        dispersion, position = dispersion_of(fitted)
+    for dispersion in may_be_zero:
+        position = fitted.parameters.position[dispersion.name]
         working = OuterProfile(fitted, fleets, dispersion.name).limits(z)
         limits[:, position] = dispersion.linked(working, fitted.solution.mean_count[fleets])
     return limits

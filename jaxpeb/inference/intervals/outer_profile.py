@@ -72,7 +72,7 @@ class OuterProfile:
     def integrated_limits(self, level: float) -> np.ndarray:
         """The same by `integrated_range`, for a parameter with a lower bound alone."""
         curve = Curve(self.traced.u, self.traced.integrated, self._integrated_at, self._bounds)
-        null_sd = self.fitted.solution.null_sd[self.fleets]
+        null_sd = self.fitted.solution.sd_at_zero(self._outer.role)[self.fleets]
         return np.asarray(integrated_range(curve, self._estimate, null_sd, boundary_cuts(level)))
 
     @cached_property
@@ -83,7 +83,7 @@ class OuterProfile:
         if between is not None:
             return Trace(*self._table([low, *between, high]))
         at_bounds = self._table([low, high])
-        grid = self.grid or hyperposterior(self.fitted, self.fleets)
+        grid = self.grid or hyperposterior(self.fitted, self.fleets, role=self._outer.role)
         at_nodes = [grid.theta[self._position], grid.loglik, grid.integrated]
         return Trace(*np.concatenate([at_bounds[:, :1], at_nodes, at_bounds[:, 1:]], axis=1))
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpeb.data.design_matrix import DesignMatrix
+from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet, failure_windows
 from jaxpeb.errors import InputError
 from jaxpeb.models.chen import starts
@@ -172,7 +172,7 @@ class Conjugate(FleetModel):
 
         return ConjugatePosteriors(self.prior, blocks, fleets, nodes)
 
-    def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:
+    def pointwise(self, fleet: Fleet, coding: Covariates, linked: np.ndarray) -> np.ndarray:
         system = fleet.owner[failure_windows(fleet)]
         log_ratio_sum = np.bincount(system, np.log(fleet.end[system] / fleet.times), len(fleet))
         return _logliks(self.prior, fleet.failures, fleet.end, log_ratio_sum, *linked[..., None])
@@ -215,7 +215,9 @@ class Conjugate2(Conjugate):
     def screen(self, arrays: FleetArrays, theta: Vector) -> Screen:
         zero = jnp.zeros_like(theta[0])
         # A search that is made regardless covers m from 1.1 to 400, which is a round choice.
-        return Screen(multimodal=zero > 0, low=zero + 0.1, high=zero + 6, null_sd=zero)
+        return Screen(
+            multimodal=zero > 0, low=zero + 0.1, high=zero + 6, null_sd=zero, site_null_sd=zero
+        )
 
     def require_density(self, purpose: str) -> None:
         raise InputError(
@@ -256,4 +258,10 @@ class Conjugate3(Conjugate):
         log_m = theta[0]
         zero = jnp.zeros_like(log_m)
         near_the_pairs = log_m > log(arrays.scaling.mean_count) - 1
-        return Screen(multimodal=near_the_pairs, low=zero + 0.7, high=zero + 10, null_sd=zero)
+        return Screen(
+            multimodal=near_the_pairs,
+            low=zero + 0.7,
+            high=zero + 10,
+            null_sd=zero,
+            site_null_sd=zero,
+        )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,23 @@ from jaxpeb.numerics.types import Array
 
 if TYPE_CHECKING:
     from jaxpeb.models.interface.fleet_model import FleetModel
+
+
+class FleetMoments(NamedTuple):
+    """The posterior of the factors of one fleet's systems. The arrays are (..., systems).
+
+    Attributes:
+        log_marginal: (..., units), which add up to the log-likelihood's term of the counts. A unit
+            is a site, or without sites a system.
+        own_variance: What is left of a factor's variance once its site's factor is known.
+        shared_sd: The root of the rest. Two systems of one site have about the product of theirs as
+            their covariance.
+    """
+
+    log_marginal: np.ndarray
+    mean: np.ndarray
+    own_variance: np.ndarray
+    shared_sd: np.ndarray
 
 
 class CommonBaseline(abc.ABC):
@@ -62,7 +79,17 @@ class CommonBaseline(abc.ABC):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For a system with `n` failures where a = 1 gives `expected`, three arrays.
 
-        They are log E[a^n exp(-a expected)], and the posterior mean and variance of a.
+        They are log E[a^n exp(-a expected)], and the posterior mean and variance of a. With
+        sites, a includes the factor of a site of which nothing else is known.
+        """
+
+    @abc.abstractmethod
+    def fleet_moments(
+        self, linked: np.ndarray, n: np.ndarray, expected: np.ndarray, site: np.ndarray | None
+    ) -> FleetMoments:
+        """The same for all the systems of a fleet together, given the (systems,) `site` of each.
+
+        `linked` is (p, ...), `n` is (systems,), and `expected` is (..., systems).
         """
 
     @abc.abstractmethod

@@ -22,10 +22,13 @@ from jaxpeb.numerics.calculus.autodiff import Surface, Vector
 from jaxpeb.numerics.types import Array
 
 if TYPE_CHECKING:
-    from jaxpeb.data.design_matrix import DesignMatrix
+    from jaxpeb.data.covariates import Covariates
     from jaxpeb.models.interface.posterior import Nodes, SystemPosteriors
     from jaxpeb.models.packed.blocks import FleetBlocks
     from jaxpeb.models.parts.model import Model
+
+#: A fleet with sites that is padded to so many systems is searched only if its `Screen` says so.
+LARGE_WITH_SITES = 2048
 
 
 class Screen(NamedTuple):
@@ -35,12 +38,14 @@ class Screen(NamedTuple):
         multimodal: Whether a higher maximum may lie at another value of it.
         low, high: The range in which to look for one.
         null_sd: Its standard error at the bound, from the expected information.
+        site_null_sd: The same for the sites' dispersion, which has the same range; 0 without one.
     """
 
     multimodal: Array
     low: Array
     high: Array
     null_sd: Array
+    site_null_sd: Array
 
 
 class DefaultPrior(NamedTuple):
@@ -114,6 +119,12 @@ class FleetModel(abc.ABC):
         """This model with the knots that `fleets` call for, and q_pm if they are `maintained`."""
         return self
 
+    def with_sites(self, has_sites: bool) -> FleetModel:
+        """This model with a random factor for each site, or without."""
+        if has_sites:
+            raise _not_defined(self, "A factor for each site")
+        return self
+
     @abc.abstractmethod
     def check(self, fleet: Fleet, terms: Sequence[str]) -> None:
         """Raise an `InputError` if it cannot describe `fleet` with these covariate `terms`."""
@@ -138,13 +149,18 @@ class FleetModel(abc.ABC):
         """The parameter that says how much systems differ; None where they do not."""
         return None
 
+    @property
+    def dispersions(self) -> tuple[Dispersion, ...]:
+        """That, and then any that says how much sites differ."""
+        return (self.dispersion,) if self.dispersion else ()
+
     def outer_parameters(self, parameters: Parameters) -> list[Outer]:
         """Those of the free `parameters` that are outer, in the order of a grid's nesting."""
         free = set(parameters.free)
         found = []
-        if self.dispersion and self.dispersion.name in free:
-            position = parameters.position[self.dispersion.name]
-            found.append(outer.of_dispersion(self.dispersion, position))
+        for dispersion in self.dispersions:
+            if dispersion.name in free:
+                found.append(outer.of_dispersion(dispersion, parameters.position[dispersion.name]))
         found += [outer.of_repair(name) for name in parameters.named("repair") if name in free]
         shapes = [name for name in parameters.named("shape") if name in free]
         if shapes:
@@ -201,10 +217,11 @@ class FleetModel(abc.ABC):
         """The posterior of each system of these `fleets`, mixed over their `nodes`."""
 
     @abc.abstractmethod
-    def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:
+    def pointwise(self, fleet: Fleet, coding: Covariates, linked: np.ndarray) -> np.ndarray:
         """The (draws, units) log-likelihoods at the (p, draws) `linked`, adding up to the whole.
 
-        A unit is a system, or a piece of a lone system's history given those before it.
+        A unit is a site if it has sites. Otherwise it is a system, or a piece of a lone system's
+        history given those before it.
         """
 
     @abc.abstractmethod

@@ -1,8 +1,8 @@
 """What the layers above may ask of the systems' posteriors, under any model.
 
-A *node* is one value of the model's parameters. Given a node the systems are independent, and each
-system's posterior is a weighted mixture over the nodes. Large fleets come in *runs*: stretches of
-consecutive systems that are short enough to hold in memory.
+A *node* is one value of the model's parameters. Given a node the systems are independent, or
+with sites the sites are. Each system's posterior is a weighted mixture over the nodes. Large fleets
+come in *runs*: stretches of consecutive systems that are short enough to hold in memory.
 """
 
 import abc
@@ -37,6 +37,18 @@ class Nodes(NamedTuple):
     covariance: np.ndarray | None
 
 
+class SeasonsAhead(NamedTuple):
+    """The seasons that a horizon runs through.
+
+    Attributes:
+        edges: (seasons + 1,), rising from 0, in the units of the horizon.
+        terms: (terms, seasons): what each adds to the covariate terms.
+    """
+
+    edges: np.ndarray
+    terms: np.ndarray
+
+
 class Future(NamedTuple):
     """What is to be forecast.
 
@@ -47,6 +59,8 @@ class Future(NamedTuple):
         seeds: One for each fleet of a study, which takes fewer draws; their errors average out.
         usage: (fleets, systems): how much each ages in a unit of the horizon; None for 1.
         delay: How long after each system's end the horizon starts.
+        beside: For a `new` system, one of its fleet at whose site it stands; None for a new site.
+        seasons: None where the `terms` hold throughout.
     """
 
     horizon: float
@@ -55,6 +69,8 @@ class Future(NamedTuple):
     seeds: np.ndarray | None = None
     usage: np.ndarray | None = None
     delay: float = 0.0
+    beside: int | None = None
+    seasons: SeasonsAhead | None = None
 
 
 class FutureCounts(NamedTuple):
@@ -62,15 +78,19 @@ class FutureCounts(NamedTuple):
 
     Attributes:
         mixtures: For each system by itself, in runs.
-        independent: The same without the uncertainty that the systems share at a node.
+        independent: The same without the uncertainty that all systems share at a node. With sites,
+            it has each site's sum instead.
         shared: That uncertainty, as a (nodes, fleets) relative variance of their sum.
         totals: Where the counts themselves were drawn, each fleet's. `mixtures` are then draws too.
+        sites: With sites, each one's sum by itself, in runs; and `site_counts`, each fleet's sites.
     """
 
     mixtures: Iterator[Counts]
     independent: Iterator[Mixture]
     shared: np.ndarray
     totals: Draws | None = None
+    sites: Iterator[Counts] | None = None
+    site_counts: np.ndarray | None = None
 
 
 class WindowPath(NamedTuple):
@@ -163,6 +183,17 @@ class SystemPosteriors(abc.ABC):
     def current(self, usage: np.ndarray) -> FutureCounts:
         """`rates` in a form that can be added up, times a (fleets, systems) `usage` of 0 or 1."""
 
+    def draw(
+        self, future: Future | None, nodes: np.ndarray, generator: np.random.Generator
+    ) -> np.ndarray:
+        """(draws, systems): one fleet's rates, or its expected failures in a `future`.
+
+        A row is one draw of all the systems together, at its entry of the sorted `nodes`. Where the
+        counts themselves have to be drawn, `counts` has them instead.
+        """
+        runs = self.rates() if future is None else self.counts(future).mixtures
+        return np.hstack([run.sample(generator, nodes) for run in runs if isinstance(run, Mixture)])
+
     @abc.abstractmethod
     def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
         """What each system of one fleet would do from age 0, with what is known of it."""
@@ -199,3 +230,15 @@ class Factors(abc.ABC):
 
         Where the model has no such convention it is `observed`, the inverse observed information.
         """
+
+
+class SiteFactors(abc.ABC):
+    """What the `SystemPosteriors` of a model with sites add. Sites are listed fleet by fleet."""
+
+    @abc.abstractmethod
+    def site_factors(self) -> Mixture:
+        """The posterior of each site's b."""
+
+    @abc.abstractmethod
+    def draw_sites(self, nodes: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+        """(draws, sites): one fleet's b, with a row for each entry of the sorted `nodes`."""

@@ -65,6 +65,10 @@ class Simulator(abc.ABC):
     def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
         """Each system's (systems, lanes) factor a, followed by the parameters of its process."""
 
+    def draw_sites(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Array | float:
+        """A site's factor b for each entry of `source`."""
+        return 1.0
+
     def repair_values(self, theta: Vector) -> Params:
         """q and q_pm, as far as the model has them."""
         return ()

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.models.packed.effects import Regressors
+from jaxpeb.models.packed.sites import Sites
 from jaxpeb.numerics.calculus.autodiff import Vector
 from jaxpeb.numerics.execution.hints import total
 from jaxpeb.numerics.types import Array
@@ -75,6 +76,7 @@ class FollowUp(NamedTuple):
     last: np.ndarray  # the greatest
     stopped: np.ndarray  # the share of systems that were observed until a failure
     mean_count: np.ndarray  # `Scaling.mean_count`
+    site_size: np.ndarray  # the mean number of systems at a site; 1 without sites
 
 
 class FleetArrays(NamedTuple):
@@ -91,6 +93,7 @@ class FleetArrays(NamedTuple):
     scaling: Scaling
     given_ends: Ends | None = None  # None where the last active window says it all
     acted: Array | None = None  # (rows, lanes): which gaps end in a preventive action
+    sites: Sites | None = None
 
     @property
     def real(self) -> Array:

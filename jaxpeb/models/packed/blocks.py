@@ -71,7 +71,8 @@ class FleetBlocks:
         """How each fleet was observed."""
         first, last = self.collect(_observed_ages)
         mean_count = self.collect(lambda arrays: arrays.scaling.mean_count)
-        return FollowUp(first, last, np.broadcast_to(self.stopped, self.count), mean_count)
+        stopped = np.broadcast_to(self.stopped, self.count)
+        return FollowUp(first, last, stopped, mean_count, self.collect(_site_size))
 
     def collect(self, part: Callable[[FleetArrays], ArrayLike | None]) -> np.ndarray:
         """A (..., lanes or 1) `part` of each block, as one (..., fleets) array."""
@@ -170,6 +171,13 @@ def _observed_ages(arrays: FleetArrays) -> list[np.ndarray]:
     first = np.where(active, start, np.inf).min(axis=(0, 1))
     last = np.where(active, stop, 0).max(axis=(0, 1))
     return [first, last]
+
+
+def _site_size(arrays: FleetArrays) -> np.ndarray:
+    """Each fleet's systems over its sites, which are numbered without a gap."""
+    if arrays.sites is None:
+        return np.ones(1)
+    return np.asarray(arrays.systems) / (np.max(arrays.sites.of_system, axis=0) + 1)
 
 
 def _take_lanes(arrays: FleetArrays, lanes: np.ndarray) -> FleetArrays:

@@ -1,5 +1,6 @@
 """Turn one `Fleet` into the padded, scaled arrays that kernels take."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,15 +15,23 @@ from jaxpeb.models.packed.effects import MOST_DENSE_LEVELS, Regressors
 from jaxpeb.models.packed.needs import Needs
 from jaxpeb.models.packed.padding import bucket, fine_bucket, pad
 from jaxpeb.models.packed.pooling import Mean, pool
+from jaxpeb.models.packed.sites import Sites
 
 _TINY_EXPOSURE = 1e-300  # Added to each row, so that a system with no exposure divides by no zero.
 
 
 def pack(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     """`fleet` as a block of one lane, with a row for each window."""
+    site = coding.site_of_each(fleet)
     fleet = join_windows(fleet, coding.columns)
-    if needs.pooling == "gaps":
-        return _pack_gaps(fleet, coding, needs)
+    pack_rows = _pack_gaps if needs.pooling == "gaps" else _pack_with_times
+    arrays = pack_rows(fleet, coding, needs)
+    if site is None:
+        return arrays
+    return arrays._replace(sites=Sites.of(pad(site, len(arrays.failures))))
+
+
+def _pack_with_times(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     arrays = _pack_windows(fleet, coding, needs)
     if fleet.times is None:
         return arrays
@@ -83,10 +92,10 @@ def _pack_windows(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays
     scaled_numbers = (matrix.numbers - scaling.centre[dense]) / scaling.spread[dense]
     matrix = replace(matrix, numbers=scaled_numbers)
     unit = float(np.exp(scaling.log_unit[0]))
-    windows = _windows(fleet, matrix, unit, gaps=needs.pooling == "gaps")
+    windows = _windows(fleet, matrix, unit, _row_bucket(coding), gaps=needs.pooling == "gaps")
 
     rows = windows.stop.shape[1]
-    padded_systems = bucket(len(fleet))
+    padded_systems = _row_bucket(coding)(len(fleet))
     counts = fleet.counts.astype(float)
     arrays = assemble(
         windows,
@@ -114,13 +123,20 @@ def _scaling(fleet: Fleet, matrix: DesignMatrix, needs: Needs) -> Scaling:
     return choose_scaling(needs, horizon, matrix.ranges()[..., None], matrix.dense)
 
 
-def _windows(fleet: Fleet, matrix: DesignMatrix, unit: float, *, gaps: bool) -> Windows:
+def _row_bucket(coding: Covariates) -> Callable[[int], int]:
+    """With sites, each system is computed at every node of its site, so padding costs more."""
+    return fine_bucket if coding.sites else bucket
+
+
+def _windows(
+    fleet: Fleet, matrix: DesignMatrix, unit: float, padded: Callable[[int], int], *, gaps: bool
+) -> Windows:
     """The windows of `fleet` in one slot, with the scaled terms of `matrix`."""
     if gaps:
         rows = fine_bucket(len(fleet.owner))
         active = np.ones(len(fleet.owner), bool)  # A gap of no length may still end in an event.
     else:
-        rows = bucket(len(fleet.owner))
+        rows = padded(len(fleet.owner))
         active = fleet.stop > fleet.start
     start = None
     if gaps or fleet.start.any():

@@ -21,8 +21,11 @@ from jaxpeb.errors import InputError, check_finite, check_positive, unknown
 
 Link = Literal["log", "identity"]
 #: level: multiplies the rate. shape: bends it with age. repair: says how much age a repair leaves.
-#: effect: is the coefficient of a covariate. dispersion: says how much systems differ.
-Role = Literal["level", "shape", "repair", "effect", "dispersion"]
+#: effect: is the coefficient of a covariate. dispersion: says how much systems differ, and
+#: site dispersion how much sites do.
+Role = Literal["level", "shape", "repair", "effect", "dispersion", "site dispersion"]
+#: The roles of the variances of random factors.
+DISPERSIONS: tuple[Role, ...] = ("dispersion", "site dispersion")
 
 
 @dataclass(frozen=True)

@@ -1,9 +1,9 @@
 """Outer parameters: those in which the likelihood is too far from quadratic for one Newton run.
 
-They are the dispersion, the repair parameters and the baseline's shape. The engine holds them at
+They are the dispersions, the repair parameters and the baseline's shape. The engine holds them at
 chosen values and maximises over the rest, in order to search, to profile and to integrate. All
 that those three schedules know of each is an `Outer`. The shape is integrated over, and never
-searched along. The sizes of grids, the screen and the dispersion's interval assume one dispersion.
+searched along.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ _LOG_SHAPE_TRAVEL = 12.0
 
 
 class Dispersion(abc.ABC):
-    """The parameter that says how much systems differ. Intervals integrate over its working value.
+    """A parameter that says how much systems or sites differ. Intervals integrate over it.
 
     Attributes:
         span: The working values between which its posterior is integrated.
@@ -64,6 +64,7 @@ class Dispersion(abc.ABC):
     """
 
     name: str
+    role: Role = "dispersion"
     span: tuple[float, float]
     bounded: bool
     system_nodes: int
@@ -80,9 +81,9 @@ class Dispersion(abc.ABC):
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """The log-density of the working value that "integrated" and "hierarchical" assume."""
 
-    def reference_log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
-        """The same for the default method."""
-        return self.log_prior(working, mean_count)
+    def reference_log_prior(self, theta: np.ndarray, position: int, follow_up: FollowUp) -> Array:
+        """The same for the default method, where it is `theta[position]`."""
+        return self.log_prior(theta[position], follow_up.mean_count)
 
 
 class SearchGrid(NamedTuple):
@@ -143,14 +144,15 @@ def flat_log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:
 
 def of_dispersion(dispersion: Dispersion, position: int, *, default_prior: bool = True) -> Outer:
     """The dispersion, under the default method's prior or else under `Dispersion.log_prior`."""
-    density = dispersion.reference_log_prior if default_prior else dispersion.log_prior
 
     def log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:
-        return density(theta[position], follow_up.mean_count)
+        if default_prior:
+            return dispersion.reference_log_prior(theta, position, follow_up)
+        return dispersion.log_prior(theta[position], follow_up.mean_count)
 
     return Outer(
         names=(dispersion.name,),
-        role="dispersion",
+        role=dispersion.role,
         log_prior=log_prior,
         span=dispersion.span,
         largest_sd=_DISPERSION_LARGEST_SD,

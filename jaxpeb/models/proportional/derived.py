@@ -18,7 +18,8 @@ class ProportionalDerived(Derived):
 
     def __init__(self, likelihood: Likelihood) -> None:
         self._likelihood = likelihood
-        self._constant_rate = likelihood.process.trend is None
+        # With sites, a system's rate is a product of two factors, which has no such parameters.
+        self._constant_rate = likelihood.process.trend is None and not likelihood.sites
 
     @property
     def links(self) -> dict[str, Link]:
@@ -33,7 +34,7 @@ class ProportionalDerived(Derived):
         values = tuple(form(parts.process) for form in self._likelihood.process.derived.values())
         mixing = self._likelihood.mixing
         if mixing and self._constant_rate:
-            values += mixing.of_prior(*parts.process, *parts.delta)
+            values += mixing.of_prior(*parts.process, *parts.variances)
         return values
 
     def transforms(self, terms: Sequence[str]) -> dict[str, Transform]:

@@ -74,7 +74,7 @@ def near(
     Where the (p, 1) `held` has every q, the derivatives in those are 0, which halves the work.
     """
     arrays, centre = lax.stop_gradient((arrays, at))
-    variables = tuple(range(1, len(at) - len(likelihood.split(at).delta)))
+    variables = tuple(range(1, len(at) - len(likelihood.split(at).variances)))
     of_repairs = _repair_positions(likelihood)
 
     def in_all() -> _Polynomials:

@@ -21,6 +21,7 @@ from jaxpeb.models.parts.frailties import GammaFrailty
 from jaxpeb.models.parts.frozen import FrozenBaseline, FrozenRepair
 from jaxpeb.models.terms.mixing import Mixing
 from jaxpeb.models.terms.processes import Process, Trend, by_subtraction
+from jaxpeb.models.terms.site_mixing import SiteMixing
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import (
     Params,
@@ -39,7 +40,7 @@ class Parts(NamedTuple):
     process: Params
     repair: Params  # empty under minimal repair
     effects: Vector
-    delta: Params  # empty without a frailty
+    variances: Params  # delta if there is a frailty, and then site_delta if there are sites
 
 
 class WindowMeans(NamedTuple):
@@ -56,7 +57,7 @@ class WindowMeans(NamedTuple):
 
 @dataclass(frozen=True)
 class Likelihood:
-    """A process, with imperfect repair and a frailty or without.
+    """A process, with or without imperfect repair, a frailty and sites.
 
     It alone knows where the parameters sit, which is in the order of `Parts`.
     """
@@ -64,6 +65,7 @@ class Likelihood:
     process: Process
     repair: VirtualAge | None
     mixing: Mixing | None
+    sites: SiteMixing | None = None
 
     @property
     def built_in(self) -> bool:
@@ -76,11 +78,13 @@ class Likelihood:
     @property
     def dispersions(self) -> tuple[Dispersion, ...]:
         """The variances of its random factors, in the order of the parameters."""
-        return (self.mixing,) if self.mixing else ()
+        return tuple(x for x in (self.mixing, self.sites) if x)
 
     @property
     def has_built_in_gamma(self) -> bool:
-        """Whether its frailty is the gamma itself, and no user's subclass of it."""
+        """Whether its counts are negative binomial: no sites, and no subclass of the gamma."""
+        if self.sites:
+            return False
         return self.mixing is not None and type(self.mixing.frailty) is GammaFrailty
 
     @property
@@ -125,41 +129,53 @@ class Likelihood:
         first_effect = first_repair
         if self.repair:
             first_effect += len(self.repair.block.names)
-        first_delta = len(values) - 1 if self.mixing else len(values)
+        first_delta = len(values) - len(self.dispersions)
         return Parts(
             process=tuple(values[:first_repair]),
             repair=tuple(values[first_repair:first_effect]),
             effects=values[first_effect:first_delta],
-            delta=tuple(values[first_delta:]),
+            variances=tuple(values[first_delta:]),
         )
 
     def delta(self, theta: Vector, scaling: Scaling) -> Array:
         """The (lanes,) variance of the systems' factors."""
         if self.mixing is None:
             return jnp.zeros_like(theta[0])
-        (working,) = self.split(theta).delta
-        return jnp.expm1(working) / scaling.mean_count
+        return jnp.expm1(self.split(theta).variances[0]) / scaling.mean_count
+
+    def site_delta(self, theta: Vector, scaling: Scaling) -> Array:
+        """The same for the sites' factors, in a model that has them."""
+        assert self.sites is not None
+        return jnp.expm1(self.split(theta).variances[-1]) / scaling.mean_count
+
+    def natural_variances(self, linked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """delta and site_delta from the (p, ...) `linked`, with 0 for one that it lacks."""
+        variances = self.split(linked).variances
+        zero = np.zeros_like(linked[0])
+        delta = variances[0] if self.mixing else zero
+        site_delta = variances[-1] if self.sites else zero
+        return np.asarray(delta), np.asarray(site_delta)
 
     def to_linked(self, theta: Vector, scaling: Scaling) -> Vector:
         """Working parameters as linked ones. The level takes up the centring of the covariates."""
-        process, repair, effects, delta = self.split(theta)
+        process, repair, effects, variances = self.split(theta)
         log_factor = -dot(effects, scaling.centre / scaling.spread)
         return join(
             self.process.baseline.rescale(process, scaling.log_unit, log_factor),
             repair,
             rowwise(jnp.divide, effects, scaling.spread),
-            tuple(jnp.expm1(working) / scaling.mean_count for working in delta),
+            tuple(jnp.expm1(working) / scaling.mean_count for working in variances),
         )
 
     def to_working(self, linked: Vector, scaling: Scaling) -> Vector:
         """The inverse of `to_linked`."""
-        process, repair, effects, delta = self.split(linked)
+        process, repair, effects, variances = self.split(linked)
         log_factor = dot(effects, scaling.centre)
         return join(
             self.process.baseline.rescale(process, -scaling.log_unit, log_factor),
             repair,
             rowwise(jnp.multiply, effects, scaling.spread),
-            tuple(log1p(variance * scaling.mean_count) for variance in delta),
+            tuple(log1p(variance * scaling.mean_count) for variance in variances),
         )
 
     def aged(self, arrays: FleetArrays, theta: Vector, *, any_order: bool = False) -> FleetArrays:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxpeb.data.design_matrix import DesignMatrix
+from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.capabilities import Capabilities, Variants
@@ -39,6 +39,7 @@ from jaxpeb.models.terms.catalogue import process_for
 from jaxpeb.models.terms.mixing import mixing_of
 from jaxpeb.models.terms.piecewise import PiecewiseProcess
 from jaxpeb.models.terms.processes import Process
+from jaxpeb.models.terms.site_mixing import SiteMixing
 from jaxpeb.models.terms.virtual_age import VirtualAge
 from jaxpeb.numerics.calculus.autodiff import Surface, Vector
 from jaxpeb.numerics.types import Array
@@ -49,10 +50,8 @@ if TYPE_CHECKING:
 # Beyond these working values exp overflows, or its square does.
 _EFFECT_TRAVEL = 500.0
 _DELTA_TRAVEL = 300.0
-
-_DELTA = ParameterBlock(
-    ("delta",), "dispersion", bounds=(0, math.inf), null=0.0, max_travel=_DELTA_TRAVEL
-)
+# Each system is computed at every node of its site, but in few of the arrays that a fit works in.
+_MEMORY_WITH_SITES = 16
 
 
 @dataclass(frozen=True)
@@ -85,21 +84,24 @@ class Proportional(FleetModel):
     def offers(self) -> Capabilities:
         core = self.core
         mixing = core.mixing
+        one_level = mixing is not None and core.sites is None
         gamma_posteriors = mixing is None or mixing.conjugate
-        has_em = mixing and mixing.normal_log and core.needs.scaled and not core.repair
+        has_em = (
+            one_level and mixing and mixing.normal_log and core.needs.scaled and not core.repair
+        )
         return Capabilities(
             trend=core.trend,
             knots=core.process.knots,
             repair=core.repair,
             simulator=ProportionalSimulator(core),
             common_baseline=ProportionalBaseline(core),
-            factors=self.posteriors if mixing else None,
+            factors=self.posteriors if core.dispersions else None,
             variants=_Variants(self),
             mean_factor_quantile=_log_gamma_quantile if gamma_posteriors else None,
             em_step=functools.partial(em_step, core) if has_em else None,
             separates=functools.partial(starts.separates, core),
             by_table=functools.partial(surface_by_table, core) if core.has_built_in_gamma else None,
-            at_dispersion=functools.partial(surface_at_dispersion, core) if mixing else None,
+            at_dispersion=functools.partial(surface_at_dispersion, core) if one_level else None,
         )
 
     @property
@@ -108,7 +110,14 @@ class Proportional(FleetModel):
 
     @property
     def memory(self) -> int:
-        return self.core.mixing.memory if self.core.mixing else 1
+        of_frailty = self.core.mixing.memory if self.core.mixing else 1
+        return of_frailty * (_MEMORY_WITH_SITES if self.core.sites else 1)
+
+    def with_sites(self, has_sites: bool) -> Proportional:
+        sites = SiteMixing.above(self.core.mixing) if has_sites else None
+        if sites == self.core.sites:
+            return self
+        return Proportional(replace(self.core, sites=sites), self.given)
 
     def suited_to(self, fleets: Iterable[Fleet], maintained: bool) -> FleetModel:
         core = self.core
@@ -131,11 +140,15 @@ class Proportional(FleetModel):
         if terms:
             self._check_term_names(terms, own)
         effects = ParameterBlock(tuple(terms), "effect", null=0.0, max_travel=_EFFECT_TRAVEL)
-        return (*own, effects, _DELTA) if self.core.mixing else (*own, effects)
+        return (*own, effects, *map(_variance_block, self.dispersions))
 
     @property
     def dispersion(self) -> Dispersion | None:
         return self.core.mixing
+
+    @property
+    def dispersions(self) -> tuple[Dispersion, ...]:
+        return self.core.dispersions
 
     @property
     def derived(self) -> Derived:
@@ -167,7 +180,7 @@ class Proportional(FleetModel):
 
     def runaway(self, theta: np.ndarray) -> str | None:
         # A third of the way there, delta already exceeds 1e40.
-        if all(working <= _DELTA_TRAVEL / 3 for working in self.core.split(theta).delta):
+        if all(working <= _DELTA_TRAVEL / 3 for working in self.core.split(theta).variances):
             return None
         return (
             f"The fit of {self.name} found no maximum: delta runs to infinity, or beyond what "
@@ -178,19 +191,23 @@ class Proportional(FleetModel):
         # SciPy's special functions take a tenth of a second to import, which a bare fit spares.
         from jaxpeb.models.proportional.posterior import FactorPosteriors
         from jaxpeb.models.proportional.repaired import RepairedPosteriors
+        from jaxpeb.models.proportional.site_posterior import RepairedAtSites, SitePosteriors
 
         kind = RepairedPosteriors if self.core.repair else FactorPosteriors
+        if self.core.sites:
+            kind = RepairedAtSites if self.core.repair else SitePosteriors
         return kind(self.core, blocks, fleets, nodes)
 
-    def pointwise(self, fleet: Fleet, matrix: DesignMatrix, linked: np.ndarray) -> np.ndarray:
-        return ProportionalBaseline(self.core).pointwise(fleet, matrix, linked)
+    def pointwise(self, fleet: Fleet, coding: Covariates, linked: np.ndarray) -> np.ndarray:
+        return ProportionalBaseline(self.core).pointwise(fleet, coding, linked)
 
     def default_priors(self, terms: Sequence[str], scaling: Scaling) -> dict[str, DefaultPrior]:
         return default_priors(self.core, terms, scaling)
 
     def _check_term_names(self, terms: Sequence[str], own: Sequence[ParameterBlock]) -> None:
         taken = {name for block in own for name in block.names}
-        taken |= {"delta", "failures", *self.derived.links, *self.derived.transforms(())}
+        taken |= {"delta", "failures", *(x.name for x in self.dispersions)}
+        taken |= {*self.derived.links, *self.derived.transforms(())}
         if clashes := sorted(taken.intersection(terms)):
             raise InputError(f"The covariate {clashes[0]!r} has the name of a result. Rename it.")
 
@@ -205,7 +222,8 @@ class _Variants(Variants):
         if self.model.core.mixing:
             return self.model
         core = replace(self.model.core, mixing=mixing_of(GammaFrailty()))
-        return Proportional(core, replace(self.model.given, frailty=GammaFrailty()))
+        with_gamma = Proportional(core, replace(self.model.given, frailty=GammaFrailty()))
+        return with_gamma.with_sites(core.sites is not None)
 
     def with_repair(self, repair: Repair | None) -> Proportional:
         if repair == self.model.given.repair:
@@ -233,6 +251,13 @@ class _Variants(Variants):
         """With this baseline, under minimal repair."""
         core = replace(self.model.core, process=process_for(baseline), repair=None)
         return Proportional(core, replace(self.model.given, baseline=baseline, repair=None))
+
+
+def _variance_block(dispersion: Dispersion) -> ParameterBlock:
+    names = (dispersion.name,)
+    return ParameterBlock(
+        names, dispersion.role, bounds=(0, math.inf), null=0.0, max_travel=_DELTA_TRAVEL
+    )
 
 
 def _virtual_age(process: Process, rule: Repair | None) -> VirtualAge | None:
@@ -278,7 +303,11 @@ def _true_under_one_rule(
     elif flat:
         level = parameters.named("level")[0]
         known |= process.flat_values(parameters.link_value(level, values[level]))
-    return known | {"delta": values.get("delta", 0.0)}
+    delta = values.get("delta", 0.0)
+    site_delta = values.get("site_delta", 0.0)
+    if model.core.sites is None:  # Its systems' factors take up those of their sites.
+        delta += site_delta * (1 + delta)
+    return known | {"delta": delta, "site_delta": site_delta}
 
 
 def _true_across_rules(

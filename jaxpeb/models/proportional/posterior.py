@@ -28,7 +28,7 @@ from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.proportional import classical
 from jaxpeb.models.proportional.evaluation import window_values
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.models.proportional.mixtures import FactorMixtures, of_factor_alone
+from jaxpeb.models.proportional.mixtures import FactorMixtures, of_factor_alone, take_systems
 from jaxpeb.models.proportional.system_terms import Target, system_terms
 from jaxpeb.numerics.distributions.mixture import Mixture
 from jaxpeb.numerics.execution.compiling import Kernel
@@ -36,6 +36,7 @@ from jaxpeb.numerics.types import Array
 
 _LIFE_CELLS = 2**20  # the nodes times systems times ages of one run, which take 8 MiB
 _LARGEST_TARGET = 1e80  # Its cube is finite.
+_SYSTEMS_IN_A_DRAW = 256  # It bounds the memory of a large fleet's tabulated densities.
 
 #: For each job, which is one node of one fleet: the linked values, their covariance, the usage.
 _Jobs = tuple[np.ndarray, np.ndarray | None, np.ndarray | None]
@@ -54,20 +55,20 @@ class FactorPosteriors(SystemPosteriors, Factors):
         self._sizes = blocks.sizes[fleets]
         #: The `Future.terms` under which each system keeps its own covariates.
         self._own_terms = np.full(len(blocks.arrays[0].covariate_sums), np.nan)
+        self._now = Future(0.0, self._own_terms)
         self._mixtures = FactorMixtures(likelihood.mixing, nodes.weight, self.delta)
+        self._last: tuple[Kernel[Array], Future, np.ndarray] | None = None
 
     @property
     def delta(self) -> np.ndarray:
         """The (nodes, fleets) variance of a."""
-        if self._likelihood.mixing is None:
-            return 0 * self._nodes.weight
-        (delta,) = self._likelihood.split(self._nodes.linked).delta
-        return np.asarray(delta)
+        delta, _ = self._likelihood.natural_variances(self._nodes.linked)
+        return delta
 
     @functools.cached_property
     def rate_terms(self) -> SystemTerms:
         """The terms of the rate at each system's end."""
-        return self._terms(Future(0.0, self._own_terms))
+        return self._terms(self._now)
 
     def rates(self) -> Iterator[Mixture]:
         return self._mixtures.in_runs(self.rate_terms, self._sizes)
@@ -76,7 +77,9 @@ class FactorPosteriors(SystemPosteriors, Factors):
         return self._factor_times_target(future)
 
     def current(self, usage: np.ndarray) -> FutureCounts:
-        return self._factor_times_target(Future(0.0, self._own_terms, usage=usage))
+        return self._factor_times_target(
+            self._now if usage.all() else self._now._replace(usage=usage)
+        )
 
     def life_cycles(self, life: LifeCycle) -> LifeCycleFailures:
         """Every system has the first one's curve, times its factor and its ratio to the first."""
@@ -107,7 +110,7 @@ class FactorPosteriors(SystemPosteriors, Factors):
         expected, _ = window_values(
             self._likelihood, linked, path.start, path.stop, path.covariates
         )
-        if not self._likelihood.mixing:
+        if not self._likelihood.dispersions:
             return expected
         systems = np.append(np.arange(self._sizes[0]), NEW_SYSTEM)
         return expected * self._draw_factors(systems, generator)[:, path.system]
@@ -128,7 +131,7 @@ class FactorPosteriors(SystemPosteriors, Factors):
     def usual_covariance(self, observed: np.ndarray) -> np.ndarray:
         mixing = self._likelihood.mixing
         constant_rate = self._likelihood.process.trend is None and not len(self._own_terms)
-        if not (constant_rate and mixing and mixing.conjugate):
+        if not (constant_rate and mixing and mixing.conjugate) or self._likelihood.sites:
             return observed
         terms = _at_first_node(self.rate_terms)
         return classical.gamma_poisson_covariance(
@@ -163,7 +166,7 @@ class FactorPosteriors(SystemPosteriors, Factors):
 
     def _factor_values(self, generator: np.random.Generator | None) -> np.ndarray:
         """The (nodes, systems) factors of one fleet: a draw of each, or else its mean."""
-        if generator is None or not self._likelihood.mixing:
+        if generator is None or not self._likelihood.dispersions:
             return self.rate_terms.factor
         return self._draw_factors(np.arange(self._sizes[0]), generator)
 
@@ -182,16 +185,36 @@ class FactorPosteriors(SystemPosteriors, Factors):
         return of_factor_alone(SystemTerms(*(np.hstack(pair)[:, systems] for pair in pairs)))
 
     def _terms(self, future: Future) -> SystemTerms:
-        terms = SystemTerms(*self._by_system(system_terms, future))
-        # At a node far out in the tail, the future may overflow.
-        return terms._replace(
-            target=np.fmin(terms.target, _LARGEST_TARGET),
-            parameter_variance=_usable_variance(terms.parameter_variance),
-            fleet_variance=_usable_variance(terms.fleet_variance),
-        )
+        return usable(SystemTerms(*self._by_system(system_terms, future)))
+
+    def _factor_draws(
+        self, future: Future, fleet: int, nodes: np.ndarray, generator: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """(draws, systems) factors of one fleet in the `future`, in runs, at the sorted `nodes`."""
+        terms = of_factor_alone(take_systems(self._terms(future), self._of(fleet, future)))
+        size = terms.n.shape[1]
+        for first in range(0, size, _SYSTEMS_IN_A_DRAW):
+            systems = np.arange(first, min(first + _SYSTEMS_IN_A_DRAW, size))
+            run = self._mixtures.of(take_systems(terms, systems), np.full_like(systems, fleet))
+            yield run.sample(generator, nodes)
+
+    def _of(self, fleet: int, future: Future) -> slice:
+        """Where the systems of one fleet stand among all that the `future` is about."""
+        sizes = self._sizes_in(future)
+        stop = sizes[: fleet + 1].sum()
+        return slice(stop - sizes[fleet], stop)
 
     def _by_system(self, kernel: Kernel[Array], future: Future) -> np.ndarray:
-        """The (rows, nodes, systems) results of a kernel with the arguments of `system_terms`."""
+        """The (rows, nodes, systems) results of a kernel with the arguments of `system_terms`.
+
+        Those of the last call are kept, as a forecast reads them for each of its fleets.
+        """
+        last = self._last  # Another thread may replace it.
+        if last is None or last[0] is not kernel or last[1] is not future:
+            last = self._last = kernel, future, self._computed(kernel, future)
+        return last[2]
+
+    def _computed(self, kernel: Kernel[Array], future: Future) -> np.ndarray:
         nodes, fleets = self._nodes.weight.shape
         covariance = self._nodes.covariance
         jobs: _Jobs = (
@@ -208,7 +231,9 @@ class FactorPosteriors(SystemPosteriors, Factors):
         by_job = self._blocks.map(call, np.tile(self._fleets, nodes), jobs)
         rows, padded_size, _ = by_job.shape
         by_fleet = by_job.reshape(rows, padded_size, nodes, fleets).transpose(0, 2, 3, 1)
-        real = np.arange(padded_size) < self._sizes_in(future)[:, None]
+        # A new system has the row of the one that it stands beside.
+        place = np.arange(padded_size) - (future.beside or 0)
+        real = (place >= 0) & (place < self._sizes_in(future)[:, None])
         return by_fleet[..., real]
 
 
@@ -221,13 +246,15 @@ def _as_target(future: Future, usage: np.ndarray | None, shape: tuple[int, int])
     """`future` for a block of this (systems, lanes) shape, given those lanes' `usage`."""
     padded_usage = np.ones(shape)
     if usage is not None:
-        padded_usage[: len(usage)] = usage[: len(padded_usage)]
+        padded_usage[: None if future.new else len(usage)] = usage[: len(padded_usage)]
     return Target(
         horizon=np.array(future.horizon, float),
         terms=future.terms[:, None],
         new=np.array(future.new),
         delay=np.array(future.delay, float),
         usage=padded_usage,
+        at_known_site=np.array(future.beside is not None),
+        seasons=future.seasons,
     )
 
 
@@ -235,5 +262,15 @@ def _at_first_node(terms: SystemTerms) -> SystemTerms:
     return SystemTerms(*(x[0] for x in terms))
 
 
-def _usable_variance(variance: np.ndarray) -> np.ndarray:
+def usable(terms: SystemTerms) -> SystemTerms:
+    """`terms`, made finite: at a node far out in the tail, the future may overflow."""
+    return terms._replace(
+        target=np.fmin(terms.target, _LARGEST_TARGET),
+        parameter_variance=usable_variance(terms.parameter_variance),
+        fleet_variance=usable_variance(terms.fleet_variance),
+    )
+
+
+def usable_variance(variance: np.ndarray) -> np.ndarray:
+    """The same for a variance."""
     return np.where(np.isfinite(variance), np.maximum(variance, 0), 0)

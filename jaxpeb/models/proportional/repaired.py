@@ -10,12 +10,10 @@ from jaxpeb.models.interface.posterior import (
     FutureCounts,
     LifeCycle,
     LifeCycleFailures,
-    SystemTerms,
     WindowPath,
 )
 from jaxpeb.models.proportional.future_paths import EndStates, count_failures, end_states
 from jaxpeb.models.proportional.life_table import LifeTable
-from jaxpeb.models.proportional.mixtures import of_factor_alone, take_systems
 from jaxpeb.models.proportional.posterior import FactorPosteriors
 from jaxpeb.numerics.distributions.draws import Draws
 from jaxpeb.numerics.sampling.lattice import lattice, log_gamma_quantile
@@ -27,7 +25,6 @@ _MOST_PATHS = 2**13
 _PATHS_OF_A_FLEET = 2**19  # Its systems share these, within those limits.
 _PATHS_IN_A_STUDY = 2**9  # There the errors average out over the fleets.
 _NEW_SYSTEMS = 2**17  # draws, over all nodes, for the mean life of a new system
-_SYSTEMS_AT_ONCE = 256  # It bounds the memory of a large fleet's tabulated densities.
 
 _ROUNDING = 1e-9  # The nodes' weights may add up to a little less than 1.
 
@@ -39,19 +36,20 @@ class RepairedPosteriors(FactorPosteriors):
     """
 
     def counts(self, future: Future) -> FutureCounts:
-        terms = self._terms(future)
+        return self._counts_of(self._drawn_counts(future))
+
+    def _drawn_counts(self, future: Future) -> list[np.ndarray]:
+        """Each fleet's (paths, systems) failures."""
         states = self._by_system(end_states, future)
-        sizes = self._sizes_in(future)
-        by_fleet = []
-        for fleet, stop in enumerate(np.cumsum(sizes)):
-            own = slice(stop - sizes[fleet], stop)
-            by_fleet.append(
-                self._draw_counts(future, fleet, take_systems(terms, own), states[..., own])
-            )
+        fleets = range(len(self._sizes))
+        return [self._draw_counts(future, i, states[..., self._of(i, future)]) for i in fleets]
+
+    @staticmethod
+    def _counts_of(by_fleet: list[np.ndarray]) -> FutureCounts:
         return FutureCounts(
             mixtures=map(Draws, by_fleet),
             independent=iter(()),
-            shared=np.zeros((1, len(sizes))),
+            shared=np.zeros((1, len(by_fleet))),
             totals=Draws.side_by_side([counts.sum(axis=1) for counts in by_fleet]),
         )
 
@@ -76,11 +74,10 @@ class RepairedPosteriors(FactorPosteriors):
             "horizon instead of a path, or use fit.check()."
         )
 
-    def _draw_counts(
-        self, future: Future, fleet: int, terms: SystemTerms, states: np.ndarray
-    ) -> np.ndarray:
-        """The (paths, systems) failures of one fleet, from its `terms` and stacked `states`."""
-        size = terms.n.shape[1]
+    def _draw_counts(self, future: Future, fleet: int, states: np.ndarray) -> np.ndarray:
+        """The (paths, systems) failures of one fleet, from its stacked `states`."""
+        uncertainty = self._terms(future).parameter_variance[:, self._of(fleet, future)]
+        size = states.shape[-1]
         if future.seeds is None:
             paths = int(np.clip(_PATHS_OF_A_FLEET // size, _FEWEST_PATHS, _MOST_PATHS))
             seed = 0
@@ -95,12 +92,11 @@ class RepairedPosteriors(FactorPosteriors):
         scores = ndtri(for_error[:, None])
 
         runs = []
-        for first in range(0, size, _SYSTEMS_AT_ONCE):
-            systems = np.arange(first, min(first + _SYSTEMS_AT_ONCE, size))
-            run = take_systems(terms, systems)
-            posterior = self._mixtures.of(of_factor_alone(run), np.full_like(systems, fleet))
-            factor = posterior.sample(generator, nodes)
-            factor *= np.exp(log_gamma_quantile(run.parameter_variance[nodes], scores))
+        first = 0
+        for factor in self._factor_draws(future, fleet, nodes, generator):
+            systems = first + np.arange(factor.shape[1])
+            first += len(systems)
+            factor *= np.exp(log_gamma_quantile(uncertainty[:, systems][nodes], scores))
 
             start = EndStates.unstack(states[..., systems][:, nodes])
             same_paths = (self._likelihood, seed, systems, factor, start)
@@ -115,7 +111,7 @@ class RepairedPosteriors(FactorPosteriors):
         count = len(ratio)
         nodes = np.repeat(np.arange(count), _NEW_SYSTEMS // count)
         speeds = ratio[nodes, np.resize(np.flatnonzero(in_service), len(nodes))]
-        if self._likelihood.mixing:
+        if self._likelihood.dispersions:
             prior = self.factors(np.array([NEW_SYSTEM]))
             speeds = speeds * prior.sample(np.random.default_rng(0), nodes)[:, 0]
         return speeds.reshape(count, -1)

@@ -9,6 +9,7 @@ from jaxpeb.models.packed.arrays import Scaling
 from jaxpeb.models.packed.effects import Regressors
 from jaxpeb.models.proportional.evaluation import process_values
 from jaxpeb.models.proportional.likelihood import Likelihood
+from jaxpeb.models.terms.mixing import Mixing
 from jaxpeb.numerics.calculus.autodiff import Params, Vector
 from jaxpeb.numerics.functions.elementary import expm1_ratio
 from jaxpeb.numerics.sampling.samplers import RandomSource
@@ -30,7 +31,7 @@ class ProportionalSimulator(Simulator):
         self.repair = likelihood.repair
         if likelihood.repair:
             return
-        if likelihood.mixing is None or likelihood.has_built_in_gamma:
+        if not likelihood.dispersions or likelihood.has_built_in_gamma:
             self.marginal_counts = _NegativeBinomial(likelihood)
         if likelihood.has_built_in_power_law:
             self.log_ratio_rate = _beta
@@ -39,7 +40,14 @@ class ProportionalSimulator(Simulator):
         return self.process.natural(theta)
 
     def draw_systems(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Params:
-        return self._draw_factors(theta, scaling, source), *self.typical(theta)
+        delta = self._likelihood.delta(theta, scaling)
+        return _draw_factors(self._likelihood.mixing, delta, source), *self.typical(theta)
+
+    def draw_sites(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Array | float:
+        sites = self._likelihood.sites
+        if sites is None:
+            return 1.0
+        return _draw_factors(sites.family, self._likelihood.site_delta(theta, scaling), source)
 
     def repair_values(self, theta: Vector) -> Params:
         return self._likelihood.split(theta).repair
@@ -63,13 +71,12 @@ class ProportionalSimulator(Simulator):
                 "change."
             )
 
-    def _draw_factors(self, theta: Vector, scaling: Scaling, source: RandomSource) -> Array:
-        mixing = self._likelihood.mixing
-        if mixing is None:
-            return jnp.ones(source.shape)
-        delta = self._likelihood.delta(theta, scaling)
-        drawn = mixing.frailty.sample(source, jnp.where(delta > _NO_FRAILTY, delta, 1))
-        return jnp.where(delta > _NO_FRAILTY, drawn, jnp.ones(source.shape))
+
+def _draw_factors(mixing: Mixing | None, variance: Array, source: RandomSource) -> Array:
+    if mixing is None:
+        return jnp.ones(source.shape)
+    drawn = mixing.frailty.sample(source, jnp.where(variance > _NO_FRAILTY, variance, 1))
+    return jnp.where(variance > _NO_FRAILTY, drawn, jnp.ones(source.shape))
 
 
 def _beta(params: Params) -> Array:
@@ -85,7 +92,7 @@ class _NegativeBinomial(MarginalCounts):
 
     def table(self, linked: np.ndarray, mean: float) -> np.ndarray | None:
         """By P(k + 1) / P(k) = (1 + k delta) / (k + 1) x mean / (1 + delta mean)."""
-        delta = sum(self._likelihood.split(tuple(linked)).delta)
+        delta = sum(self._likelihood.split(tuple(linked)).variances)
         k = np.arange(_TABLE_SIZE - 1)
         ratios = (1 + k * delta) / (k + 1) * (mean / (1 + delta * mean))
         log_mass = np.append(0, np.cumsum(np.log(ratios)))

@@ -6,6 +6,7 @@ For exact times t_i it is
 
 where W_j adds up exp(g . x) (W(stop) - W(start)) over the windows of system j. Here the first sum
 is the *events' term*, and the last the *systems' term*. For counts, only the first differs.
+With sites, the systems' term is a sum over those instead; `terms/site_integral.py` has it.
 """
 
 import functools
@@ -21,6 +22,7 @@ from jaxpeb.models.packed.effects import dot
 from jaxpeb.models.proportional import gap_sums
 from jaxpeb.models.proportional.likelihood import Likelihood, WindowMeans
 from jaxpeb.models.terms.mixing import FleetTerm, GammaMixing
+from jaxpeb.models.terms.site_integral import site_term
 from jaxpeb.numerics.calculus.autodiff import (
     Expansion,
     Objective,
@@ -28,6 +30,7 @@ from jaxpeb.numerics.calculus.autodiff import (
     Surface,
     Vector,
     directional,
+    second_order,
     symmetric,
 )
 from jaxpeb.numerics.execution.hints import barrier, total
@@ -47,6 +50,8 @@ def surface_of(
         return Surface(terms.value, near=functools.partial(terms.near, held))
     if not arrays.windows.covariates.many:
         return Surface(terms.value)
+    if likelihood.sites:  # A site ties its systems together, so X' diag(h) X does not serve.
+        return Surface(terms.value, functools.partial(second_order, terms.value))
     return Surface(terms.value, _ManyEffects(terms).expansion)
 
 
@@ -81,7 +86,7 @@ class _Terms:
         self.arrays = arrays
         self._any_order = any_order
         self._at_true_ages = likelihood.window_means(arrays)
-        if marginal is None and likelihood.mixing:
+        if marginal is None and likelihood.mixing and not likelihood.sites:
             marginal = likelihood.mixing.fleet_term(arrays)
         self._marginal = marginal
 
@@ -90,7 +95,8 @@ class _Terms:
         aged, means = self.windows(theta)
         effects = self.likelihood.split(theta).effects
         events = self.of_events(aged, theta, means) + dot(effects, self.arrays.covariate_sums)
-        if self._marginal is None and aged.windows.owner is not None:  # No need to sum by system.
+        if not self.likelihood.dispersions and aged.windows.owner is not None:
+            # There is no need to sum by system.
             return events - total(total(aged.masked(means.with_effects)))
         return events + self.of_systems(theta, aged.per_system(means.with_effects))
 
@@ -120,9 +126,15 @@ class _Terms:
 
     def of_systems(self, theta: Vector, expected: Array) -> Array:
         """The systems' term, from their (systems, lanes) W_j."""
+        likelihood = self.likelihood
+        delta = likelihood.delta(theta, self.arrays.scaling)
+        if likelihood.sites:
+            site_delta = likelihood.site_delta(theta, self.arrays.scaling)
+            term = site_term(likelihood.mixing, likelihood.sites, self.arrays)
+            return term(expected, delta, site_delta)
         if self._marginal is None:
             return -self.arrays.fleet_sum(expected)
-        return self._marginal(expected, self.likelihood.delta(theta, self.arrays.scaling))
+        return self._marginal(expected, delta)
 
 
 class _FirstOrder(NamedTuple):

@@ -4,17 +4,19 @@ At a node, system j's rate or future count is a_j times a known `target`. The no
 uncertainty enters by the delta method on E[a_j] x target, as Kass and Steffey (1989) propose.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 
+from jaxpeb.models.interface.posterior import SeasonsAhead
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.effects import dot
 from jaxpeb.models.proportional.evaluation import factor_moments
 from jaxpeb.models.proportional.likelihood import Likelihood
-from jaxpeb.numerics.calculus.autodiff import Vector, rowwise, variances
+from jaxpeb.numerics.calculus.autodiff import Vector, increment, rowwise, stacked, variances
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 
@@ -30,6 +32,8 @@ class Target(NamedTuple):
     new: Array
     delay: Array
     usage: Array
+    at_known_site: Array = np.zeros((), bool)
+    seasons: SeasonsAhead | None = None
 
 
 @Kernel
@@ -48,14 +52,13 @@ def system_terms(
     """
     zero = jnp.zeros((len(arrays.failures), linked.shape[-1]))  # Adding it broadcasts.
     n = jnp.where(target.new, 0, arrays.failures) + zero
-    if likelihood.own_parameters.additive_rates and covariance is not None:
-        linked, covariance = _off_zero(likelihood, arrays, linked, covariance)
+    linked, covariance = off_zero(likelihood, arrays, linked, covariance)
 
     def past_and_future(at: Vector) -> tuple[Array, Array, Array]:
         theta = likelihood.to_working(at, arrays.scaling)
         past = jnp.where(target.new, 0, likelihood.expected(arrays, theta)) + zero
-        future = jnp.where(arrays.real, _target_values(likelihood, arrays, theta, target), 0)
-        return past, future + zero, likelihood.delta(theta, arrays.scaling)
+        future = target_values(likelihood, arrays, theta, target) + zero
+        return past, future, likelihood.delta(theta, arrays.scaling)
 
     past, future, delta = past_and_future(arrays.vector(linked))
     if likelihood.mixing:
@@ -70,16 +73,22 @@ def system_terms(
         E[a] is linearised, which spares the frailty's third derivatives. Its slope in W is -Var a.
         """
         past, future, delta = past_and_future(at)
-        each = (factor + by_delta * _change(delta) - variance * _change(past)) * future
+        each = (factor + by_delta * increment(delta) - variance * increment(past)) * future
         return jnp.concatenate([each, each.sum(axis=0, keepdims=True)])
 
-    if covariance is None:
-        relative = jnp.zeros((len(zero) + 1, zero.shape[1]))
-    else:
-        mean, variance_of_mean = variances(means, arrays.vector(linked), covariance)
-        relative = jnp.where(mean > 0, variance_of_mean / mean / mean, 0)
+    relative = relative_variances(means, arrays.vector(linked), covariance)
     of_factor = variance / factor**2
     return jnp.stack([n, past, future, factor, of_factor, relative[:-1], relative[-1] + zero])
+
+
+def relative_variances(
+    means: Callable[[Vector], Array], linked: Vector, covariance: Array | None
+) -> Array:
+    """By the delta method, the variance of each of the `means` over its square."""
+    if covariance is None:
+        return jnp.zeros_like(means(linked))
+    mean, variance = variances(means, linked, covariance)
+    return jnp.where(mean > 0, variance / mean / mean, 0)
 
 
 def start_ages(likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target) -> Array:
@@ -102,10 +111,10 @@ def rate_ratios(
     return arrays.add_windows(arrays.ends.weight * jnp.exp(of_own + of_given))
 
 
-def _target_values(
+def target_values(
     likelihood: Likelihood, arrays: FleetArrays, theta: Vector, target: Target
 ) -> Array:
-    """Each system's rate or expected failures for a = 1, in the user's units."""
+    """Each system's rate or expected failures for a = 1, in the user's units; 0 for padding."""
     process = likelihood.process
     params = process.natural(theta)
     unit = jnp.exp(arrays.scaling.log_unit)
@@ -115,26 +124,32 @@ def _target_values(
     pace = jnp.where(running, target.usage, 1) / unit  # the scaled age that a unit of time adds
     start = age + target.delay * pace
     length = jnp.where(target.horizon > 0, target.horizon * pace, 1)
-    count = process.between(start, start + length)(params)
+    if target.seasons is None:
+        count = process.between(start, start + length)(params)
+    else:
+        edges = jnp.clip(target.seasons.edges, target.delay, target.delay + target.horizon)
+        ages = age + edges[:, None, None] * pace
+        scaled_terms = target.seasons.terms[..., None] / arrays.scaling.spread[:, None]
+        effects = stacked(likelihood.split(theta).effects)
+        ratio = jnp.exp(jnp.sum(effects[:, None] * scaled_terms, axis=0))
+        count = jnp.sum(ratio[:, None] * process.between(ages[:-1], ages[1:])(params), axis=0)
     rate = jnp.exp(process.baseline.log_rate(params, age)) / unit
 
     value = jnp.where(target.horizon > 0, count, rate)
-    return jnp.where(running, value, 0) * rate_ratios(likelihood, arrays, theta, target)
+    value = jnp.where(running, value, 0) * rate_ratios(likelihood, arrays, theta, target)
+    return jnp.where(arrays.real, value, 0)
 
 
-def _change(x: Array) -> Array:
-    """0, with the derivatives of x."""
-    return x - lax.stop_gradient(x)
-
-
-def _off_zero(
-    likelihood: Likelihood, arrays: FleetArrays, linked: Array, covariance: Array
-) -> tuple[Array, Array]:
+def off_zero(
+    likelihood: Likelihood, arrays: FleetArrays, linked: Array, covariance: Array | None
+) -> tuple[Array, Array | None]:
     """`linked` and `covariance`, with half a failure in each piece whose rate is estimated as 0.
 
     Such a rate is not known to be 0. Under Jeffreys's prior and the exposure T, its posterior is
     gamma(1/2, T), with the mean 1 / (2 T) and twice the square of that as its variance.
     """
+    if covariance is None or not likelihood.own_parameters.additive_rates:
+        return linked, covariance
 
     def expected(at: Array) -> Array:
         theta = likelihood.to_working(arrays.vector(at), arrays.scaling)

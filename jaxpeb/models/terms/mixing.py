@@ -11,8 +11,9 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.arrays import FleetArrays, FollowUp
 from jaxpeb.models.parameters.derived import Transform
 from jaxpeb.models.parameters.named import Link
 from jaxpeb.models.parameters.outer import Dispersion
@@ -25,16 +26,20 @@ from jaxpeb.models.parts.frailties import (
 from jaxpeb.models.parts.frozen import FrozenFrailty, entry_for, is_ours
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.calculus.jets import Jet, forward_jet, from_jet
+from jaxpeb.numerics.calculus.peaks import find_peak, trapezoid_nodes, with_derivatives
 from jaxpeb.numerics.calculus.quadrature import NODES
 from jaxpeb.numerics.execution.hints import barrier, total
 from jaxpeb.numerics.functions.elementary import log, log1p, log1p_ratio_jet
 from jaxpeb.numerics.functions.rising_table import summed_rising
-from jaxpeb.numerics.functions.special import first_factors, log_rising_jet
+from jaxpeb.numerics.functions.special import first_factors, log_rising_jet, stirling_error
 from jaxpeb.numerics.types import Array, namespace
 
 # The variance from which the default prior falls off. It was chosen by the intervals' coverage in
 # simulated fleets, which docs/inference.md reports.
 _TAIL = 4.0
+_NO_EXPOSURE = 1e-30  # Stands for a W of 0, at which a user's formula need not hold.
+_SMALL_VARIANCE = 1e-3  # There a third cumulant is within 0.1% of its limit, and above rounding.
+_DENSITY_NODES = 96  # They cost no pass over the systems, so they are four times a site's.
 
 #: (each system's (systems or 1, lanes) W, the (lanes,) delta) -> a (lanes,) log-likelihood.
 FleetTerm = Callable[[Array, Array], Array]
@@ -88,16 +93,21 @@ class Mixing(Dispersion):
         xp = namespace(working)
         return working + xp.log(slope) - 1.5 * xp.log1p(mean_count * variance)
 
-    def reference_log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
+    def reference_log_prior(self, theta: np.ndarray, position: int, follow_up: FollowUp) -> Array:
         """Uniform on the logarithm of the shrinkage factor, with a tail that makes it proper.
 
         That is close to Jeffreys's prior, which gives a few systems the width of Student's t. In
         the variance v the density is 1 / ((1 + mean count x v) (1 + v / 4)).
         """
+        mean_count = follow_up.mean_count
+        return self.jeffreys_log_prior(theta[position], mean_count, precision=mean_count)
+
+    def jeffreys_log_prior(self, working: Array, mean_count: np.ndarray, precision: Array) -> Array:
+        """That density, for a factor that its own data give with this `precision`."""
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
         xp = namespace(working)
         log_jacobian = working + xp.log(slope)
-        return log_jacobian - xp.log1p(mean_count * variance) - xp.log1p(variance / _TAIL)
+        return log_jacobian - xp.log1p(precision * variance) - xp.log1p(variance / _TAIL)
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""
@@ -107,9 +117,7 @@ class Mixing(Dispersion):
         """The sum over the systems of log M(n, W) = log E[a^n exp(-a W)]."""
 
         def jet(expected: Array, delta: Array, n: Array) -> Jet:
-            observed = (n > 0) | (expected != 0)
-            computed = marginal_jet(self.frailty, n, jnp.where(observed, expected, 1), delta)
-            each = Jet(*(jnp.where(observed, part, 0) for part in computed))
+            each = Mixing.jet(self, n, expected, delta)
             # The derivatives in W stay apart, since each system has its own W.
             return each._replace(f=total(each.f), y=total(each.y), yy=total(each.yy))
 
@@ -123,6 +131,48 @@ class Mixing(Dispersion):
     def fleet_term_at(self, arrays: FleetArrays, delta: Array) -> FleetTerm:
         """The same for this one (lanes,) `delta`. Its derivatives in delta need not be right."""
         return self.fleet_term(arrays)
+
+    def count_term(self, arrays: FleetArrays, delta: Array) -> Array:
+        """The (lanes,) part of `fleet_term` that `jet` leaves out, as it does not depend on W."""
+        return jnp.zeros_like(delta)
+
+    def count_terms(self, n: Array, delta: Array) -> Array:
+        """The same for each system by itself."""
+        return jnp.zeros_like(n * delta)
+
+    def jet(self, n: Array, expected: Array, delta: Array) -> Jet:
+        """The rest for each system: `marginal_jet`, with 0 for one that was never observed."""
+        observed = (n > 0) | (expected != 0)
+        computed = marginal_jet(self.frailty, n, jnp.where(observed, expected, 1), delta)
+        return Jet(*(jnp.where(observed, part, 0) for part in computed))
+
+    def cumulants(self, n: Array, expected: Array, delta: Array, jet: Jet) -> Params:
+        """The first three of a's posterior, given the `jet` at these values.
+
+        E[a^3] is the mean times the E[a^2] of a system with one more failure.
+        """
+        unseen = (n == 0) & (expected == 0)
+        mean = jnp.where(unseen, 1, -jet.x)
+        variance = jnp.where(unseen, delta, jnp.maximum(jet.xx, 0))
+        one_more = marginal_jet(self.frailty, n + 1, jnp.maximum(expected, _NO_EXPOSURE), delta)
+        cube = mean * (one_more.xx + one_more.x**2)
+        return mean, variance, cube - mean * (3 * variance + mean**2)
+
+    @property
+    def skew_at_zero(self) -> Array | float:
+        """The limit of E[(a - 1)^3] / delta^2 as delta goes to 0."""
+        small = jnp.full(1, _SMALL_VARIANCE)
+        zero = jnp.zeros(1)
+        _, _, third = self.cumulants(zero, zero, small, self.jet(zero, zero, small))
+        return third / _SMALL_VARIANCE**2
+
+    def log_density_mass(self, delta: Array) -> Array:
+        """The log-integral of `Frailty.log_density`, which is only in proportion to a density."""
+        curve = with_derivatives(lambda x: self.frailty.log_density(x, lax.stop_gradient(delta)))
+        peak = find_peak(curve, jnp.zeros((1, 1, len(delta))))
+        x, spacing = trapezoid_nodes(curve, peak, _DENSITY_NODES)
+        heights = jnp.exp(self.frailty.log_density(x, delta) - peak.height)
+        return (peak.height + jnp.log(jnp.sum(heights * spacing, axis=1)))[0, 0]
 
     def delta_from(self, log_gap: Array) -> Array:
         """A starting delta from `log_gap` = -E[log a], by Minka's (2002) formula for the gamma."""
@@ -154,6 +204,10 @@ class GammaMixing(Mixing):
 
     prior_links: ClassVar = {"theta": "log"}
     conjugate = True
+    skew_at_zero = 2.0
+
+    def log_density_mass(self, delta: Array) -> Array:
+        return _log_normal_mass(delta) + stirling_error(1 / delta)
 
     def fleet_term(self, arrays: FleetArrays) -> FleetTerm:
         n = arrays.failures
@@ -176,6 +230,19 @@ class GammaMixing(Mixing):
         return lambda expected, delta: (
             rising(delta) + _with_expected(expected, delta, n, failures, arrays.systems)
         )
+
+    def count_term(self, arrays: FleetArrays, delta: Array) -> Array:
+        return self.fleet_term(arrays)(jnp.zeros_like(delta)[None], delta)
+
+    def count_terms(self, n: Array, delta: Array) -> Array:
+        return self.frailty.log_marginal(n, jnp.zeros_like(delta), delta)
+
+    def jet(self, n: Array, expected: Array, delta: Array) -> Jet:
+        return _with_expected_each(expected, delta, n)
+
+    def cumulants(self, n: Array, expected: Array, delta: Array, jet: Jet) -> Params:
+        mean = -jet.x
+        return mean, jet.xx, 2 * jet.xx**2 / mean
 
     def transforms(self, constant_rate: bool) -> dict[str, Transform]:
         return {"alpha": Transform(self.name, _reciprocal)} if constant_rate else {}
@@ -221,16 +288,22 @@ def _with_expected_jet(
     if len(expected) == 1:  # With equal W the rest is linear in n, so the mean system serves.
         copies = systems[None]
         n = failures[None] / systems
+    each = _with_expected_each(expected, delta, n, copies)
+    return each._replace(f=total(each.f), y=total(each.y), yy=total(each.yy))
+
+
+def _with_expected_each(expected: Array, delta: Array, n: Array, copies: Array | int = 1) -> Jet:
+    """-(1 + n delta) W L(delta W) for each system, of which there are so many `copies`."""
     ratio, ratio_slope, ratio_curvature, shrinkage = log1p_ratio_jet(delta * expected)
     weight = copies * (1 + n * delta)
     shrunk = expected * shrinkage  # W / (1 + delta W)
     return Jet(
-        f=-total(weight * expected * ratio),
+        f=-weight * expected * ratio,
         x=barrier(-weight * shrinkage),
-        y=-total(copies * (n * shrunk + expected**2 * ratio_slope)),
+        y=-copies * (n * shrunk + expected**2 * ratio_slope),
         xx=barrier(weight * delta * shrinkage * shrinkage),
         xy=copies * (expected - n) * shrinkage * shrinkage,
-        yy=-total(copies * (expected**3 * ratio_curvature - n * shrunk * shrunk)),
+        yy=-copies * (expected**3 * ratio_curvature - n * shrunk * shrunk),
     )
 
 
@@ -246,6 +319,10 @@ class LognormalMixing(Mixing):
     memory = NODES // 4  # It grows with the quadrature's nodes; the quarter is a round choice.
     prior_links: ClassVar = {"mu": "identity"}
     normal_log = True
+    skew_at_zero = 3.0
+
+    def log_density_mass(self, delta: Array) -> Array:
+        return _log_normal_mass(log1p(delta))
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return namespace(delta).log1p(delta), 1 / (1 + delta)
@@ -264,9 +341,17 @@ class InverseGaussianMixing(Mixing):
     """Inverse Gaussian frailty, under which counts have Sichel's distribution."""
 
     memory = 2  # A round choice, for the Bessel polynomial.
+    skew_at_zero = 3.0
+
+    def log_density_mass(self, delta: Array) -> Array:
+        return _log_normal_mass(delta)
 
     def delta_from(self, log_gap: Array) -> Array:
         return _lognormal_delta(log_gap)  # It is near enough for a start.
+
+
+def _log_normal_mass(variance: Array) -> Array:
+    return log(2 * np.pi * variance) / 2
 
 
 def _lognormal_delta(log_gap: Array) -> Array:

@@ -122,6 +122,11 @@ def stacked(vector: Vector) -> Array:
     return jnp.stack(jnp.broadcast_arrays(*vector)) if isinstance(vector, tuple) else vector
 
 
+def increment(x: Array) -> Array:
+    """0, with the derivatives of x. A Taylor polynomial in it has exact ones up to its degree."""
+    return x - lax.stop_gradient(x)
+
+
 def directional(function: Callable[[Params], Output], at: Params) -> tuple[Output, list[Output]]:
     """The value of `function`, computed once, and its derivative along each parameter.
 

@@ -146,7 +146,8 @@ def _log_integral(c: Array, precision: Array) -> Jet:
     """
     c = barrier(c)
     precision = barrier(precision)
-    y, spacing = _nodes(lax.stop_gradient(c), lax.stop_gradient(precision))
+    left, right = _extent(lax.stop_gradient(c), lax.stop_gradient(precision))
+    y, spacing = stretched_nodes(barrier(left), barrier(right), NODES, _RIGHT_STEP)
     a = barrier(jnp.exp(y) - 1 - y)
     b = barrier(y * y / 2)
     weight = barrier(jnp.exp(-c * a - precision * b) * spacing)
@@ -164,17 +165,18 @@ def _log_integral(c: Array, precision: Array) -> Jet:
     )
 
 
-def _nodes(c: Array, precision: Array) -> tuple[Array, Array]:
-    """The (NODES, ...) points y(t) = right - step t - stretch t^4 at t = 0, 1, ..., and |y'(t)|.
+def stretched_nodes(
+    left: Array, right: Array, count: int, longest_step: Array | float
+) -> tuple[Array, Array]:
+    """The (count, ...) points y(t) = right - step t - stretch t^4 at t = 0, 1, ..., and |y'(t)|.
 
-    They are evenly spaced if that is fine enough. Otherwise the steps grow along the smooth left
-    tail.
+    They are evenly spaced if the `longest_step` allows that. Otherwise the steps grow along the
+    smooth left tail.
     """
-    left, right = map(barrier, _extent(c, precision))
-    last = NODES - 1
-    step = barrier(jnp.minimum((right - left) / last, _RIGHT_STEP))
+    last = count - 1
+    step = barrier(jnp.minimum((right - left) / last, longest_step))
     stretch = barrier((right - left - step * last) / last**4)
-    t = np.arange(NODES, dtype=c.dtype).reshape(-1, *[1] * c.ndim)
+    t = np.arange(count, dtype=left.dtype).reshape(-1, *[1] * left.ndim)
     return right - t * step - t**4 * stretch, step + 4 * t**3 * stretch
 
 

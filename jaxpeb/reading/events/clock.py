@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxpeb.data.fleet import Calendar
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.dates import DAYS_IN, date_of, looks_like_dates, to_days, today
 from jaxpeb.reading.cells.numbers import to_numbers
@@ -11,6 +12,7 @@ from jaxpeb.reading.events.records import MayBeBlank, Records
 from jaxpeb.reading.roles.headers import unit_of
 
 _FAR_AHEAD = 30 * 365  # days. A date beyond, such as 9999-12-31, stands for "still in service".
+_FIRST_OF_1970 = 25569  # in the reader's days, which count as a spreadsheet's do
 _ENDS = ("stop", "retired")
 
 
@@ -103,6 +105,13 @@ class Clock:
     def day(self, system: np.ndarray, age: np.ndarray) -> np.ndarray:
         """The days since the epoch at these ages."""
         return self.origin[system] + age * self._records.days_in_unit()
+
+    @property
+    def calendar(self) -> Calendar | None:
+        """The dates of the ages, if every system's origin is known."""
+        if not np.isfinite(self.origin).all():
+            return None
+        return Calendar(self.origin - _FIRST_OF_1970, self._records.days_in_unit())
 
     def through_the_day(self, end: np.ndarray, system: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Each system's `end`. One at midnight moves on to a failure later that day."""

@@ -16,7 +16,9 @@ from jaxpeb.reporting.findings.evidence import (
     ModelEvidence,
     Rates,
     RepairEstimates,
+    SeasonEvidence,
     Shape,
+    SiteEvidence,
     TrendTests,
 )
 
@@ -117,6 +119,23 @@ class GoodnessOfFit:
     p_value: float
 
 
+@dataclass(frozen=True)
+class Sites:
+    """Whether the sites differ, and whether one is more likely than not the worst."""
+
+    differ: bool
+    worst_is_clear: bool
+    evidence: SiteEvidence
+
+
+@dataclass(frozen=True)
+class Seasons:
+    """Whether the rate follows the seasons."""
+
+    differ: bool
+    evidence: SeasonEvidence
+
+
 TrendAnswer = Trend | NoOneTrend | TrendBetweenRepairs | Unanswered
 
 
@@ -143,17 +162,23 @@ class Decisions:
     effects: tuple[Effect, ...]
     failed_checks: tuple[str, ...]
     goodness_of_fit: GoodnessOfFit | None
+    sites: Sites | None = None
+    seasons: Seasons | None = None
 
 
 def decide(evidence: Evidence, level: float) -> Decisions:
     """The verdicts, with each test at the size 1 - level. None rests on a failed assumption."""
     cut = 1 - level
     effects = sorted(map(_effect, evidence.covariates), key=lambda effect: not effect.clear)
+    sites = evidence.sites
+    seasons = evidence.seasons
     return Decisions(
         answers=_answers_despite_checks(evidence, cut),
         effects=tuple(effects),
         failed_checks=evidence.failed_checks,
         goodness_of_fit=_goodness_of_fit(evidence.goodness_of_fit, evidence.failed_checks, cut),
+        sites=sites and Sites(sites.p_value < cut, sites.chance > 1 / 2, sites),
+        seasons=seasons and Seasons(seasons.p_value < cut, seasons),
     )
 
 

@@ -6,8 +6,10 @@ from typing import Literal
 
 import numpy as np
 
+from jaxpeb.data.seasons import SEASON
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.cautions import rejects_too_often
+from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import counted_systems, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.hypotheses.fits import refit
@@ -88,6 +90,16 @@ class Covariate:
 
 
 @dataclass(frozen=True)
+class SeasonEvidence:
+    """The test that all seasons are alike, and the highest one's rate over the lowest one's."""
+
+    p_value: float
+    highest: str
+    lowest: str
+    ratio: float
+
+
+@dataclass(frozen=True)
 class Spread:
     """What the fitted model makes of differences between systems.
 
@@ -108,6 +120,7 @@ class Heterogeneity:
     p_value: float
     spread: Spread
     has_covariates: bool = False
+    has_sites: bool = False
 
 
 @dataclass(frozen=True)
@@ -124,6 +137,22 @@ class Rates:
     estimate: np.ndarray
     lower: np.ndarray
     age_matters: bool = False
+
+
+@dataclass(frozen=True)
+class SiteEvidence:
+    """The test that the sites are alike, and the site that is most likely the worst.
+
+    Attributes:
+        factor: That site's.
+        chance: That it is the worst.
+    """
+
+    p_value: float
+    site_delta: float
+    worst: str
+    factor: Estimate
+    chance: float
 
 
 @dataclass(frozen=True)
@@ -155,6 +184,8 @@ class Evidence:
     failed_checks: tuple[str, ...] = ()
     goodness_of_fit: Hypothesis | None = None
     under_best_repair: ModelEvidence | None = None
+    sites: SiteEvidence | None = None
+    seasons: SeasonEvidence | None = None
 
 
 def gather(
@@ -172,7 +203,24 @@ def gather(
     if "repair" in failed and not fitted_of(result).model.offers.repair:
         under_best_repair = _under_best_repair(result, level)
     covariates = _covariates(result, summary)
-    return Evidence(fitted, covariates, failed, tests.get("fit"), under_best_repair)
+    sites = _sites(result, tests["sites"], level) if "sites" in tests else None
+    seasons = _seasons(result, tests["seasons"]) if "seasons" in tests else None
+    return Evidence(fitted, covariates, failed, tests.get("fit"), under_best_repair, sites, seasons)
+
+
+def _seasons(result: Fit, test: Hypothesis) -> SeasonEvidence:
+    names = specification_of(result).coding.levels[SEASON]
+    effects = np.array([result.params.get(f"{SEASON}[{name}]", 0.0) for name in names])
+    ratio = float(np.exp(np.ptp(effects)))
+    return SeasonEvidence(test.p_value, names[effects.argmax()], names[effects.argmin()], ratio)
+
+
+def _sites(result: Fit, test: Hypothesis, level: float) -> SiteEvidence:
+    rows = as_rows(site_table(fitted_of(result), level, None))
+    row = max(rows, key=lambda row: row["p_worst"])
+    factor = Estimate(row["factor"], row["factor_lower"], row["factor_upper"])
+    site_delta = result.params["site_delta"]
+    return SiteEvidence(test.p_value, site_delta, row["site"], factor, row["p_worst"])
 
 
 def _of_model(
@@ -186,8 +234,9 @@ def _of_model(
 
     heterogeneity = None
     if test := tests.get("heterogeneity"):
-        has_covariates = bool(specification_of(result).coding.terms)
-        heterogeneity = Heterogeneity(test.p_value, _spread(result), has_covariates)
+        coding = specification_of(result).coding
+        given = (bool(coding.given_columns), bool(coding.sites))
+        heterogeneity = Heterogeneity(test.p_value, _spread(result), *given)
     return ModelEvidence(result.model.name, trend, heterogeneity, _rates(result, systems))
 
 
@@ -248,7 +297,7 @@ def _covariates(result: Fit, summary: Table) -> tuple[Covariate, ...]:
     coding = specification_of(result).coding
     estimates = _estimates(summary)
     found = []
-    for name in coding.columns:
+    for name in coding.given_columns:
         effects = {}
         for term in coding.terms_of(name):
             if term not in result.fixed:

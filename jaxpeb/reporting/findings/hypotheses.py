@@ -5,8 +5,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import Literal, get_args
 
+from jaxpeb.data.seasons import SEASON
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.factors import factor_test
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.repair import RepairNull
 from jaxpeb.inference.hypotheses.trends import TrendMethod, trend
@@ -36,6 +38,10 @@ def run_tests(result: Fit, purpose: Purpose = "tests") -> dict[str, Hypothesis]:
         planned |= _repair_tests(result)
     if len(result.fleet) > 1:
         planned["heterogeneity"] = partial(_heterogeneity, result, purpose)
+    if fitted_of(result).spec.coding.sites:
+        planned["sites"] = partial(_sites, result, purpose)
+    if fitted_of(result).spec.coding.seasons:
+        planned["seasons"] = partial(factor_test, fitted_of(result), SEASON)
     if purpose != "verdicts" and _affords_test_of_fit(result, purpose):
         planned["fit"] = _once(result, "fit", result.test_fit)
 
@@ -99,7 +105,14 @@ def _heterogeneity(result: Fit, purpose: Purpose) -> Hypothesis:
     return asymptotic
 
 
+def _sites(result: Fit, purpose: Purpose) -> Hypothesis:
+    replicates = {} if _affords_bootstrap(result, purpose) else {"replicates": 0}
+    return fitted_of(result).keep(("sites", *replicates), partial(result.test_sites, **replicates))
+
+
 def _affords_bootstrap(result: Fit, purpose: Purpose) -> bool:
+    if fitted_of(result).spec.coding.sites and purpose != "tests":
+        return False  # Each refit costs as much as twenty without sites.
     return len(result.fleet) <= _BOOTSTRAP_UP_TO[purpose]
 
 

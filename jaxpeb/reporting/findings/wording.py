@@ -13,6 +13,8 @@ from jaxpeb.reporting.findings.decisions import (
     Effect,
     GoodnessOfFit,
     NoOneTrend,
+    Seasons,
+    Sites,
     Trend,
     TrendAnswer,
     TrendBetweenRepairs,
@@ -86,11 +88,13 @@ class Context:
 
 
 def sentences(decisions: Decisions, context: Context) -> list[Finding]:
-    """In order: the trend, effects, differences, worst systems, failed checks and test of fit."""
+    """In order: trend, seasons, effects, sites, systems, failed checks and the test of fit."""
     answers = decisions.answers
     found = [
         _under(answers.under, _trend(answers.trend)),
+        *_seasons(decisions.seasons),
         *_effects(decisions.effects, context),
+        *_sites(decisions.sites, context),
         _under(answers.under, _differences(answers.differences)),
         _under(answers.under, _worst(answers.worst, context)),
     ]
@@ -242,12 +246,46 @@ def _differences(differences: Differences | Unanswered) -> Finding:
     test = differences.test
     p = p_text(test.p_value)
     beyond = " beyond what the covariates explain" if test.has_covariates else ""
+    if test.has_sites:
+        beyond = f" within their sites{',' if beyond else ''}{beyond}"
     if differences.verdict == "unclear":
         return Finding(
             f"There is no clear difference between the systems{beyond}.",
             f"Chance could explain their spread ({p}).",
         )
     return Finding(f"The systems differ{beyond}.", f"{_spread(test.spread)} ({p}).")
+
+
+def _seasons(seasons: Seasons | None) -> list[Finding]:
+    if seasons is None:
+        return []
+    found = seasons.evidence
+    p = p_text(found.p_value)
+    if not seasons.differ:
+        return [Finding("There is no clear season.", f"Chance could explain their spread ({p}).")]
+    how_often = f"{number(found.ratio, 2)} times as often in {found.highest} as in {found.lowest}"
+    return [Finding("Failures follow the seasons.", f"They come {how_often} ({p}).")]
+
+
+def _sites(sites: Sites | None, context: Context) -> list[Finding]:
+    if sites is None:
+        return []
+    found = sites.evidence
+    p = p_text(found.p_value)
+    if not sites.differ:
+        headline = "There is no clear difference between the sites."
+        return [Finding(headline, f"Their systems could explain their spread ({p}).")]
+    spread = f"Their factors have a standard deviation of {number(found.site_delta**0.5, 2)} ({p})."
+    factor = found.factor
+    limits = f"{context.interval} {number(factor.lower, 2)} to {number(factor.upper, 2)}"
+    support = (
+        f"Its factor is {number(factor.value, 2)} ({limits}), and the probability that it is the "
+        f"worst is {found.chance:.2f}."
+    )
+    headline = f"The worst site is {found.worst}."
+    if not sites.worst_is_clear:
+        headline = f"No site is clearly the worst; the likeliest is {found.worst}."
+    return [Finding("The sites differ.", spread), Finding(headline, support)]
 
 
 def _spread(spread: Spread) -> str:

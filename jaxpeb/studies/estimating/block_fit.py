@@ -133,7 +133,7 @@ class BlockFit:
 
     def _on_device(self, limits: Array | None) -> Estimates:
         spec = self.spec
-        static = (spec.model, len(spec.coding.terms), spec.dispersion is not None)
+        static = (spec.model, len(spec.coding.terms), tuple(x.name for x in spec.dispersions))
         fixed = np.array([[spec.fixed.get(name, np.nan)] for name in spec.parameters.links])
         z = np.array(intervals.normal_quantile(self.options.level))
         return natural_estimates(static, self.stacked, limits, fixed, z)
@@ -201,7 +201,7 @@ def _with_lanes(_: None, stacked: Array, lanes: Array, columns: Array) -> Array:
 
 @Kernel
 def natural_estimates(
-    static: tuple[FleetModel, int, bool],
+    static: tuple[FleetModel, int, tuple[str, ...]],
     stacked: Array,
     limits: Array | None,
     fixed: Array,
@@ -212,17 +212,17 @@ def natural_estimates(
     Under a log link the standard error is the delta method's: the estimate times that of its log.
 
     Args:
-        static: The model, its number of effects, and whether its dispersion is estimated.
+        static: The model, its number of effects, and the dispersions that are estimated.
         stacked: The stacked `Solution`.
         limits: (2, p, lanes) linked limits, or None for Wald's at `z` standard errors.
         fixed: (p, 1): the natural value of each fixed parameter, and NaN for a free one.
     """
-    model, effects, estimates_dispersion = static
+    model, effects, estimated = static
     parameters = model.parameters(effects)
     solution = Solution.unstack(stacked, len(parameters))
     if limits is None:
-        dispersion = model.dispersion if estimates_dispersion else None
-        limits = intervals.wald_limits(solution, parameters, dispersion, z)
+        dispersions = [x for x in model.dispersions if x.name in estimated]
+        limits = intervals.wald_limits(solution, parameters, dispersions, z)
 
     is_log = np.array([[link == "log"] for link in parameters.links.values()])
     linked = jnp.concatenate([solution.linked[None], limits])  # estimate, lower, upper

@@ -27,6 +27,7 @@ from jaxpeb.studies.estimating.risks import risks_of
 TestName = Literal[
     "heterogeneity",
     "heterogeneity-bootstrap",
+    "sites",
     "fit",
     "minimal-repair",
     "perfect-repair",
@@ -106,6 +107,8 @@ def _run_test(batch: Batch, test: TestName) -> Hypothesis:
             return batch.heterogeneity(replicates=0, seed=0)
         case "heterogeneity-bootstrap":
             return batch.heterogeneity(replicates=REFITS, seed=0)
+        case "sites":
+            return batch.sites_differ(replicates=0, seed=0)
         case "fit":
             return batch.goodness(None, replicates=REFITS, seed=0)
         case "minimal-repair":

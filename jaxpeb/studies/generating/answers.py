@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxpeb.data.sites import SITE, check_two_levels
 from jaxpeb.errors import InputError, check_choice
 from jaxpeb.numerics.types import Array, namespace
 from jaxpeb.simulation.given import TimeRanges
@@ -13,7 +14,7 @@ from jaxpeb.simulation.given_checks import Checks, numbers
 from jaxpeb.simulation.given_packing import GivenArrays
 from jaxpeb.studies.designs import Unchecked
 
-_KEYS = ("failures", "times", "exposure", "end", "start", "covariates", "frailty")
+_KEYS = ("failures", "times", "exposure", "end", "start", "covariates", "sites", "frailty")
 _FORM = 'It must return a dict with "failures" and "exposure", or with "times" and "end"'
 
 
@@ -36,6 +37,8 @@ class Answer(NamedTuple):
         for key, values in returned.items():
             if check_choice("key", key, _KEYS) == "times" and _is_ragged(values):
                 arrays[key] = _padded_rows(values)
+            elif key == "sites" and _are_names(values):
+                arrays[key] = np.unique(np.asarray(values), return_inverse=True)[1] * 1.0
             elif key != "covariates":
                 arrays[key] = _as_floats(key, values)
         if ("failures" in arrays) == ("times" in arrays) or ("exposure" in arrays) == (
@@ -84,6 +87,8 @@ class Answer(NamedTuple):
         per_window = [(systems, slots), (1, slots)]
         for key, shape in self.shapes.items():
             allowed = per_system if key in ("start", "frailty") else [*per_system, *per_window]
+            if key == "sites":
+                allowed = [(systems,)]
             if key == "end" and slots > 1:
                 allowed = [*per_window]
             if shape not in allowed:
@@ -95,6 +100,10 @@ class Answer(NamedTuple):
 def _as_floats(name: str, values: Unchecked) -> Array:
     xp = namespace(*jax.tree.leaves(values))
     return numbers(name, values) if xp is np else xp.asarray(values, float)
+
+
+def _are_names(values: Unchecked) -> bool:
+    return namespace(*jax.tree.leaves(values)) is np and np.asarray(values).dtype.kind in "OU"
 
 
 def _is_ragged(times: Unchecked) -> bool:
@@ -160,7 +169,19 @@ def checked_arrays(
     checks.lengths("exposure", stop - start, counts)
     from_zero = slots == 1 and "start" not in arrays
     given = GivenArrays(counts, None if from_zero else start, stop, arrays.get("times"), columns)
+    if "sites" in arrays:
+        given = given._replace(sites=_numbered_sites(arrays["sites"][..., 0])[..., None])
     return given, ranges
+
+
+def _numbered_sites(labels: np.ndarray) -> np.ndarray:
+    """Each fleet's (fleets, systems) `labels` as numbers from 0; one row if all are the same."""
+    if (labels == labels[:1]).all():
+        labels = labels[:1]
+    numbered = np.array([np.unique(row, return_inverse=True)[1] for row in labels])
+    for site in numbered:
+        check_two_levels(site, SITE)
+    return numbered
 
 
 def _by_window(values: Array) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.sites import SITE
 from jaxpeb.errors import InputError
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.packed.block_sizes import (
@@ -81,7 +82,10 @@ class GeneratedScenario:
         self._first, self._seconds = self._first_answers()
         self.systems, self._slots = self._in_replicate(0, self._first[0].size)
         self.cells = self.systems * self._slots
+        has_sites = "sites" in self._first[0].arrays
         self.coding = Covariates(tuple(self._first[0].covariates))
+        self.coding = self.coding.with_sites(SITE if has_sites else None)
+        self.model = model.with_sites(has_sites)
         self._stated = self._stated_truth(self._key(seed, "replicate"))
         self._first_fleets = self._as_fleets(*stacked(self._first), range(len(self._first)))
         self.first_totals = self._first_fleets.failures.sum(axis=1).astype(int).tolist()
@@ -270,7 +274,7 @@ class GeneratedScenario:
         except InputError as error:
             raise InputError(f"The generator's fleet is not valid. {error}") from error
         fleets = len(given.counts)
-        frailties = None if self.model.dispersion else np.ones((fleets, 1))
+        frailties = None if self.model.dispersions else np.ones((fleets, 1))
         if "frailty" in block.arrays:
             frailties = np.reshape(block.arrays["frailty"], (fleets, -1))
         return GeneratedFleets(self._stated, given, ranges, frailties, replicates)
