@@ -12,6 +12,7 @@ NAMES = (
     "models",
     "effects",
     "repair",
+    "sites",
     "sizes",
     "release",
     "studies",

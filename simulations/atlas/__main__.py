@@ -58,7 +58,7 @@ def label_of(cell: pd.DataFrame) -> str:
     first = cell.iloc[0]
     truth = [column for column in cell if column.startswith("true_")]
     parts = [first["model"]]
-    for column in ("systems", "stop_at_failure", *truth):
+    for column in ("systems", "sites", "design", "stop_at_failure", *truth):
         if pd.notna(first.get(column)):
             parts.append(f"{column.removeprefix('true_')} {first[column]:g}")
     return ", ".join(parts)

@@ -77,7 +77,7 @@ def test_other_models_and_layouts(name, model, covariates):
     fit = fitted(name, model, *covariates)
     posterior = peb.sample_posterior(fit.fleet, model, covariates=covariates, draws=250, warmup=250)
     assert fit._spec.model.pointwise(
-        fit.fleet, fit._coding.matrix(fit.fleet), fit._linked[:, None]
+        fit.fleet, fit._coding, fit._linked[:, None]
     ).sum() == pytest.approx(fit.loglik, abs=1e-6)
     # Each draw, taken as known, gives each system's posterior mean; their mean is the answer.
     drawn = posterior._sample.thinned(50)

@@ -86,6 +86,10 @@ def use_every_kernel():
     site = [f"site {j % 6}" for j in range(30)]
     by_site = totals(np.arange(30) % 7 + 1, np.ones(30), site=site)
     peb.fit(by_site, "constant", covariates=["site"]).summary(method="profile")
+    at_sites = peb.fit(by_site, "constant", sites="site")
+    at_sites.systems(method="plug-in"), at_sites.frequencies(1)
+    fitted = fitted_of(at_sites)
+    fitted.model.pointwise(by_site, fitted.spec.coding, fitted.linked[:, None])
 
     worn = peb.simulate("power-law+kijima-2", REPAIRED, peb.Design(3, 6.0), replicates=2)
     worn_fit = peb.fit(worn[0], "power-law+kijima-2")
