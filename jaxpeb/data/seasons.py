@@ -79,7 +79,7 @@ def periods_ahead(fleet: Fleet, horizon: float, seasons: Seasons) -> PeriodsAhea
         raise InputError(f"The horizon {horizon:g} is beyond any calendar. Shorten it.")
     first = clock.number(today + _SHORTEST_PERIOD)
     last = max(clock.number(today + horizon * days_per_unit - _SHORTEST_PERIOD), first)
-    number = np.arange(first, last + 1)
+    number = np.arange(int(first), int(last) + 1)
     inner_edges = (clock.start(number[1:]) - today).round(4) / days_per_unit
     edges = np.concatenate([[0], inner_edges, [horizon]])
     return PeriodsAhead(edges, clock.names(number), clock.labels(number))

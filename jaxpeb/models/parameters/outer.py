@@ -81,7 +81,9 @@ class Dispersion(abc.ABC):
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         """The log-density of the working value that "integrated" and "hierarchical" assume."""
 
-    def reference_log_prior(self, theta: np.ndarray, position: int, follow_up: FollowUp) -> Array:
+    def reference_log_prior(
+        self, theta: np.ndarray, position: int, follow_up: FollowUp
+    ) -> np.ndarray:
         """The same for the default method, where it is `theta[position]`."""
         return self.log_prior(theta[position], follow_up.mean_count)
 

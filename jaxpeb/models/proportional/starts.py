@@ -42,7 +42,7 @@ def start(likelihood: Likelihood, arrays: FleetArrays) -> Vector:
     repair_names = likelihood.repair.block.names if likelihood.repair else ()
     repair = tuple(zero + 1 for _ in repair_names)  # minimal repair
     effects = arrays.vector(jnp.zeros((len(arrays.covariate_sums), *zero.shape), zero.dtype))
-    variances = tuple(zero for _ in likelihood.dispersions)
+    variances: Params = tuple(zero for _ in likelihood.dispersions)
 
     guessed = _expected(likelihood, arrays, join(linked, repair, effects, variances))
     factor = failures / arrays.fleet_sum(guessed)

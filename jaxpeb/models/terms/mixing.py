@@ -93,7 +93,9 @@ class Mixing(Dispersion):
         xp = namespace(working)
         return working + xp.log(slope) - 1.5 * xp.log1p(mean_count * variance)
 
-    def reference_log_prior(self, theta: np.ndarray, position: int, follow_up: FollowUp) -> Array:
+    def reference_log_prior(
+        self, theta: np.ndarray, position: int, follow_up: FollowUp
+    ) -> np.ndarray:
         """Uniform on the logarithm of the shrinkage factor, with a tail that makes it proper.
 
         That is close to Jeffreys's prior, which gives a few systems the width of Student's t. In
@@ -102,7 +104,9 @@ class Mixing(Dispersion):
         mean_count = follow_up.mean_count
         return self.jeffreys_log_prior(theta[position], mean_count, precision=mean_count)
 
-    def jeffreys_log_prior(self, working: Array, mean_count: np.ndarray, precision: Array) -> Array:
+    def jeffreys_log_prior(
+        self, working: Array, mean_count: np.ndarray, precision: Array
+    ) -> np.ndarray:
         """That density, for a factor that its own data give with this `precision`."""
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
         xp = namespace(working)

@@ -42,7 +42,9 @@ class SiteMixing(Dispersion):
     def log_prior(self, working: Array, mean_count: np.ndarray) -> np.ndarray:
         return self.family.log_prior(working, mean_count)
 
-    def reference_log_prior(self, theta: np.ndarray, position: int, follow_up: FollowUp) -> Array:
+    def reference_log_prior(
+        self, theta: np.ndarray, position: int, follow_up: FollowUp
+    ) -> np.ndarray:
         """Given delta, the prior of delta one level up.
 
         A site of k systems gives its factor with the precision P = k / (1 / mean count + delta).

@@ -177,8 +177,8 @@ def decide(evidence: Evidence, level: float) -> Decisions:
         effects=tuple(effects),
         failed_checks=evidence.failed_checks,
         goodness_of_fit=_goodness_of_fit(evidence.goodness_of_fit, evidence.failed_checks, cut),
-        sites=sites and Sites(sites.p_value < cut, sites.chance > 1 / 2, sites),
-        seasons=seasons and Seasons(seasons.p_value < cut, seasons),
+        sites=Sites(sites.p_value < cut, sites.chance > 1 / 2, sites) if sites else None,
+        seasons=Seasons(seasons.p_value < cut, seasons) if seasons else None,
     )
 
 
