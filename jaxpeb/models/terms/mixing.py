@@ -105,13 +105,13 @@ class Mixing(Dispersion):
         return self.jeffreys_log_prior(theta[position], mean_count, precision=mean_count)
 
     def jeffreys_log_prior(
-        self, working: Array, mean_count: np.ndarray, precision: Array
+        self, working: Array, mean_count: np.ndarray, precision: Array, tail: float = _TAIL
     ) -> np.ndarray:
         """That density, for a factor that its own data give with this `precision`."""
         variance, slope = self.shrinking_variance(self.linked(working, mean_count))
         xp = namespace(working)
         log_jacobian = working + xp.log(slope)
-        return log_jacobian - xp.log1p(precision * variance) - xp.log1p(variance / _TAIL)
+        return log_jacobian - xp.log1p(precision * variance) - xp.log1p(variance / tail)
 
     def shrinking_variance(self, delta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The variance on which shrinkage depends, and its slope in delta."""

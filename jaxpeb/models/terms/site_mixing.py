@@ -10,6 +10,10 @@ from jaxpeb.models.parts.frailties import GammaFrailty
 from jaxpeb.models.terms.mixing import Mixing, mixing_of
 from jaxpeb.numerics.types import Array
 
+# The variance from which the prior falls off. With delta's 4, an effect of two sites against two
+# others was covered in only 92% of 400 fleets.
+_TAIL = 20.0
+
 
 @dataclass(frozen=True)
 class SiteMixing(Dispersion):
@@ -48,7 +52,7 @@ class SiteMixing(Dispersion):
         """Given delta, the prior of delta one level up.
 
         A site of k systems gives its factor with the precision P = k / (1 / mean count + delta).
-        In the variance v the density is P / ((1 + P v) (1 + v / 4)). But for the tails, the two
+        In the variance v the density is P / ((1 + P v) (1 + v / 20)). But for the tails, the two
         priors together are then Jeffreys's for a balanced analysis of variance.
         """
         mean_count = follow_up.mean_count
@@ -57,5 +61,5 @@ class SiteMixing(Dispersion):
             delta = self.linked(theta[position - 1], mean_count)
             noise = noise + self.family.shrinking_variance(delta)[0]
         precision = follow_up.site_size / noise
-        shape = self.family.jeffreys_log_prior(theta[position], mean_count, precision)
+        shape = self.family.jeffreys_log_prior(theta[position], mean_count, precision, _TAIL)
         return shape + np.log(precision)
