@@ -26,6 +26,6 @@ def command(
     rows = [{"check": name, **check._asdict()} for name, check in checks.items()]
     show(
         as_json,
-        lambda: {"model": result.model.name, "checks": rows},
+        lambda: {"model": result.model.name, "checks": rows, "causes": checks.causes},
         lambda: "\n".join(map(printable, repr(checks).split("\n"))),
     )

@@ -80,6 +80,7 @@ class Reading(TypedDict, total=False):
     sheet: str | None
     register_sheet: str | None
     encoding: str | None
+    resolution: str | None
 
 
 _READING = {
@@ -101,6 +102,7 @@ _READING = {
     "sheet": "The sheet of a workbook.",
     "register_sheet": "The same for the register.",
     "encoding": "The encoding of a text file.",
+    "resolution": "The unit to which times were rounded; 0 if exact. By default, it is found.",
 }
 #: These may be repeated, and their values are joined by commas.
 _JOINED = ("columns", "failure_codes", "maintenance_codes")

@@ -79,6 +79,7 @@ class Fleet:
             `times`. A missing one is NaN or "".
         actions: The preventive actions.
         calendar: The date of each age; None where the records have no dates.
+        resolution: The unit to which `times` were rounded, or 0 if they are exact.
 
     Example:
         >>> import jaxpeb as peb
@@ -102,6 +103,7 @@ class Fleet:
     failure_columns: dict[str, np.ndarray] = field(default_factory=dict)
     actions: Actions = field(default_factory=Actions.none)
     calendar: Calendar | None = None
+    resolution: float = 0.0
 
     def __post_init__(self) -> None:
         if not len(self.retired):
@@ -309,6 +311,28 @@ def join_windows(fleet: Fleet, columns: Sequence[str] = ()) -> Fleet:
         stop=fleet.stop[np.roll(first, -1)],
         counts=np.add.reduceat(fleet.counts, np.flatnonzero(first)),
         columns={name: column[first] for name, column in fleet.columns.items()},
+    )
+
+
+def cut_windows(fleet: Fleet, window: np.ndarray, start: np.ndarray) -> Fleet:
+    """A fleet of exact times in pieces, each in its `window` from its `start`. Both are in order.
+
+    Every window's first piece starts where the window does.
+    """
+    assert fleet.times is not None
+    stop = np.roll(start, -1)
+    is_last = np.diff(window, append=-1) != 0
+    stop[is_last] = fleet.stop
+    # Complex numbers sort by their real part first: by window, and then by age.
+    piece = np.searchsorted(window + 1j * stop, failure_windows(fleet) + 1j * fleet.times)
+    return replace(
+        fleet,
+        layout="start-stop",
+        owner=fleet.owner[window],
+        start=start,
+        stop=stop,
+        counts=np.bincount(piece, minlength=len(window)),
+        columns={name: column[window] for name, column in fleet.columns.items()},
     )
 
 

@@ -5,7 +5,7 @@ from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
-from jaxpeb.data.fleet import Calendar, Fleet, failure_windows
+from jaxpeb.data.fleet import Calendar, Fleet, cut_windows, failure_windows
 from jaxpeb.errors import InputError, check_choice
 
 Seasons = Literal["quarter", "month"]
@@ -60,14 +60,19 @@ def as_of_day(fleet: Fleet) -> float:
 
 def with_seasons(fleet: Fleet, seasons: Seasons) -> Fleet:
     """`fleet` with each window in one season, which the column `SEASON` names."""
+    cut, number = in_periods(fleet, seasons)
+    names = np.array(SEASON_NAMES[seasons], object)
+    return replace(cut, columns=cut.columns | {SEASON: names[number % len(names)]})
+
+
+def in_periods(fleet: Fleet, seasons: Seasons) -> tuple[Fleet, np.ndarray]:
+    """`fleet` with each window in one quarter or month, and its number from the first of 1970."""
     clock = _Clock(fleet, seasons)
     if fleet.layout == "counts":
         raise InputError("Totals do not say in which seasons the failures came. Give their dates.")
     if fleet.times is None:
-        number = clock.of_intervals()
-    else:
-        fleet, number = clock.cut_windows()
-    return replace(fleet, columns=fleet.columns | {SEASON: clock.names(number)})
+        return fleet, clock.of_intervals()
+    return clock.of_times()
 
 
 def periods_ahead(fleet: Fleet, horizon: float, seasons: Seasons) -> PeriodsAhead:
@@ -143,10 +148,9 @@ class _Clock:
             )
         return number
 
-    def cut_windows(self) -> tuple[Fleet, np.ndarray]:
+    def of_times(self) -> tuple[Fleet, np.ndarray]:
         """The fleet with its windows cut where a period begins, and the period of each."""
         fleet = self._fleet
-        assert fleet.times is not None
         # The margin keeps a window that was cut before from being cut again by rounding.
         first = self.number(self.calendar.day(fleet.owner, fleet.start) + _SECOND / 10)
         last = self.number(self.calendar.day(fleet.owner, fleet.stop) - _SECOND / 10)
@@ -155,20 +159,6 @@ class _Clock:
         window = np.repeat(np.arange(len(pieces)), pieces)
         number = first[window] + np.arange(len(window)) - offset[window]
 
-        owner = fleet.owner[window]
-        start = self.calendar.age(owner, self.start(number))
+        start = self.calendar.age(fleet.owner[window], self.start(number))
         start[offset] = fleet.start
-        stop = np.roll(start, -1)
-        stop[offset + pieces - 1] = fleet.stop
-        # Complex numbers sort by their real part first: by window, and then by age.
-        piece = np.searchsorted(window + 1j * stop, failure_windows(fleet) + 1j * fleet.times)
-        cut = replace(
-            fleet,
-            layout="start-stop",
-            owner=owner,
-            start=start,
-            stop=stop,
-            counts=np.bincount(piece, minlength=len(window)),
-            columns={name: column[window] for name, column in fleet.columns.items()},
-        )
-        return cut, number
+        return cut_windows(fleet, window, start), number

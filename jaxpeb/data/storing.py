@@ -31,6 +31,7 @@ def facts_to_json(fleet: Fleet) -> JsonObject:
         },
         "actions": {name: x.tolist() for name, x in fleet.actions._asdict().items()},
         "calendar": _calendar_to_json(fleet.calendar),
+        "resolution": fleet.resolution,
     }
 
 
@@ -68,6 +69,7 @@ def fleet_from_json(stored: JsonObject) -> Fleet:
         failure_columns=_columns(stored.get("failure_columns", {})),
         actions=Actions(np.array(actions["system"], np.int64), np.array(actions["time"], float)),
         calendar=_calendar_from_json(stored.get("calendar")),
+        resolution=check_positive("resolution", stored.get("resolution", 0), or_zero=True),
     )
     if not _is_consistent(fleet):
         raise InputError("Its records are damaged: their arrays do not agree.")

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet, failure_windows
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.rounding import has_exact_ties
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
@@ -32,15 +33,6 @@ def check_identified(fleet: Fleet, spec: Specification) -> None:
     if not observed.all():
         matrix = matrix.take(observed)
     _check_terms(spec, matrix, fleet.counts[observed])
-
-
-def has_ties(fleet: Fleet) -> bool:
-    """Whether some system has two failures at one time."""
-    if fleet.times is None:
-        return False
-    same_system = np.diff(fleet.owner[failure_windows(fleet)]) == 0
-    same_time = np.diff(fleet.times) == 0
-    return bool((same_system & same_time).any())
 
 
 def needs_ages(spec: Specification) -> bool:
@@ -138,10 +130,11 @@ def _check_not_collinear(terms: list[str], scatter: np.ndarray) -> None:
 def check_solved(solution: Solution, fleet: Fleet, spec: Specification, solver: str) -> None:
     """Raise a `NoEstimateError` unless the one fleet of `solution` has an estimate."""
     status = solution.status[0]
-    if status > Status.BOUNDARY and spec.parameters.named("repair") and has_ties(fleet):
+    if status > Status.BOUNDARY and spec.parameters.named("repair") and has_exact_ties(fleet):
         raise NoEstimateError(
             f"The likelihood of {spec.model.name} has no maximum: two failures of a system at one "
-            "time make it unbounded as q goes to 0. Count them as one, or fix q."
+            "time make it unbounded as q goes to 0. Count them as one, fix q, or give the "
+            "--resolution to which they were rounded."
         )
     if status == Status.NOT_CONVERGED:
         raise NoEstimateError(_why_not_converged(spec, solver), "not_converged")

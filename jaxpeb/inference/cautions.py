@@ -6,6 +6,8 @@ The thresholds are round numbers that enclose those cells.
 
 import warnings
 
+import numpy as np
+
 from jaxpeb.errors import JaxpebError, JaxpebWarning
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses.conditional_trends import conditional_trend
@@ -26,6 +28,8 @@ _ENOUGH_UNEVEN_SYSTEMS = 20
 # Outside these p-values, a test's excess of rejections would not change its verdict.
 _CLEARLY_SIGNIFICANT = 0.001
 _CLEARLY_NOT_SIGNIFICANT = 0.1
+_FEWEST_RETIRED = 3  # Fewer systems can have even counts by chance.
+_SET_NUMBER_MAY_SLIP = 2  # Above this count, one more failure may have come before the retirement.
 
 
 def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
@@ -83,6 +87,28 @@ def rejects_too_often(fitted: Fitted, p: float) -> str:
     return (
         f"With {count} failures, the likelihood ratio finds a trend too often: up to 19% at a "
         'nominal 5%. The tests "laplace" and "mil-hdbk-189" hold their size.'
+    )
+
+
+def retired_by_count(fitted: Fitted, p: float) -> str:
+    """For the tests that take each system's end as set beforehand, where it seems not to be.
+
+    A system that is retired soon after a set number of failures has a last one close to its end,
+    which those tests take for a rising rate. Such systems have far more even counts than chance.
+    """
+    fleet = fitted.records
+    ended = ~fleet.failure_truncated
+    if ended.sum() < _FEWEST_RETIRED or np.ptp(fleet.end[ended]) == 0:
+        return ""
+    counts = fleet.failures[ended]
+    share_at_most = np.mean(counts >= counts.max() - (counts.max() > _SET_NUMBER_MAY_SLIP))
+    even = counts.var() < counts.mean() / 2 and share_at_most >= 1 / 2
+    if not (even and p < _CLEARLY_NOT_SIGNIFICANT):
+        return ""
+    return (
+        f"Most systems end with about {counts.max()} failures. If that is why they were retired, "
+        'this test finds a trend too often: up to 26% at a nominal 5%. "likelihood-ratio" holds '
+        "its size."
     )
 
 

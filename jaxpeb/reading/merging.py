@@ -59,6 +59,7 @@ def merge(old: Fleet, new: Fleet, same_systems: bool | None) -> Fleet:
         columns=columns,
         failure_columns=of_failures,
         time_unit=unit,
+        resolution=min(old.resolution, new.resolution),
         calendar=_joint_calendar(old, new, merged.names),
         origin="old and new records",
     )

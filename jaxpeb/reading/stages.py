@@ -1,11 +1,14 @@
 """`read_fleet`: any table of failure records to a `Fleet`, in four stages."""
 
+import contextlib
 import logging
 import warnings
+from dataclasses import replace
 from typing import NamedTuple, Unpack
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.data.rounding import found_resolution
+from jaxpeb.errors import InputError, JaxpebWarning, check_positive
 from jaxpeb.reading.account import Account
 from jaxpeb.reading.assembly import assemble, differing_in_case
 from jaxpeb.reading.cells.sources import Source, open_table
@@ -46,6 +49,7 @@ def read_fleet(
     records_from: Date | None = None,
     register: Source | None = None,
     register_sheet: str | None = None,
+    resolution: float | None = None,
 ) -> Fleet:
     """Read failure records from a file, a table in memory, or "-" (standard input).
 
@@ -72,6 +76,8 @@ def read_fleet(
         records_from: The date before which failures were not recorded.
         register: A second table with one row for each system, also for those without a record:
             its in-service and retirement dates, and its covariates.
+        resolution: The unit to which failure times were rounded, or 0 if they are exact. By default
+            it is found from the data. It matters only where a system has two at one time.
 
     Example:
         >>> orders = {"pump": "A", "date": ["2021-03-01", "2021-07-01"], "type": ["CM", "PM"]}
@@ -90,6 +96,7 @@ def read(
     encoding: str | None = None,
     register: Source | None = None,
     register_sheet: str | None = None,
+    resolution: float | str | None = None,
     **given: Unpack[Given],
 ) -> Reading:
     """`read_fleet`, with the account of how the file was taken.
@@ -149,7 +156,16 @@ def read(
     if windows.clock.dated:
         account.notes.append(f"dates as ages in {unit}")
     fleet = assemble(records, windows, unit)
+    fleet = replace(fleet, resolution=_resolution(fleet, resolution))
     for doubt in account.doubts:
         warnings.warn(doubt, JaxpebWarning, stacklevel=3)
     logging.getLogger("jaxpeb").info("Read %s", fleet.describe())
     return Reading(fleet, account)
+
+
+def _resolution(fleet: Fleet, given: float | str | None) -> float:
+    if given is None:
+        return found_resolution(fleet)
+    with contextlib.suppress(ValueError, TypeError):  # The command line gives it as text.
+        given = float(given)
+    return check_positive("--resolution", given, or_zero=True)

@@ -247,7 +247,7 @@ def _checks(fit: Fit, tests: dict[str, Hypothesis], checks: Checks) -> Iterator[
     ]
     yield heading("Checks")
     yield table(from_rows(rows))
-    yield from (note(check.answer) for check in checks.values() if check.failed is False)
+    yield from (note(f"{name}: {check.answer}") for name, check in checks.items())
     yield note("A test is left out where these data do not allow it, or where it would take long.")
     yield from _frequencies(fit)
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.rounding import has_exact_ties, repeats
 from jaxpeb.data.text import counted, printable
 from jaxpeb.errors import check_probability
-from jaxpeb.estimation.diagnosis import has_ties
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.status import STATUS_NAMES
 from jaxpeb.inference import cautions
@@ -120,7 +120,13 @@ def _repair_notes(fitted: Fitted) -> list[str]:
             actions = "repairs" if name == "q" else "preventive actions"
             state = "as good as new" if values[name] == 0 else "as bad as old"
             found.append(f"{name} is exactly {values[name]:g}: {actions} leave a system {state}.")
-    if "q" in parameters.free and has_ties(fitted.records):
+    fleet = fitted.records
+    if fitted.model.offers.repair and fleet.resolution and (ties := repeats(fleet).sum()):
+        found.append(
+            f"Times seem rounded to {fleet.resolution:.4g}, so failures of a system at one time "
+            f"({counted(ties, 'tie')}) are spread over that. --resolution gives another unit."
+        )
+    if "q" in parameters.free and has_exact_ties(fleet):
         found.append(
             "Two failures of a system at one time make the likelihood unbounded as q goes to 0 "
             "with beta below 1. This is the best maximum away from 0."

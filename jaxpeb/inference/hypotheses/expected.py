@@ -20,7 +20,7 @@ def expected_by_window(spec: Specification, linked: np.ndarray, fleet: Fleet) ->
 
 def expected_by_system(spec: Specification, linked: np.ndarray, fleet: Fleet) -> np.ndarray:
     """The (..., systems) expected failures at the (p, ...) `linked`, given the actual repairs."""
-    stretches, expected = _expected_by_stretch(spec, linked, fleet)
+    stretches, expected = expected_by_stretch(spec, linked, fleet)
     return sum_by(fleet.owner[stretches.window], expected)
 
 
@@ -34,7 +34,7 @@ def expected_shares(
     """
     if fleet.times is None:
         raise InputError("This needs exact failure times, and these data are counts.")
-    stretches, expected = _expected_by_stretch(spec, linked, fleet)
+    stretches, expected = expected_by_stretch(spec, linked, fleet)
     owner = fleet.owner[stretches.window]
     totals = sum_by(owner, expected)
 
@@ -47,7 +47,7 @@ def expected_shares(
     return np.clip(so_far / totals[system], 0, 1), system
 
 
-def _expected_by_stretch(
+def expected_by_stretch(
     spec: Specification, linked: np.ndarray, fleet: Fleet
 ) -> tuple[AtRisk, np.ndarray]:
     """The stretches between events, and the (..., stretches) failures expected in each."""

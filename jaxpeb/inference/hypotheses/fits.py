@@ -98,5 +98,5 @@ def refit(fitted: Fitted, spec: Specification) -> Fitted:
     """One fleet's records under another specification."""
     if spec == fitted.spec:
         return fitted
-    key = (spec.model, spec.restrictions)  # The tests and the checks ask for the same few.
+    key = (spec.model, spec.label)  # The tests and the checks ask for the same few.
     return fitted.keep(key, lambda: fit_one(fitted.records, spec))

@@ -10,7 +10,7 @@ from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.solution import Solution
 from jaxpeb.estimation.status import Status
 from jaxpeb.inference.grids.hyperposterior import Hyperposterior, integrated_loglik
-from jaxpeb.inference.grids.joint import hyperposterior
+from jaxpeb.inference.grids.joint import dispersion_of, hyperposterior
 from jaxpeb.inference.intervals.likelihood_limits import (
     Curve,
     boundary_cuts,
@@ -133,6 +133,22 @@ class OuterProfile:
 
     def _integrated_at(self, u: Array, places: Array) -> np.ndarray:
         return self._integrated(self._maxima(u, places))
+
+
+def restricted_dispersion(fitted: Fitted) -> float:
+    """One fleet's dispersion at the top of its integrated likelihood, as REML estimates a variance.
+
+    That top is the vertex of the parabola through the highest node and its neighbours.
+    """
+    dispersion, _ = dispersion_of(fitted)
+    traced = OuterProfile(fitted, np.array([0]), dispersion.name).traced
+    u = traced.u[:, 0]
+    heights = np.nan_to_num(traced.integrated[:, 0], nan=-1e100, neginf=-1e100)
+    middle = np.clip(heights.argmax(), 1, len(u) - 2)
+    near = slice(middle - 1, middle + 2)
+    bend, slope, _ = np.polyfit(u[near], heights[near], 2)
+    top = np.clip(-slope / (2 * bend), *u[near][[0, -1]]) if bend < 0 else u[heights.argmax()]
+    return float(dispersion.linked(top, fitted.solution.mean_count)[0])
 
 
 def _without_spike(loglik: np.ndarray, maximum: np.ndarray) -> np.ndarray:

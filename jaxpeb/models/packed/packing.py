@@ -9,6 +9,7 @@ import numpy as np
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.design_matrix import DesignMatrix
 from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_windows, last_windows
+from jaxpeb.data.rounding import untied
 from jaxpeb.models.packed.arrays import Ends, FleetArrays, Scaling, Windows
 from jaxpeb.models.packed.assembly import assemble, choose_scaling
 from jaxpeb.models.packed.effects import MOST_DENSE_LEVELS, Regressors
@@ -70,7 +71,7 @@ class _ListedTimes(NamedTuple):
 
 def _pack_gaps(fleet: Fleet, coding: Covariates, needs: Needs) -> FleetArrays:
     """`fleet` with a window for each gap between events. Its weight is 1 if a failure ends it."""
-    window, start, stop, failed, acted = cut_at_events(fleet)
+    window, start, stop, failed, acted = cut_at_events(untied(fleet))
     columns = {name: fleet.columns[name][window] for name in coding.columns}
     gaps = replace(
         fleet, owner=fleet.owner[window], start=start, stop=stop, counts=failed, columns=columns

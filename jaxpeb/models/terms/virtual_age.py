@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet, cut_at_events, failure_windows, join_windows, spells
+from jaxpeb.data.rounding import untied
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.arrays import Ends, FleetArrays
 from jaxpeb.models.packed.padding import fine_bucket, pad
@@ -123,7 +124,7 @@ class VirtualAge:
 
     def at_risk(self, fleet: Fleet, q: np.ndarray) -> AtRisk:
         """The gaps of `fleet` at their virtual ages, for the (parameters, ...) values `q`."""
-        window, start, stop, failed, acted = cut_at_events(fleet)
+        window, start, stop, failed, acted = cut_at_events(untied(fleet))
         length = stop - start
 
         # Padded sizes let many fleets, and many numbers of draws, share one program.
@@ -153,7 +154,7 @@ class VirtualAge:
             )
         process.check(fleet)
         power_law = process.trend is not None and process.trend.exponent is not None
-        if power_law and not self.rule.has_q:
+        if power_law and not self.rule.has_q and not fleet.resolution:
             self._check_no_ties(fleet, fleet.times)
 
     def _check_no_ties(self, fleet: Fleet, times: np.ndarray) -> None:
@@ -164,5 +165,5 @@ class VirtualAge:
             raise InputError(
                 f"System {fleet.names[system[tied[0]]]} has two failures at "
                 f"{times[tied[0]]:g}, and a gap of 0 has a rate of 0 or infinity under "
-                f"{self.rule.name}. Count them as one, or fit kijima-1."
+                f"{self.rule.name}. Count them as one, or give their --resolution."
             )

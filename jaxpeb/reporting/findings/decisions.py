@@ -7,8 +7,10 @@ from typing import Literal
 
 import numpy as np
 
+from jaxpeb.inference.hypotheses.causes import TIMING
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.reporting.findings.evidence import (
+    Better,
     Covariate,
     Estimate,
     Evidence,
@@ -34,6 +36,8 @@ class Unanswered(Enum):
 
     NO_TEST = auto()  # The data allow none: they are totals, or of one system.
     REPAIRS = auto()  # Minimal repair is rejected, and no other rule has an estimate.
+    BURSTS = auto()  # Failures come in runs, which pass for differences between systems.
+    MISFIT = auto()  # Several checks fail, and the data cannot choose between their faults.
 
 
 @dataclass(frozen=True)
@@ -68,6 +72,7 @@ class TrendBetweenRepairs:
     verdict: Direction
     estimates: Mapping[str, Estimate]
     has_q: bool
+    minimal: bool = False  # whether q is 1, so that the virtual age is the true one
 
 
 @dataclass(frozen=True)
@@ -164,12 +169,15 @@ class Decisions:
     goodness_of_fit: GoodnessOfFit | None
     sites: Sites | None = None
     seasons: Seasons | None = None
+    undecided: tuple[str, ...] = ()
+    better: Better | None = None
 
 
 def decide(evidence: Evidence, level: float) -> Decisions:
     """The verdicts, with each test at the size 1 - level. None rests on a failed assumption."""
     cut = 1 - level
-    effects = sorted(map(_effect, evidence.covariates), key=lambda effect: not effect.clear)
+    effects = [_effect(covariate, cut) for covariate in evidence.covariates]
+    effects.sort(key=lambda effect: not effect.clear)
     sites = evidence.sites
     seasons = evidence.seasons
     return Decisions(
@@ -179,6 +187,8 @@ def decide(evidence: Evidence, level: float) -> Decisions:
         goodness_of_fit=_goodness_of_fit(evidence.goodness_of_fit, evidence.failed_checks, cut),
         sites=Sites(sites.p_value < cut, sites.chance > 1 / 2, sites) if sites else None,
         seasons=Seasons(seasons.p_value < cut, seasons) if seasons else None,
+        undecided=evidence.undecided,
+        better=evidence.better,
     )
 
 
@@ -186,6 +196,11 @@ def _answers_despite_checks(evidence: Evidence, cut: float) -> Answers:
     """The fitted model's answers, with those replaced that a failed check undermines."""
     failed = evidence.failed_checks
     assumes_minimal_repair = isinstance(evidence.fitted.trend, TrendTests)
+    if set(evidence.undecided) & set(TIMING):
+        answers = _answers(evidence.fitted, cut)
+        in_doubt = {"repair", "bursts"} & set(evidence.undecided)
+        differences = Unanswered.MISFIT if in_doubt else answers.differences
+        return Answers(Unanswered.MISFIT, differences, answers.worst)
     if assumes_minimal_repair and "repair" in failed:
         other = evidence.under_best_repair
         if other is None:
@@ -199,6 +214,8 @@ def _answers_despite_checks(evidence: Evidence, cut: float) -> Answers:
     differences = answers.differences
     if "outlier" in failed:
         differences = _differences_despite_outlier(differences)
+    if "bursts" in failed and isinstance(differences, Differences):
+        return Answers(trend, Unanswered.BURSTS, Unanswered.BURSTS)
     return Answers(trend, differences, answers.worst)
 
 
@@ -257,7 +274,8 @@ def _trend_if_significant(tests: TrendTests) -> Trend | None:
 
 def _trend_between_repairs(repairs: RepairEstimates) -> TrendBetweenRepairs:
     free = {name: repairs.estimates[name] for name in repairs.free}
-    return TrendBetweenRepairs(_direction(repairs), free, has_q="q" in repairs.estimates)
+    q = repairs.estimates.get("q")
+    return TrendBetweenRepairs(_direction(repairs), free, bool(q), minimal=bool(q and q.value == 1))
 
 
 def _direction(repairs: RepairEstimates) -> Direction:
@@ -270,11 +288,13 @@ def _direction(repairs: RepairEstimates) -> Direction:
     return "unclear"
 
 
-def _effect(covariate: Covariate) -> Effect:
+def _effect(covariate: Covariate, cut: float) -> Effect:
     # How far each interval lies from no effect. It is negative where it covers that.
     margins = {level: max(x.lower, -x.upper) for level, x in covariate.effects.items()}
     ranked = sorted(margins, key=lambda level: -margins[level])
     clear = tuple(level for level in ranked if margins[level] > 0)
+    if covariate.p_value is not None and covariate.p_value >= cut:
+        clear = ()  # Among many levels, chance alone puts some intervals off 0.
     return Effect(covariate, ranked[0], clear)
 
 

@@ -12,12 +12,14 @@ from jaxpeb.inference.cautions import rejects_too_often
 from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import counted_systems, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.factors import factor_test
 from jaxpeb.inference.hypotheses.fits import refit
 from jaxpeb.inference.hypotheses.heterogeneity import with_dispersion
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.repair_rules import best_repair
+from jaxpeb.inference.intervals.outer_profile import restricted_dispersion
 from jaxpeb.models.interface.fleet_model import common_baseline_of
-from jaxpeb.reporting.findings.hypotheses import with_common_shape
+from jaxpeb.reporting.findings.hypotheses import better_fit, with_common_shape
 from jaxpeb.results.fit import Fit, fit_specification, fitted_of, specification_of
 from jaxpeb.results.summary import summary_table
 from jaxpeb.results.tables import Table, as_rows
@@ -25,6 +27,8 @@ from jaxpeb.results.tables import Table, as_rows
 # A baseline can be 0 or infinite at the virtual age 0, so that age counts as this share of the
 # greatest. Any share would do that is far below real ages and far above underflow.
 _YOUNGEST = 1e-12
+# With more effects than this share of the systems, delta's estimate is too low by more than that.
+_SHARE_OF_EFFECTS = 0.1
 
 
 @dataclass(frozen=True)
@@ -82,11 +86,15 @@ class Covariate:
     """A column's effects, as logarithms of rate ratios.
 
     A factor has one for each level but its `reference`. A number has no reference, and one effect.
+
+    Attributes:
+        p_value: For a factor of several effects, that of all of them together.
     """
 
     name: str
     reference: str | None
     effects: Mapping[str, Estimate]
+    p_value: float | None = None
 
 
 @dataclass(frozen=True)
@@ -106,11 +114,13 @@ class Spread:
     Attributes:
         delta: Where it is "estimated" or "held".
         stand_in: The name of the model that was tested in its place.
+        effects: How many were so many that `delta` allows for their estimation; else 0.
     """
 
     kind: Literal["estimated", "held", "stand-in", "ignored"]
     delta: float = np.nan
     stand_in: str = ""
+    effects: int = 0
 
 
 @dataclass(frozen=True)
@@ -169,12 +179,22 @@ class ModelEvidence:
 
 
 @dataclass(frozen=True)
+class Better:
+    """The fleet's MTBF now, under a baseline that fits where the user's does not."""
+
+    model: str
+    mtbf: float
+
+
+@dataclass(frozen=True)
 class Evidence:
     """All that the findings rest on.
 
     Attributes:
         fitted: From the user's model.
-        failed_checks: The names of those of `Fit.check` that fail.
+        failed_checks: The names of those of `Fit.check` that fail, and that no other explains.
+        undecided: Those of them between which the data cannot choose.
+        better: Where the baseline's shape is the cause.
         under_best_repair: Where the model assumes minimal repair and that check fails: from the
             repair rule that fits best, if it has an estimate.
     """
@@ -186,6 +206,8 @@ class Evidence:
     under_best_repair: ModelEvidence | None = None
     sites: SiteEvidence | None = None
     seasons: SeasonEvidence | None = None
+    undecided: tuple[str, ...] = ()
+    better: Better | None = None
 
 
 def gather(
@@ -197,15 +219,32 @@ def gather(
     level: float,
 ) -> Evidence:
     """The evidence in a fit's tests, checks and tables. The arguments are those of `findings`."""
-    failed = tuple(name for name, check in checks.items() if check.failed)
+    failed = (*checks.causes, *checks.undecided)
     fitted = _of_model(result, tests, systems, level)
     under_best_repair = None
-    if "repair" in failed and not fitted_of(result).model.offers.repair:
+    if "repair" in checks.causes and not fitted_of(result).model.offers.repair:
         under_best_repair = _under_best_repair(result, level)
     covariates = _covariates(result, summary)
     sites = _sites(result, tests["sites"], level) if "sites" in tests else None
     seasons = _seasons(result, tests["seasons"]) if "seasons" in tests else None
-    return Evidence(fitted, covariates, failed, tests.get("fit"), under_best_repair, sites, seasons)
+    return Evidence(
+        fitted=fitted,
+        covariates=covariates,
+        failed_checks=failed,
+        goodness_of_fit=tests.get("fit"),
+        under_best_repair=under_best_repair,
+        sites=sites,
+        seasons=seasons,
+        undecided=checks.undecided,
+        better=_better(result) if "shape" in checks.causes else None,
+    )
+
+
+def _better(result: Fit) -> Better | None:
+    other = better_fit(result)
+    if other is None:
+        return None
+    return Better(other.model.name, other.current(method="plug-in")["mtbf"])
 
 
 def _seasons(result: Fit, test: Hypothesis) -> SeasonEvidence:
@@ -304,7 +343,8 @@ def _covariates(result: Fit, summary: Table) -> tuple[Covariate, ...]:
                 level = term.removeprefix(name)[1:-1]  # B in "site[B]"; a number has none.
                 effects[level] = estimates[term]
         if effects:
-            found.append(Covariate(name, coding.reference.get(name), effects))
+            p = factor_test(fitted_of(result), name).p_value if len(effects) > 1 else None
+            found.append(Covariate(name, coding.reference.get(name), effects, p))
     return tuple(found)
 
 
@@ -312,6 +352,10 @@ def _spread(result: Fit) -> Spread:
     if "delta" in result.fixed:
         return Spread("held", result.fixed["delta"])
     if "delta" in result.params:
+        fitted = fitted_of(result)
+        effects = len(set(fitted.spec.coding.terms) - set(result.fixed))
+        if effects > 1 and effects > _SHARE_OF_EFFECTS * len(result.fleet):
+            return Spread("estimated", restricted_dispersion(fitted), effects=effects)
         return Spread("estimated", result.params["delta"])
     if stand_in := fitted_of(result).model.offers.stand_in:
         return Spread("stand-in", stand_in=stand_in.name)

@@ -7,13 +7,13 @@ from typing import Literal, get_args
 
 from jaxpeb.data.seasons import SEASON
 from jaxpeb.errors import JaxpebError
-from jaxpeb.inference.hypotheses.checks import Checks
+from jaxpeb.inference.hypotheses.checks import Checks, remedy_for
 from jaxpeb.inference.hypotheses.factors import factor_test
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.hypotheses.repair import RepairNull
 from jaxpeb.inference.hypotheses.trends import TrendMethod, trend
 from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.results.fit import Fit, fit, fitted_of
+from jaxpeb.results.fit import Fit, fit, fit_specification, fitted_of
 
 #: Who asks: `jaxpeb fit --tests`, the report, or the findings that `jaxpeb fit` opens with.
 Purpose = Literal["tests", "report", "verdicts"]
@@ -66,6 +66,19 @@ def run_checks_for(result: Fit) -> Checks:
     with contextlib.suppress(JaxpebError):
         return result.check()
     return Checks()
+
+
+def better_fit(result: Fit) -> Fit | None:
+    """The fit of the remedy for its first cause; None if there is none, or it has no estimate."""
+    fitted = fitted_of(result)
+
+    def fit_remedy() -> Fit | None:
+        with contextlib.suppress(JaxpebError):
+            if remedy := remedy_for(fitted):
+                return fit_specification(result.fleet, remedy)
+        return None
+
+    return fitted.keep("better fit", fit_remedy)
 
 
 def _once(result: Fit, name: str, test: Callable[[], Hypothesis]) -> Callable[[], Hypothesis]:

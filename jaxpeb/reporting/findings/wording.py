@@ -55,8 +55,15 @@ _FAILED_CHECKS = {
     "shape": "The baseline has the wrong shape.",
     "common-shape": "The systems age differently.",
     "outlier": "One system is unlike the others.",
+    "calendar": "Failures follow the calendar.",
+    "bursts": "Failures come in bursts.",
+    "groups": "An unused column explains how systems differ.",
 }
-_REPAIRS_CONFOUND = "Repairs change the rate, which can pass for either."
+_CONFOUNDS = {
+    Unanswered.REPAIRS: "Repairs change the rate, which can pass for either.",
+    Unanswered.BURSTS: "Failures come in bursts, which can pass for that.",
+    Unanswered.MISFIT: "The model does not fit; see below.",
+}
 
 
 class Finding(NamedTuple):
@@ -98,10 +105,24 @@ def sentences(decisions: Decisions, context: Context) -> list[Finding]:
         _under(answers.under, _differences(answers.differences)),
         _under(answers.under, _worst(answers.worst, context)),
     ]
-    for name in decisions.failed_checks:
-        found.append(Finding(_FAILED_CHECKS[name], context.check_answers[name]))
+    found += faults(decisions.failed_checks, decisions.undecided, context.check_answers)
+    if better := decisions.better:
+        mtbf = span(better.mtbf, context.time_unit)
+        headline = f"Under {better.model}, the fleet's MTBF is now {mtbf}."
+        found.append(Finding(headline, "Trust that before the figure of the fitted model."))
     if decisions.goodness_of_fit:
         found.append(_goodness_of_fit(decisions.goodness_of_fit))
+    return found
+
+
+def faults(
+    failed: Sequence[str], undecided: Sequence[str], answers: Mapping[str, str]
+) -> list[Finding]:
+    """A finding for each cause among the checks that `failed`, and one for all the `undecided`."""
+    found = [Finding(_FAILED_CHECKS[x], answers[x]) for x in failed if x not in undecided]
+    if undecided:
+        each = " ".join(f"{name}: {answers[name]}" for name in undecided)
+        found.append(Finding("The model does not fit, and these data cannot say why.", each))
     return found
 
 
@@ -128,13 +149,12 @@ def _trend(trend: TrendAnswer) -> Finding:
     if isinstance(trend, Trend):
         return Finding(_TRENDS[trend.verdict], _trend_support(trend))
     if isinstance(trend, TrendBetweenRepairs):
-        return Finding(_TRENDS_BETWEEN_REPAIRS[trend.verdict], _repair_support(trend))
+        headlines = _TRENDS if trend.minimal else _TRENDS_BETWEEN_REPAIRS
+        return Finding(headlines[trend.verdict], _repair_support(trend))
     if isinstance(trend, NoOneTrend):
         return Finding("No one trend describes these data.", _WHY_NO_ONE_TREND[trend.check])
     headline = "These data cannot show whether there is a trend."
-    if trend is Unanswered.REPAIRS:
-        return Finding(headline, _REPAIRS_CONFOUND)
-    return Finding(headline, "That needs failure times or intervals.")
+    return Finding(headline, _CONFOUNDS.get(trend, "That needs failure times or intervals."))
 
 
 def _trend_support(trend: Trend) -> str:
@@ -190,6 +210,11 @@ def _clear_effect(effect: Effect, context: Context) -> Finding:
 def _unclear_effect(effect: Effect, context: Context) -> Finding:
     covariate = effect.covariate
     name = covariate.name
+    if covariate.p_value is not None:
+        together = (
+            f"Its {len(covariate.effects) + 1:,} levels together: {p_text(covariate.p_value)}."
+        )
+        return Finding(f"No level of {name} clearly differs from {covariate.reference}.", together)
     if covariate.reference is None:
         headline = f"{name} has no clear effect."
         which = "one unit more"
@@ -236,9 +261,7 @@ def _ratio_text(effect: float) -> str:
 def _differences(differences: Differences | Unanswered) -> Finding:
     if isinstance(differences, Unanswered):
         headline = "These data cannot show whether systems differ."
-        if differences is Unanswered.REPAIRS:
-            return Finding(headline, _REPAIRS_CONFOUND)
-        return Finding(headline, "That needs several systems.")
+        return Finding(headline, _CONFOUNDS.get(differences, "That needs several systems."))
     if differences.verdict == "outlier":
         return Finding(
             "At least one system differs from the rest.", "It inflates their spread; see below."
@@ -291,7 +314,8 @@ def _sites(sites: Sites | None, context: Context) -> list[Finding]:
 def _spread(spread: Spread) -> str:
     if spread.kind == "estimated":
         deviation = number(spread.delta**0.5, 2)
-        return f"Their rates have a standard deviation of {deviation} times their mean"
+        allowing = f", allowing for the {spread.effects:,} effects" if spread.effects else ""
+        return f"Their rates have a standard deviation of {deviation} times their mean{allowing}"
     if spread.kind == "held":
         return f"The fitted model holds delta at {spread.delta:g}"
     if spread.kind == "stand-in":
@@ -303,7 +327,8 @@ def _spread(spread: Spread) -> str:
 
 def _worst(worst: Worst | Estimate | Unanswered, context: Context) -> Finding:
     if isinstance(worst, Unanswered):
-        return Finding("No system can be named as worst.", "The rates below assume minimal repair.")
+        assumed = "minimal repair" if worst is Unanswered.REPAIRS else "that failures come singly"
+        return Finding("No system can be named as worst.", f"The rates below assume {assumed}.")
     if isinstance(worst, Estimate):
         return Finding(
             f"The system now fails at a rate of {number(worst.value, 3)} {per(context.time_unit)}.",
