@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from jaxpeb.models.parts.model import Model
     from jaxpeb.models.parts.piecewise import Piecewise
     from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal, Repair
+    from jaxpeb.models.parts.spline import Spline
     from jaxpeb.numerics.sampling.samplers import RandomSource
     from jaxpeb.planning import bolis
     from jaxpeb.planning.assessment import plan_design
@@ -72,6 +73,7 @@ _HOMES = {
     "models.parts.model": "Model",
     "models.parts.piecewise": "Piecewise",
     "models.parts.repairs": "KijimaI KijimaII Renewal Repair",
+    "models.parts.spline": "Spline",
     "numerics.sampling.samplers": "RandomSource",
     "planning.assessment": "plan_design",
     "planning.demonstration": "plan_test",
@@ -126,6 +128,7 @@ __all__ = [
     "Renewal",
     "Repair",
     "Replicate",
+    "Spline",
     "Study",
     "StudyResult",
     "Uniform",

@@ -42,4 +42,4 @@ def at_typical(fitted: Fitted) -> Fitted:
 def _level_can_move(fitted: Fitted) -> bool:
     """Whether a free level takes up a shift of the covariates, so that the model stays the same."""
     levels = set(fitted.parameters.named("level"))
-    return fitted.model.needs.scaled and levels.isdisjoint(fitted.spec.fixed)
+    return fitted.model.needs.centres_covariates and levels.isdisjoint(fitted.spec.fixed)

@@ -9,21 +9,22 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.models.chen.model import Conjugate2, Conjugate3
 from jaxpeb.models.interface.fleet_model import FleetModel
-from jaxpeb.models.parts.baselines import Constant, LogLinear, PowerLaw
+from jaxpeb.models.parts.baselines import Baseline, Constant, LogLinear, PowerLaw
 from jaxpeb.models.parts.frailties import GammaFrailty, InverseGaussianFrailty, LognormalFrailty
 from jaxpeb.models.parts.model import Model
 from jaxpeb.models.parts.piecewise import Piecewise
 from jaxpeb.models.parts.repairs import KijimaI, KijimaII, Renewal
+from jaxpeb.models.parts.spline import Spline
 from jaxpeb.models.proportional.model import Proportional
 
 ModelLike = str | Model | FleetModel
 
 _WITHOUT_SETTINGS = (Constant(), PowerLaw(), LogLinear())
-_BASELINES = {x.name: x for x in (*_WITHOUT_SETTINGS, Piecewise())}
+_BASELINES = {x.name: x for x in (*_WITHOUT_SETTINGS, Piecewise(), Spline())}
 _FRAILTIES = {x.name: x for x in (GammaFrailty(), LognormalFrailty(), InverseGaussianFrailty())}
 _REPAIRS = {x.name: x for x in (KijimaI(), KijimaII(), Renewal())}
 _SUGGESTED_WITH_A_REPAIR_RULE = (PowerLaw.name, LogLinear.name)
-_KNOTS = re.compile(r"piecewise\((.*?)\)")
+_KNOTS = re.compile(r"(piecewise|spline)\((.*?)\)")
 
 _PAIRS = itertools.product(_WITHOUT_SETTINGS, (None, *_FRAILTIES.values()))
 _BUILT_IN: list[FleetModel] = [
@@ -40,7 +41,7 @@ _CONSTANT = " Here that is 'constant', or 'constant+gamma' if the systems differ
 _OTHER_NAMES = {
     **dict.fromkeys(("crowamsaa", "crow", "amsaa", "duane", "plp"), _POWER_LAW),
     **dict.fromkeys(("hpp", "poisson", "exponential"), _CONSTANT),
-    "nhpp": " The usual NHPP is 'power-law'; 'log-linear' and 'piecewise' are others.",
+    "nhpp": " The usual NHPP is 'power-law'; 'log-linear', 'piecewise' and 'spline' are others.",
     "weibull": (
         " A Weibull process is 'power-law'. Weibull times between failures are 'power-law+renewal'."
     ),
@@ -78,14 +79,14 @@ def usual_model(fleet: Fleet) -> str:
 
 
 def _named(given: str) -> FleetModel:
-    """The model of this name, where piecewise may have its knots in brackets."""
+    """The model of this name, where piecewise and spline may have their knots in brackets."""
     name = given.replace(" ", "").lower()
     if name in MODELS:
         return MODELS[name]
     knots = None
     if found := _KNOTS.match(name):
-        knots = found[1].split(",")
-        name = "piecewise" + name[found.end() :]
+        knots = found[2]
+        name = found[1] + name[found.end() :]
 
     first, *rest = name.split("+")
     frailty = repair = None
@@ -101,12 +102,26 @@ def _named(given: str) -> FleetModel:
         )
 
     baseline = _BASELINES[first]
-    if knots:
+    if knots is not None:
         try:
-            baseline = Piecewise([float(knot) for knot in knots])
+            baseline = _with_knots(first, knots)
         except ValueError as error:
             raise InputError(f"The knots of {given} cannot be used: {error}") from None
     return Proportional.of(Model(baseline, frailty, repair))
+
+
+def _with_knots(baseline: str, text: str) -> Baseline:
+    """From a `text` such as "2,5". A spline's may end in its boundary, as in "2,5;0.1,10"."""
+    if baseline == Piecewise.name:
+        return Piecewise(_ages(text))
+    knots, semicolon, boundary = text.partition(";")
+    if not semicolon:
+        return Spline(_ages(knots))
+    return Spline(_ages(knots) or None, _ages(boundary))
+
+
+def _ages(text: str) -> list[float]:
+    return [float(age) for age in text.split(",")] if text else []
 
 
 def _hint(name: str) -> str:

@@ -29,7 +29,7 @@ def choose_scaling(
     terms, _, lanes = ranges.shape
     rows = list(dense)
     centre = np.zeros((terms, lanes))
-    if needs.scaled:
+    if needs.centres_covariates:
         centre[rows] = ranges[rows].mean(axis=1)
     farthest = np.abs(ranges[rows] - centre[rows, None]).max(axis=1)
     spread = np.ones((terms, lanes))

@@ -14,12 +14,19 @@ class Needs(NamedTuple):
         scaled: Whether it can work in scaled time, with centred covariates.
         stopped: Whether every system must end at a failure.
         steps: The ages, in the user's units, between which its rate is constant, if it has such.
+        centred: Whether it can work with centred covariates even though it is not `scaled`.
     """
 
     pooling: Pooling
     scaled: bool
     stopped: bool = False
     steps: tuple[float, ...] = ()
+    centred: bool = False
+
+    @property
+    def centres_covariates(self) -> bool:
+        """Whether its level can take up a shift of the covariates."""
+        return self.scaled or self.centred
 
     @property
     def block_pooling(self) -> Pooling:
@@ -29,6 +36,8 @@ class Needs(NamedTuple):
     def served_by(self, arrays: FleetArrays, packed_for: "Needs") -> bool:
         """Whether `arrays`, which were packed and checked for another model, serve this one."""
         if packed_for.scaled and not self.scaled:
+            return False
+        if packed_for.centres_covariates and not self.centres_covariates:
             return False
         if self.stopped and not packed_for.stopped:
             return False

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 from jaxpeb.errors import InputError
-from jaxpeb.models.parts.baselines import Baseline
+from jaxpeb.models.parts.baselines import Baseline, PowerLaw
 from jaxpeb.models.parts.frailties import Frailty
 from jaxpeb.models.parts.repairs import Repair
+from jaxpeb.models.parts.spline import Spline
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,8 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.baseline, Baseline):
             raise InputError(f"A model needs a baseline such as PowerLaw(), not {self.baseline!r}.")
+        if type(self.baseline) is Spline and self.baseline.knots == ():  # It cannot bend.
+            vars(self).update(baseline=PowerLaw())
         if isinstance(self.frailty, Repair) and self.repair is None:  # Model(baseline, rule)
             vars(self).update(frailty=None, repair=self.frailty)
         if not isinstance(self.repair, Repair | None):

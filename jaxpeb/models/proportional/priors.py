@@ -7,8 +7,10 @@ import numpy as np
 
 from jaxpeb.models.interface.fleet_model import DefaultPrior
 from jaxpeb.models.packed.arrays import Scaling
+from jaxpeb.models.parts.spline import Spline
 from jaxpeb.models.proportional.likelihood import Likelihood
 from jaxpeb.models.terms.processes import Knots, Process
+from jaxpeb.models.terms.spline import SplineProcess
 from jaxpeb.numerics.calculus.autodiff import jacobian
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
@@ -19,6 +21,7 @@ _LEVEL_SD = 10.0
 _EFFECT_SD = 10.0
 _LOG_SHAPE_SD = 2.0
 _SLOPE_SD = 30.0  # of the change in the log-rate from age 0 to the latest age
+_SPLINE_BETA = DefaultPrior(1.0, 10.0, log=False)  # about a constant rate; late wear may reach 20
 _REPAIR = DefaultPrior(0.0, 1.0, log=False, family="uniform")
 _DELTA = DefaultPrior(-1.0, 3.0, log=True)  # 95% of it lies between 0.001 and 130.
 
@@ -29,6 +32,8 @@ def default_priors(
     """Normal about a working value of 0, so that no change of units affects them."""
     if likelihood.process.knots and likelihood.own_parameters.additive_rates:
         priors = _of_pieces(likelihood.process, likelihood.process.knots)
+    elif isinstance(likelihood.process, SplineProcess):
+        priors = _of_spline(likelihood.process.baseline)
     else:
         priors = _of_level_and_shapes(likelihood, bool(terms), scaling)
     if likelihood.repair:
@@ -45,6 +50,15 @@ def _of_pieces(process: Process, knots: Knots) -> dict[str, DefaultPrior]:
     assert knots.ages is not None
     prior = DefaultPrior(0.5, 1e-9 * knots.ages[0], log=False, family="gamma")
     return dict.fromkeys(process.baseline.parameters, prior)
+
+
+def _of_spline(spline: Spline) -> dict[str, DefaultPrior]:
+    """The level, at centred covariates, lies about one failure in the span of the last boundary."""
+    assert spline.boundary is not None
+    level, *betas = spline.parameters
+    log_rate = -float(np.log(spline.boundary[1]))
+    of_level = DefaultPrior(log_rate, _LEVEL_SD, log=True, scaled=True)
+    return {level: of_level} | dict.fromkeys(betas, _SPLINE_BETA)
 
 
 def _of_level_and_shapes(

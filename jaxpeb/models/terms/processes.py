@@ -53,6 +53,11 @@ class Trend:
     exponent: str | None = None
 
 
+def age_text(age: float) -> str:
+    """A short text that gives the same number back."""
+    return repr(age).removesuffix(".0")
+
+
 class Knots(abc.ABC):
     """The ages at which a baseline may bend. They are in the user's units."""
 
@@ -63,8 +68,8 @@ class Knots(abc.ABC):
 
     @property
     def texts(self) -> list[str]:
-        """The same as short texts that give the same numbers back."""
-        return [repr(age).removesuffix(".0") for age in self.ages or ()]
+        """The same as texts."""
+        return [age_text(age) for age in self.ages or ()]
 
     @property
     def in_name(self) -> str:
@@ -286,14 +291,18 @@ class PowerLawProcess(Process):
         return False
 
     def check(self, fleet: Fleet) -> None:
-        if fleet.times is not None and (fleet.times == 0).any():
-            window = failure_windows(fleet)[fleet.times == 0][0]
-            raise InputError(
-                f"System {fleet.names[fleet.owner[window]]} has a failure at time 0, where the "
-                "power law's rate is 0 or infinite. Correct the time, or fit constant or "
-                "log-linear."
-            )
+        check_no_failure_at_zero(fleet, "power law")
         super().check(fleet)
+
+
+def check_no_failure_at_zero(fleet: Fleet, baseline: str) -> None:
+    """Raise an `InputError` that names a `baseline` whose rate begins as a power of the age."""
+    if fleet.times is not None and (fleet.times == 0).any():
+        window = failure_windows(fleet)[fleet.times == 0][0]
+        raise InputError(
+            f"System {fleet.names[fleet.owner[window]]} has a failure at time 0, where the "
+            f"{baseline}'s rate is 0 or infinite. Correct the time, or fit constant or log-linear."
+        )
 
 
 def _log_linear_log_prior(theta: np.ndarray, follow_up: FollowUp) -> np.ndarray:

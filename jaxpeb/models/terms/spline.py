@@ -1,0 +1,186 @@
+"""The process of a spline, and the placing of its knots and its boundary."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxpeb.data.fleet import Fleet
+from jaxpeb.errors import InputError
+from jaxpeb.models.packed.arrays import FleetArrays
+from jaxpeb.models.packed.needs import Needs
+from jaxpeb.models.parts.spline import Spline, curve_of
+from jaxpeb.models.terms.processes import Knots, Process, Trend, age_text, check_no_failure_at_zero
+from jaxpeb.numerics.calculus.autodiff import Params
+from jaxpeb.numerics.types import Array
+
+#: From so many failures in a fleet on, the quantiles of their ages at which the knots go.
+_KNOT_QUANTILES = {0: (0.5,), 40: (0.33, 0.67), 150: (0.25, 0.5, 0.75)}
+# The first boundary leaves a few failures before it, and those determine beta_1.
+_FIRST_QUANTILE = 0.05
+_DIGITS = 4  # Short figures are easier to read, and to give again.
+
+
+class SplineProcess(Process):
+    """A smooth rate, which is constant where every beta is 1."""
+
+    baseline: Spline
+
+    trend = Trend(flat_at=1.0)
+    shares_work = True
+
+    @property
+    def needs(self) -> Needs:
+        return Needs(self.pooling, scaled=False, centred=True)
+
+    @property
+    def knots(self) -> Knots:
+        return _SplineKnots(self.baseline)
+
+    def between(self, start: Array | None, stop: Array) -> Callable[[Params], Array]:
+        return curve_of(self.baseline).between(start, stop)
+
+    def events(self, arrays: FleetArrays, params: Params, expected: Array) -> Array:
+        if arrays.counts is not None:
+            return super().events(arrays, params, expected)
+        assert arrays.times is not None and arrays.weights is not None
+        return curve_of(self.baseline).log_rate_sum(params, arrays.times, arrays.weights)
+
+    def flat_values(self, log_rate: float) -> dict[str, float]:
+        level, *betas = self.baseline.parameters
+        return {level: float(np.exp(log_rate))} | dict.fromkeys(betas, 1.0)
+
+    def exhausts(self, linked: np.ndarray) -> bool:
+        last_beta = linked[len(self.baseline.parameters) - 1]
+        return bool(last_beta < 0)
+
+    def check(self, fleet: Fleet) -> None:
+        check_no_failure_at_zero(fleet, "spline")
+        super().check(fleet)
+        _check_inside(self.baseline.knots or (), _observed_span([fleet]))
+
+
+@dataclass(frozen=True)
+class _SplineKnots(Knots):
+    baseline: Spline
+
+    @property
+    def ages(self) -> tuple[float, ...] | None:
+        knots = self.baseline.knots
+        return None if knots is None else tuple(knots)
+
+    @property
+    def in_name(self) -> str:
+        """With the boundary after a semicolon: "(2,5;0.1,10)"."""
+        if self.baseline.boundary is None:
+            return super().in_name
+        return f"({','.join(self.texts)};{','.join(map(age_text, self.baseline.boundary))})"
+
+    def placed(self, fleets: Iterable[Fleet]) -> Process:
+        knots = self.baseline.knots
+        boundary = self.baseline.boundary
+        if knots is not None and boundary is not None:
+            return SplineProcess(self.baseline)
+        fleets = list(fleets)
+        if not fleets:
+            return SplineProcess(self.baseline)
+        if knots is not None:
+            _check_inside(knots, _observed_span(fleets))
+        ages = np.concatenate([_failure_ages(fleet) for fleet in fleets])
+        if boundary is None:
+            boundary = _boundary(fleets, ages, knots)
+        if knots is None:
+            knots = _at_quantiles(fleets, ages, _Span(*boundary))
+        return SplineProcess(Spline(knots, boundary))
+
+    def unobserved(self, fleet: Fleet) -> dict[str, str]:
+        """Counts in k different intervals determine at most k of the parameters."""
+        if fleet.times is not None:
+            return {}
+        intervals = _different_intervals([fleet])
+        reason = f"The counts cover only {intervals} different spans of age"
+        return dict.fromkeys(self.baseline.parameters[intervals:], reason)
+
+
+class _Span(NamedTuple):
+    first: float
+    last: float
+
+    def rounded(self, age: float, how: Callable[[float], int] = round) -> float:
+        """`age` to a few digits of itself, or of this span's length if that is the smaller."""
+        size = min(age, self.last - self.first)
+        decimals = _DIGITS - 1 - math.floor(math.log10(size))
+        shifted = round(age * 10.0**decimals, 6)  # so that an age such as 0.3 stays as it is
+        return float(f"{how(shifted)}e{-decimals}")
+
+
+def _observed_span(fleets: list[Fleet]) -> _Span:
+    first = min(fleet.start.min() for fleet in fleets)
+    last = max(fleet.stop.max() for fleet in fleets)
+    return _Span(float(first), float(last))
+
+
+def _check_inside(knots: Sequence[float], observed: _Span) -> None:
+    for knot in knots:
+        if not observed.first < knot < observed.last:
+            raise InputError(
+                f"The knot {knot:g} is outside the data, whose ages run from {observed.first:g} to "
+                f"{observed.last:g}. Give knots between those, or leave them to the fit."
+            )
+
+
+def _boundary(fleets: list[Fleet], ages: np.ndarray, knots: Sequence[float] | None) -> _Span:
+    """Two ages that lie around any `knots`, for fleets that fail at these `ages`."""
+    observed = _observed_span(fleets)
+    ages = ages[ages > 0]
+    if not len(ages) and not knots:
+        raise InputError("There are no failures at whose quantiles to place knots. Give them.")
+    last = observed.rounded(observed.last, math.ceil)
+    if observed.first > 0:  # No data then lie in the first tail, whose beta has a floor.
+        return _Span(observed.rounded(observed.first, math.floor), last)
+
+    first = float(np.quantile(ages, _FIRST_QUANTILE)) if len(ages) else math.inf
+    if fleets[0].times is None:  # Counts say nothing of the shape within the first interval.
+        first = max(first, min(fleet.stop[fleet.stop > 0].min() for fleet in fleets))
+    if (
+        knots
+    ):  # A first piece that is much shorter would leave beta_1 and beta_2 hard to tell apart.
+        first = min(first, knots[0] / 2)
+    return _Span(observed.rounded(first, math.floor), last)
+
+
+def _at_quantiles(fleets: list[Fleet], ages: np.ndarray, boundary: _Span) -> list[float]:
+    """As many knots as the failures at these `ages` can bear."""
+    failures = len(ages) / len(fleets)
+    choices = [shares for least, shares in _KNOT_QUANTILES.items() if failures >= least]
+    if fleets[0].times is None:  # m knots make m + 2 parameters, and each needs an interval.
+        intervals = _different_intervals(fleets)
+        choices = [shares for shares in choices if len(shares) + 2 <= intervals]
+    inside = ages[(boundary.first < ages) & (ages < boundary.last)]
+    knots: set[float] = set()
+    if choices and len(inside):
+        knots = {boundary.rounded(age) for age in np.quantile(inside, choices[-1])} - {*boundary}
+    if not knots:
+        raise InputError(
+            "The failures come at too few different ages to place a spline's knots. Fit power-law "
+            "or constant."
+        )
+    return sorted(knots)
+
+
+def _failure_ages(fleet: Fleet) -> np.ndarray:
+    """Each failure's time. Those that were only counted are spread evenly over their interval."""
+    if fleet.times is not None:
+        return fleet.times
+    window = np.repeat(np.arange(len(fleet.counts)), fleet.counts)
+    earlier = np.cumsum(fleet.counts) - fleet.counts
+    share = (np.arange(len(window)) - earlier[window] + 0.5) / fleet.counts[window]
+    return fleet.start[window] + share * (fleet.stop - fleet.start)[window]
+
+
+def _different_intervals(fleets: list[Fleet]) -> int:
+    """How many spans of age, that are not empty, have a count."""
+    spans = np.concatenate([np.column_stack([fleet.start, fleet.stop]) for fleet in fleets])
+    return len(np.unique(spans[spans[:, 0] < spans[:, 1]], axis=0))
