@@ -33,11 +33,15 @@ class Needs(NamedTuple):
         """`pooling` for many fleets at once. One fleet keeps its times, and so serves any knots."""
         return "pieces" if self.steps else self.pooling
 
+    def takes_scaling_of(self, other: "Needs") -> bool:
+        """Whether it can work with time and covariates as they are scaled for `other`."""
+        if other.scaled and not self.scaled:
+            return False
+        return self.centres_covariates or not other.centres_covariates
+
     def served_by(self, arrays: FleetArrays, packed_for: "Needs") -> bool:
         """Whether `arrays`, which were packed and checked for another model, serve this one."""
-        if packed_for.scaled and not self.scaled:
-            return False
-        if packed_for.centres_covariates and not self.centres_covariates:
+        if not self.takes_scaling_of(packed_for):
             return False
         if self.stopped and not packed_for.stopped:
             return False

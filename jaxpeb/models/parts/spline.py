@@ -30,7 +30,7 @@ class Spline(Baseline):
     Equal betas give the power law, and so does `Spline(knots=[])`.
 
     Args:
-        knots: Rising ages. Without them, a fit places one to three at quantiles of the failures.
+        knots: Rising ages. Without them, a fit places one to four at quantiles of the failures.
         boundary: The two ages beyond which the rate is a power law. A fit takes an age among the
             first failures, or the earliest entry if all are late, and the latest observed age.
 

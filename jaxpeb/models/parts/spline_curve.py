@@ -11,12 +11,15 @@ Gauss-Legendre quadrature.
 Ages and parameters may have any shapes that broadcast. Pieces and nodes are on leading axes.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.execution.hints import total, without_hints
@@ -59,8 +62,6 @@ class SplineCurve:
         self._edges = jnp.log(jnp.stack([jnp.asarray(age) for age in ages]) / self._last)
         self._widths = jnp.diff(self._edges)
         self._table = _cubics_of_each_beta(self._widths)
-        offsets = _NODES[:, None, None] * self._widths[:, None]
-        self._eta_at_nodes = _horner(self._table, offsets)  # (nodes, pieces, betas)
 
     def log_rate(self, params: Params, t: Array) -> Array:
         """log w(t)."""
@@ -83,8 +84,8 @@ class SplineCurve:
         x = self._log_age(times)
         place = self._place(x)
         weighted = weights * place.in_piece
-        moments = jnp.stack([(weighted * place.offset**power).sum(axis=1) for power in range(4)])
-        of_each_beta = jnp.tensordot(self._table, moments, axes=((0, 1), (0, 1)))
+        powers = jnp.stack([(weighted * place.offset**k).sum(axis=1) for k in range(4)])
+        of_each_beta = (self._table[..., None] * powers).sum(axis=(1, 2))
 
         eta = sum(beta * summed for beta, summed in zip(betas, of_each_beta, strict=True))
         eta += _first_beta(betas) * total(weights * place.below)
@@ -120,7 +121,7 @@ class SplineCurve:
                 whole = end.passed - entry.passed
                 beyond = _exp_integral(betas[-1], end.above - entry.above)
                 beyond *= jnp.exp(betas[-1] * entry.above)
-            within += _sum_over_pieces(self._whole_pieces(betas), whole)
+            within += _sum_over_pieces(self._whole_pieces(cubics), whole)
             return level * self._last * (_first_tail(cubics, betas) * early + within + beyond)
 
         return expected
@@ -132,7 +133,7 @@ class SplineCurve:
         target, *_ = jnp.broadcast_arrays(target, *betas)
         cubics = self._cubics(betas)
         first_tail = _first_tail(cubics, betas)
-        whole = self._whole_pieces(betas)
+        whole = self._whole_pieces(cubics)
         at_ends = first_tail + jnp.cumsum(whole, axis=0)
 
         passed = (target > _lifted(at_ends[:-1], target.ndim)).astype(target.dtype)
@@ -158,20 +159,20 @@ class SplineCurve:
         offset = jnp.clip(x, first, 0) - _sum_over_pieces(self._edges[:-1], in_piece)
         return _Place(in_piece, passed, offset, jnp.minimum(x - first, 0), jnp.maximum(x, 0))
 
-    def _cubics(self, betas: Sequence[Array]) -> list[Array]:
-        """The four coefficients of eta in the offset, each shaped (pieces, ...)."""
-        stacked = _stacked(betas)
-        return [jnp.tensordot(of_power, stacked, axes=1) for of_power in self._table]
+    def _cubics(self, betas: Sequence[Array]) -> Array:
+        """(4, pieces, ...): the coefficients of eta in the offset."""
+        arrays = [jnp.asarray(beta) for beta in betas]
+        spare_axes = (1,) * max(beta.ndim for beta in arrays)
+        table = self._table.reshape(*self._table.shape, *spare_axes)
+        return functools.reduce(jnp.add, map(jnp.multiply, table, arrays))
 
-    def _whole_pieces(self, betas: Sequence[Array]) -> Array:
+    def _whole_pieces(self, cubics: Array) -> Array:
         """The (pieces, ...) integral of exp(eta) over each."""
-        eta = jnp.tensordot(self._eta_at_nodes, _stacked(betas), axes=1)
-        mean = total(_lifted(_SHARES, eta.ndim - 1) * jnp.exp(eta))
-        return _lifted(self._widths, mean.ndim - 1) * mean
+        return _integral(cubics, _lifted(self._widths, cubics.ndim - 2))
 
 
 def _cubics_of_each_beta(widths: Array) -> Array:
-    """(4, pieces, betas): eta's coefficients of 1, u, u^2 and u^3, for the offset u in a piece.
+    """(betas, 4, pieces): eta's coefficients of 1, u, u^2 and u^3, for the offset u in a piece.
 
     eta'' is a broken line that is 0 at the boundary. Its value at knot k makes that knot's triangle
     have the area beta_(k+1) - beta_k. Integrating from the slope beta_1 gives eta', and integrating
@@ -188,16 +189,17 @@ def _cubics_of_each_beta(widths: Array) -> Array:
     slope = betas[0] + np.tri(len(widths), k=-1) @ slope_gain
     rise = slope * width + width**2 * (2 * left + right) / 6
     value = -np.tri(len(widths)).T @ rise
-    return jnp.stack([value, slope, left / 2, (right - left) / (6 * width)])
+    coefficients = jnp.stack([value, slope, left / 2, (right - left) / (6 * width)])
+    return jnp.moveaxis(coefficients, -1, 0)
 
 
 def _first_beta(betas: Sequence[Array]) -> Array:
     return jnp.maximum(betas[0], LEAST_FIRST_BETA)
 
 
-def _first_tail(cubics: Sequence[Array], betas: Sequence[Array]) -> Array:
+def _first_tail(cubics: Array, betas: Sequence[Array]) -> Array:
     """The integral of exp(eta) from age 0 to the first boundary."""
-    eta_at_boundary = cubics[0][0]
+    eta_at_boundary = cubics[0, 0]
     return jnp.exp(eta_at_boundary) / _first_beta(betas)
 
 
@@ -206,14 +208,46 @@ def _exp_integral(slope: Array, length: Array) -> Array:
     return length * expm1_ratio(slope * length)
 
 
-def _integral(cubic: Sequence[Array], offset: Array) -> Array:
-    """The integral of exp(cubic) from 0 to `offset`."""
-    rank = cubic[0].ndim
-    eta = _horner(cubic, _lifted(_NODES, rank) * offset)
-    return offset * total(_lifted(_SHARES, rank) * jnp.exp(eta))
+def _integral(cubic: Array, offset: Array) -> Array:
+    """The integral of exp(cubic) from 0 to `offset`, for (4, ...) coefficients."""
+    return _moments(1, cubic, offset)[0]
 
 
-def _solve(cubic: Sequence[Array], width: Array, wanted: Array, size: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _moments(count: int, cubic: Array, offset: Array) -> Array:
+    """(count, ...): the integrals m_k of u^k exp(cubic(u)) from 0 to `offset`, from k = 0 on."""
+    rank = cubic.ndim - 1
+    u = _lifted(_NODES, rank) * offset
+    terms = _lifted(_SHARES, rank) * offset * jnp.exp(_horner(cubic, u))
+    moments = []
+    for _ in range(count):
+        moments.append(total(terms))
+        terms = terms * u
+    return jnp.stack(moments)
+
+
+def _moments_jvp(count: int, at: Sequence[Array], tangents: Sequence[Array]) -> tuple[Array, Array]:
+    """The slope of m_k is m_(k+i) in the coefficient of u^i, and its integrand in the offset.
+
+    So a Hessian passes over the nodes once, and not once for each parameter.
+    """
+    cubic, offset = at
+    of_cubic, of_offset = tangents
+    moments = _moments(count + 3, cubic, offset)
+    change = jnp.zeros_like(moments[:count])
+    if not isinstance(of_cubic, SymbolicZero):
+        slopes = jnp.stack([moments[i : i + count] for i in range(4)])
+        change = total(slopes * of_cubic[:, None])
+    if not isinstance(of_offset, SymbolicZero):
+        at_offset = jnp.exp(_horner(cubic, offset))
+        change += jnp.stack([offset**k * at_offset for k in range(count)]) * of_offset
+    return moments[:count], change
+
+
+_moments.defjvp(_moments_jvp, symbolic_zeros=True)
+
+
+def _solve(cubic: Array, width: Array, wanted: Array, size: Array) -> Array:
     """The offset at which `_integral` is `wanted`, in a piece whose whole integral is `size`.
 
     Newton's method starts from the answer for the cubic's chord, and bisects if it leaves the
@@ -245,8 +279,13 @@ def _marks(past_knot: Array) -> tuple[Array, Array]:
     return reached - passed, passed
 
 
-def _own_cubic(cubics: Sequence[Array], in_piece: Array) -> list[Array]:
-    return [_sum_over_pieces(coefficient, in_piece) for coefficient in cubics]
+def _own_cubic(cubics: Array, in_piece: Array) -> Array:
+    """The (4, ...) coefficients in each age's own piece."""
+    by_piece = cubics.swapaxes(0, 1)
+    rank = max(cubics.ndim - 2, in_piece.ndim - 1)
+    spare_axes = (1,) * (rank + 2 - cubics.ndim)
+    by_piece = by_piece.reshape(*by_piece.shape[:2], *spare_axes, *by_piece.shape[2:])
+    return total(by_piece * _lifted(in_piece, rank + 1))
 
 
 def _sum_over_pieces(values: Array, marks: Array) -> Array:
@@ -255,12 +294,8 @@ def _sum_over_pieces(values: Array, marks: Array) -> Array:
     return total(_lifted(values, rank) * _lifted(marks, rank))
 
 
-def _horner(cubic: Sequence[Array] | Array, u: Array) -> Array:
+def _horner(cubic: Array, u: Array) -> Array:
     return cubic[0] + u * (cubic[1] + u * (cubic[2] + u * cubic[3]))
-
-
-def _stacked(betas: Sequence[Array]) -> Array:
-    return jnp.stack(jnp.broadcast_arrays(*betas))
 
 
 def _lifted(x: Array, rank: int) -> Array:

@@ -16,8 +16,15 @@ from jaxpeb.models.terms.processes import Knots, Process, Trend, age_text, check
 from jaxpeb.numerics.calculus.autodiff import Params
 from jaxpeb.numerics.types import Array
 
-#: From so many failures in a fleet on, the quantiles of their ages at which the knots go.
-_KNOT_QUANTILES = {0: (0.5,), 40: (0.33, 0.67), 150: (0.25, 0.5, 0.75)}
+# From so many failures in a fleet on, the quantiles of their ages at which the knots go. They are
+# tuned by simulation for the coverage of forecasts. One knot cannot follow a bathtub, and two
+# overshoot its rise. More knots widen the limits, so the fourth waits until bias is the larger error.
+_KNOT_QUANTILES = {
+    0: (0.5,),
+    15: (0.33, 0.67),
+    50: (0.25, 0.5, 0.75),
+    1000: (0.25, 0.5, 0.75, 0.9),
+}
 # The first boundary leaves a few failures before it, and those determine beta_1.
 _FIRST_QUANTILE = 0.05
 _DIGITS = 4  # Short figures are easier to read, and to give again.

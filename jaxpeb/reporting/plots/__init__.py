@@ -10,6 +10,7 @@ from jaxpeb.reporting.plots.bayes import densities, predicted, trace
 from jaxpeb.reporting.plots.chen import prior_contours, prior_surface
 from jaxpeb.reporting.plots.decisions import cost_curve, pareto
 from jaxpeb.reporting.plots.fits import cumulative, events, forest, prior_and_posteriors, profile
+from jaxpeb.reporting.plots.rates import rate
 from jaxpeb.reporting.plots.studies import bias, coverage, zip_plot
 
 __all__ = [
@@ -26,6 +27,7 @@ __all__ = [
     "prior_contours",
     "prior_surface",
     "profile",
+    "rate",
     "trace",
     "zip_plot",
 ]
