@@ -4,7 +4,9 @@ Each fleet has gamma frailty, and is observed from age 0 to ends that are unifor
 forecast is for one more unit of age, which is a tenth of the latest. Given the factors, the true
 count is Poisson, so a fleet's coverage is that law's probability between the limits.
 
-    python -m simulations.spline [--fleets 1000] [--together 1] [--systems 40] [--equal-ends]
+    python -m simulations.spline [--fleets 1000] [--method posterior] [--systems 40] [--equal-ends]
+
+Each fleet is fitted alone and places its own knots. That takes about half a second.
 """
 
 import argparse
@@ -61,9 +63,9 @@ def scores(curve: Curve, options: argparse.Namespace, seed: int) -> dict[str, fl
         fleets.append(fleet)
 
     forecasts = []
-    for first in range(0, len(fleets), options.together):
-        fits = peb.fit_batch(fleets[first : first + options.together], options.model)
-        forecasts.append(pd.DataFrame(fits.predict(HORIZON).fleet))
+    for fleet in fleets:
+        fits = peb.fit_batch([fleet], options.model)  # Unlike `fit`, it does not raise.
+        forecasts.append(pd.DataFrame(fits.predict(HORIZON, method=options.method).fleet))
     forecast = pd.concat(forecasts, ignore_index=True)
     within = poisson.cdf(forecast["upper"], truth) - poisson.cdf(forecast["lower"] - 1, truth)
     covered = np.nan_to_num(within)
@@ -78,16 +80,17 @@ def scores(curve: Curve, options: argparse.Namespace, seed: int) -> dict[str, fl
 
 
 def main() -> None:
-    """Print a row for each curve. The last two columns are medians."""
+    """Print a line for each curve. Its last two numbers are medians."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--model", default="spline+gamma")
+    parser.add_argument("--method", default="posterior")
     parser.add_argument("--fleets", type=int, default=1000)
-    parser.add_argument("--together", type=int, default=1, help="fleets that share their knots")
     parser.add_argument("--systems", type=int, default=40)
     parser.add_argument("--equal-ends", action="store_true")
     options = parser.parse_args()
-    rows = {name: scores(curve, options, seed) for seed, (name, curve) in enumerate(CURVES.items())}
-    print(pd.DataFrame(rows).T.round(2).to_string())
+    for seed, (name, curve) in enumerate(CURVES.items()):
+        row = scores(curve, options, seed)
+        print(f"{name}:", ", ".join(f"{key} {x:.4g}" for key, x in row.items()), flush=True)
 
 
 if __name__ == "__main__":

@@ -80,6 +80,10 @@ class Knots(abc.ABC):
     def placed(self, fleets: Iterable[Fleet]) -> "Process":
         """The process with the knots that `fleets` call for, unless it has its own."""
 
+    def placed_under_repair(self, fleets: Iterable[Fleet]) -> "Process":
+        """The same where the baseline applies to virtual ages."""
+        return self.placed(fleets)
+
     @abc.abstractmethod
     def unobserved(self, fleet: Fleet) -> dict[str, str]:
         """The parameters of which `fleet` can say nothing, each with the reason."""

@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, cut_at_events
 from jaxpeb.errors import InputError
 from jaxpeb.models.packed.arrays import FleetArrays
 from jaxpeb.models.packed.needs import Needs
+from jaxpeb.models.parameters.named import ParameterBlock
 from jaxpeb.models.parts.spline import Spline, curve_of
 from jaxpeb.models.terms.processes import Knots, Process, Trend, age_text, check_no_failure_at_zero
 from jaxpeb.numerics.calculus.autodiff import Params
@@ -27,16 +28,38 @@ _KNOT_QUANTILES = {
 }
 # The first boundary leaves a few failures before it, and those determine beta_1.
 _FIRST_QUANTILE = 0.05
+# Where the boundary spans this ratio of ages, a beta that has moved so far describes no data, and
+# Newton's method need not follow it. Within a narrow span, an ordinary trend has a huge beta.
+_WIDE_RATIO = 3.0
+_WIDE_TRAVEL = 100.0
 _DIGITS = 4  # Short figures are easier to read, and to give again.
 
 
+@dataclass(frozen=True)
 class SplineProcess(Process):
-    """A smooth rate, which is constant where every beta is 1."""
+    """A smooth rate, which is constant where every beta is 1.
+
+    Attributes:
+        wide: Whether its boundary spans a wide ratio of ages. It is kept apart from the boundary,
+            whose values a kernel does not know when it is traced.
+    """
 
     baseline: Spline
+    wide: bool = field(init=False)
 
     trend = Trend(flat_at=1.0)
     shares_work = True
+
+    def __post_init__(self) -> None:
+        boundary = self.baseline.boundary
+        vars(self).update(wide=boundary is not None and boundary[1] > _WIDE_RATIO * boundary[0])
+
+    @property
+    def blocks(self) -> tuple[ParameterBlock, ...]:
+        level, *betas = super().blocks
+        if self.wide:
+            betas = [replace(beta, max_travel=_WIDE_TRAVEL) for beta in betas]
+        return level, *betas
 
     @property
     def needs(self) -> Needs:
@@ -86,6 +109,21 @@ class _SplineKnots(Knots):
         return f"({','.join(self.texts)};{','.join(map(age_text, self.baseline.boundary))})"
 
     def placed(self, fleets: Iterable[Fleet]) -> Process:
+        return self._placed(fleets, virtual=False)
+
+    def placed_under_repair(self, fleets: Iterable[Fleet]) -> Process:
+        """Among the gaps. Virtual ages reach those whatever q is, and may reach no later knot."""
+        return self._placed(fleets, virtual=True)
+
+    def unobserved(self, fleet: Fleet) -> dict[str, str]:
+        """Counts in k different intervals determine at most k of the parameters."""
+        if fleet.times is not None:
+            return {}
+        intervals = _different_intervals([fleet])
+        reason = f"The counts cover only {intervals} different spans of age"
+        return dict.fromkeys(self.baseline.parameters[intervals:], reason)
+
+    def _placed(self, fleets: Iterable[Fleet], *, virtual: bool) -> Process:
         knots = self.baseline.knots
         boundary = self.baseline.boundary
         if knots is not None and boundary is not None:
@@ -95,20 +133,15 @@ class _SplineKnots(Knots):
             return SplineProcess(self.baseline)
         if knots is not None:
             _check_inside(knots, _observed_span(fleets))
-        ages = np.concatenate([_failure_ages(fleet) for fleet in fleets])
+        ages_of = _gaps_before_failures if virtual else _failure_ages
+        ages = np.concatenate([ages_of(fleet) for fleet in fleets])
         if boundary is None:
             boundary = _boundary(fleets, ages, knots)
+            if virtual and knots is None:
+                boundary = boundary._replace(last=boundary.rounded(ages.max(), math.ceil))
         if knots is None:
             knots = _at_quantiles(fleets, ages, _Span(*boundary))
         return SplineProcess(Spline(knots, boundary))
-
-    def unobserved(self, fleet: Fleet) -> dict[str, str]:
-        """Counts in k different intervals determine at most k of the parameters."""
-        if fleet.times is not None:
-            return {}
-        intervals = _different_intervals([fleet])
-        reason = f"The counts cover only {intervals} different spans of age"
-        return dict.fromkeys(self.baseline.parameters[intervals:], reason)
 
 
 class _Span(NamedTuple):
@@ -155,6 +188,8 @@ def _boundary(fleets: list[Fleet], ages: np.ndarray, knots: Sequence[float] | No
         knots
     ):  # A first piece that is much shorter would leave beta_1 and beta_2 hard to tell apart.
         first = min(first, knots[0] / 2)
+    if first >= observed.last:
+        raise _too_few_ages()
     return _Span(observed.rounded(first, math.floor), last)
 
 
@@ -170,11 +205,15 @@ def _at_quantiles(fleets: list[Fleet], ages: np.ndarray, boundary: _Span) -> lis
     if choices and len(inside):
         knots = {boundary.rounded(age) for age in np.quantile(inside, choices[-1])} - {*boundary}
     if not knots:
-        raise InputError(
-            "The failures come at too few different ages to place a spline's knots. Fit power-law "
-            "or constant."
-        )
+        raise _too_few_ages()
     return sorted(knots)
+
+
+def _too_few_ages() -> InputError:
+    return InputError(
+        "The failures come at too few different ages to place a spline's knots. Fit power-law or "
+        "constant."
+    )
 
 
 def _failure_ages(fleet: Fleet) -> np.ndarray:
@@ -185,6 +224,14 @@ def _failure_ages(fleet: Fleet) -> np.ndarray:
     earlier = np.cumsum(fleet.counts) - fleet.counts
     share = (np.arange(len(window)) - earlier[window] + 0.5) / fleet.counts[window]
     return fleet.start[window] + share * (fleet.stop - fleet.start)[window]
+
+
+def _gaps_before_failures(fleet: Fleet) -> np.ndarray:
+    """The time from the last event to each failure, which is the least that its virtual age is."""
+    if fleet.times is None:  # The repair rule refuses these, with its own message.
+        return _failure_ages(fleet)
+    _, start, stop, failed, _ = cut_at_events(fleet)
+    return (stop - start)[failed > 0]
 
 
 def _different_intervals(fleets: list[Fleet]) -> int:
