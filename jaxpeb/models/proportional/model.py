@@ -25,8 +25,8 @@ from jaxpeb.models.parameters.outer import Dispersion
 from jaxpeb.models.parts.baselines import Baseline, Constant, LogLinear, PowerLaw
 from jaxpeb.models.parts.frailties import GammaFrailty
 from jaxpeb.models.parts.model import Model
-from jaxpeb.models.parts.piecewise import Piecewise
 from jaxpeb.models.parts.repairs import Repair
+from jaxpeb.models.parts.spline import Spline
 from jaxpeb.models.proportional import starts
 from jaxpeb.models.proportional.common_baseline import ProportionalBaseline
 from jaxpeb.models.proportional.derived import ProportionalDerived
@@ -240,7 +240,9 @@ class _Variants(Variants):
     def with_flexible_trend(self, fleet: Fleet) -> Proportional:
         if self.model.core.trend is None:
             return self.with_smooth_trend(fleet)
-        return self._with_baseline(Piecewise())
+        # A spline can identify a repair effect, so any rule stays.
+        with_spline = self._with_baseline(Spline())
+        return _Variants(with_spline).with_repair(self.model.given.repair)
 
     def trend_pair(self, fleet: Fleet) -> tuple[Proportional, Proportional]:
         if self.model.core.trend is None:
