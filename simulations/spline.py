@@ -23,13 +23,19 @@ FIRST_END = 5.0
 LAST_END = 10.0
 HORIZON = 1.0
 
+
+def _after_five(t: np.ndarray | float) -> np.ndarray:
+    """A smooth hinge: nearly 0 before the age 5, and nearly straight after."""
+    return np.logaddexp(0, (t - 5) / 1.5)
+
+
 #: The mean count W(t) of a system whose factor is 1.
 Curve = Callable[[np.ndarray], np.ndarray]
 CURVES: dict[str, Curve] = {
     "bathtub": lambda t: 1.5 * t**0.5 + 4 * (t / 8) ** 4,
     "late wear": lambda t: 0.8 * t + 3 * (t / 8) ** 3,
     "Makeham bathtub": lambda t: np.log1p(4 * t) + 0.3 * t + 0.15 * np.expm1(t / 2.8),
-    "wear from age 5": lambda t: 0.7 * t + 0.8 * np.logaddexp(0, (t - 5) / 1.5) ** 2,
+    "wear from age 5": lambda t: 0.7 * t + 0.8 * (_after_five(t) ** 2 - _after_five(0.0) ** 2),
     "power law": lambda t: 0.5 * t**1.4,
 }
 # W is inverted by interpolation between these ages, which crowd where an early rate is steep.
@@ -87,8 +93,11 @@ def main() -> None:
     parser.add_argument("--fleets", type=int, default=1000)
     parser.add_argument("--systems", type=int, default=40)
     parser.add_argument("--equal-ends", action="store_true")
+    parser.add_argument("--curve", choices=list(CURVES), help="only this one")
     options = parser.parse_args()
     for seed, (name, curve) in enumerate(CURVES.items()):
+        if options.curve not in (None, name):
+            continue
         row = scores(curve, options, seed)
         print(f"{name}:", ", ".join(f"{key} {x:.4g}" for key, x in row.items()), flush=True)
 

@@ -101,7 +101,7 @@ def _named(given: str) -> FleetModel:
             "conjugate-2, conjugate-3."
         )
 
-    baseline = _BASELINES[first]
+    baseline: Baseline = _BASELINES[first]
     if knots is not None:
         try:
             baseline = _with_knots(first, knots)

@@ -107,12 +107,11 @@ def drawn(layout):
 
 def scipy_fit(fleet, ages):
     """The log-likelihood, the log-rates at `ages` in 2002, the effect and delta at the maximum."""
-    # Simpson's rule in log age, from so early that nothing comes before.
-    grid = np.linspace(np.log(np.maximum(fleet.start, 1e-9)), np.log(fleet.stop), 401)
-    grid[:, fleet.start == 0] = (
-        np.log(fleet.stop[fleet.start == 0]) - np.linspace(60, 0, 401)[:, None]
-    )
-    simpson = np.array([1, *[4, 2] * 199, 4, 1])[:, None] * (grid[1] - grid[0]) / 3
+    # Simpson's rule in u, where the log age falls from the window's end by its length times u^3.
+    length = np.log(fleet.stop) - np.log(np.maximum(fleet.start, 1e-30))
+    u = np.linspace(0, 1, 401)[:, None]
+    grid = np.log(fleet.stop) - length * u**3
+    simpson = np.array([1, *[4, 2] * 199, 4, 1])[:, None] * length * u**2 / 400
     basis = [natural_spline(ages, unit) for unit in np.eye(len(ages))]
     on_grid = np.stack([function(np.exp(grid)) for function in basis], axis=-1)
     year = fleet.columns["year"] - 2002
@@ -141,7 +140,7 @@ def test_fit_is_scipys(layout):
     spline = fit.model.baseline
     ages = np.sort([*spline.knots, *spline.boundary])
     loglik, log_rates, effect, delta = scipy_fit(fleet, ages)
-    assert fit.loglik == pytest.approx(loglik, abs=1e-3)
+    assert fit.loglik == pytest.approx(loglik, abs=1e-5)
     assert [fit.params["year"], fit.params["delta"]] == pytest.approx([effect, delta], rel=1e-3)
     own = np.array([fit.params[name] for name in spline.parameters])
     ours = by_numpy(lambda p: spline.log_rate(tuple(p), ages))(own) + 2002 * fit.params["year"]
@@ -190,7 +189,6 @@ def test_the_band_of_a_rate_is_its_interval():
     [
         ("spline(2,20)", "The knot 20 is outside the data, whose ages run from 0 to 10"),
         ("spline(10)", "The knot 10 is outside the data"),
-        ("spline(2,20;1,30)", "The knot 20 is outside the data"),
         ("spline(5,2)", "rising order"),
         ("spline(0,2)", "must be"),
         ("spline(a)", "cannot be used"),
@@ -207,6 +205,8 @@ def test_bad_knots_are_refused(model, message):
 def test_data_that_cannot_bear_a_spline_are_refused():
     with pytest.raises(peb.InputError, match=r"The knot 0\.5 is outside the data"):
         peb.fit(drawn("late"), "spline(0.5,5)")
+    with pytest.raises(peb.NoEstimateError, match="The knot 20 is outside the data"):
+        peb.fit(drawn("late"), "spline(5,20;1,30)")
     two_intervals = read("system,start,stop,count\nA,0,1,5\nA,1,2,7\nB,0,1,3\nB,1,2,9")
     with pytest.raises(peb.InputError, match="too few different ages"):
         peb.fit(two_intervals, "spline")
@@ -223,7 +223,7 @@ def test_data_that_cannot_bear_a_spline_are_refused():
     "design",
     [
         peb.Design(40, peb.Uniform(5, 12)),
-        peb.Design(40, 10.0, inspections=10),
+        peb.Design(400, 10.0, inspections=10),  # Counts say little of beta_1, so it takes more.
         peb.Design(40, failures=8),
     ],
 )

@@ -40,7 +40,7 @@ class Spline(Baseline):
         ('lambda', 'beta_1', 'beta_2', 'beta_3')
         >>> rates = jnp.exp(bathtub.log_rate((2.0, 0.5, 1.0, 3.0), jnp.array([0.1, 2.0, 10.0])))
         >>> [round(float(rate), 2) for rate in rates]
-        [0.75, 0.24, 2.0]
+        [1.36, 0.45, 2.0]
     """
 
     knots: Sequence[float] | None = None

@@ -136,8 +136,8 @@ class SplineCurve:
         whole = self._whole_pieces(cubics)
         at_ends = first_tail + jnp.cumsum(whole, axis=0)
 
-        passed = (target > _lifted(at_ends[:-1], target.ndim)).astype(target.dtype)
-        in_piece, passed = _marks(passed)
+        past_knot = (target > _lifted(at_ends[:-1], target.ndim)).astype(target.dtype)
+        in_piece, passed = _marks(past_knot)
         size = _sum_over_pieces(whole, in_piece)
         wanted = jnp.clip(target - first_tail - _sum_over_pieces(whole, passed), 0, size)
         width = _sum_over_pieces(self._widths, in_piece)
@@ -234,7 +234,7 @@ def _moments_jvp(count: int, at: Sequence[Array], tangents: Sequence[Array]) -> 
     cubic, offset = at
     of_cubic, of_offset = tangents
     moments = _moments(count + 3, cubic, offset)
-    change = jnp.zeros_like(moments[:count])
+    change: Array = jnp.zeros_like(moments[:count])
     if not isinstance(of_cubic, SymbolicZero):
         slopes = jnp.stack([moments[i : i + count] for i in range(4)])
         change = total(slopes * of_cubic[:, None])

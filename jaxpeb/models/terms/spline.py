@@ -19,7 +19,7 @@ from jaxpeb.numerics.types import Array
 
 # From so many failures in a fleet on, the quantiles of their ages at which the knots go. They are
 # tuned by simulation for the coverage of forecasts. One knot cannot follow a bathtub, and two
-# overshoot its rise. More knots widen the limits, so the fourth waits until bias is the larger error.
+# overshoot its rise. More knots widen the limits, so a fourth waits until bias is the larger error.
 _KNOT_QUANTILES = {
     0: (0.5,),
     15: (0.33, 0.67),
@@ -89,7 +89,6 @@ class SplineProcess(Process):
     def check(self, fleet: Fleet) -> None:
         check_no_failure_at_zero(fleet, "spline")
         super().check(fleet)
-        _check_inside(self.baseline.knots or (), _observed_span([fleet]))
 
 
 @dataclass(frozen=True)
@@ -116,12 +115,19 @@ class _SplineKnots(Knots):
         return self._placed(fleets, virtual=True)
 
     def unobserved(self, fleet: Fleet) -> dict[str, str]:
-        """Counts in k different intervals determine at most k of the parameters."""
-        if fleet.times is not None:
-            return {}
-        intervals = _different_intervals([fleet])
-        reason = f"The counts cover only {intervals} different spans of age"
-        return dict.fromkeys(self.baseline.parameters[intervals:], reason)
+        """A stated boundary, or one that other fleets share, may have knots beyond this one's."""
+        parameters = self.baseline.parameters
+        observed = _observed_span([fleet])
+        reasons = {}
+        for k, knot in enumerate(self.ages or (), start=1):
+            if not observed.first < knot < observed.last:
+                outer_beta = parameters[k if knot <= observed.first else k + 1]
+                reasons[outer_beta] = _outside(knot, observed)
+        if fleet.times is None:  # Counts in n different intervals determine n parameters at most.
+            intervals = _different_intervals([fleet])
+            too_few = f"The counts cover only {intervals} different spans of age"
+            reasons = dict.fromkeys(parameters[intervals:], too_few) | reasons
+        return reasons
 
     def _placed(self, fleets: Iterable[Fleet], *, virtual: bool) -> Process:
         knots = self.baseline.knots
@@ -166,9 +172,15 @@ def _check_inside(knots: Sequence[float], observed: _Span) -> None:
     for knot in knots:
         if not observed.first < knot < observed.last:
             raise InputError(
-                f"The knot {knot:g} is outside the data, whose ages run from {observed.first:g} to "
-                f"{observed.last:g}. Give knots between those, or leave them to the fit."
+                f"{_outside(knot, observed)}. Give knots between those, or leave them to the fit."
             )
+
+
+def _outside(knot: float, observed: _Span) -> str:
+    return (
+        f"The knot {knot:g} is outside the data, whose ages run from {observed.first:g} to "
+        f"{observed.last:g}"
+    )
 
 
 def _boundary(fleets: list[Fleet], ages: np.ndarray, knots: Sequence[float] | None) -> _Span:

@@ -35,7 +35,7 @@ def rate(
     ax.fill_between(
         curve.age, curve.lower, curve.upper, color=BLUE, alpha=0.15, linewidth=0, label=band
     )
-    if offers.knots and offers.knots.ages:
+    if offers.knots and offers.knots.ages and not fitted.model.needs.steps:  # Steps show theirs.
         knots = [age for age in offers.knots.ages if age <= curve.age[-1]]
         heights = np.interp(knots, curve.age, curve.estimate)
         ax.plot(knots, heights, "o", color=BLUE, markersize=4, label="Knots")
@@ -49,5 +49,5 @@ def rate(
         ylabel=f"Failures per system {per(unit)}",
         ylim=(0, min(ax.get_ylim()[1], _HEADROOM * curve.estimate.max() or np.inf)),
     )
-    ax.legend(frameon=False, loc="upper center")
+    ax.legend(frameon=False, loc="best")
     return ax
