@@ -109,7 +109,7 @@ def _candidates(
         listed, colon, own = text.partition(":")
         columns = [spelling(fleet, x) for x in parsing.names(own if colon else covariates)]
         for name in parsing.names(listed):
-            if "piecewise" in name:
+            if "piecewise" in name or "spline" in name:
                 name = inputs.with_knots(name, knots)
             coding = Covariates.choose([fleet], columns, _among(levels, columns))
             resolve(name).require_density("ranked against other models")

@@ -93,11 +93,12 @@ def _page_of_one(
     horizon: float,
 ) -> Iterator[str]:
     fitted = fitted_of(fit)
-    tests = run_tests(fit, "report")
     checks = run_checks_for(fit)
     summary = summary_table(fitted, level, intervals)
     systems = system_table(fitted, level, system_intervals)
     mtbf = current_mtbf(fit, fit.current(level), level)
+    # The bootstraps come last. They make this a long job, which compiles its small kernels too.
+    tests = run_tests(fit, "report")
     yield note(f"{headline(fitted)}.")
     yield answers([*findings(fit, tests, checks, systems, summary, level), mtbf])
     yield from _systems(fit, systems, level)
@@ -197,6 +198,9 @@ def _model(fit: Fit, summary: Table, level: float) -> Iterator[str]:
     if fit.fleet.layout != "counts":
         caption = "A straight line means a steady rate; an upward bend means wear."
         yield figure(partial(plots.cumulative, fit, level=level), 3.6, caption)
+    if fitted_of(fit).model.offers.knots:
+        caption = "The rate of a typical system. The band is its uncertainty at each age."
+        yield figure(partial(plots.rate, fit, level=level), 3.6, caption)
     for name, meaning in _PROFILED.items():
         if name in fitted_of(fit).parameters.free:
             row = summary["parameter"].index(name)

@@ -161,7 +161,7 @@ def _why_never(fitted: Fitted, searched: float) -> str:
     values = fitted.parameters.natural(fitted.linked)
     if fitted.model.offers.trend is None:
         return "The model's rate is constant, so an overhaul cannot lower it."
-    for name in fitted.parameters.named("shape"):
+    for name in fitted.parameters.named("shape")[-1:]:  # A spline's last one holds in the end.
         flat = fitted.parameters.nulls.get(name, -np.inf)
         if values[name] <= flat:
             return (

@@ -189,7 +189,7 @@ class Replicates(DrawnFleets):
             points=points,
             most=most,
             terms=terms,
-            unscaled=scenario.model.needs.scaled and not needs.scaled,
+            unscaled=not needs.takes_scaling_of(scenario.model.needs),
         )
 
     def _gaps_without_failure(self) -> int:

@@ -38,6 +38,7 @@ def process_values(
     unit = jnp.ones_like(safe_stop)
     if process.scalable:  # Each window is its own unit, so nothing overflows in any units.
         unit = safe_stop
+    if process.needs.centres_covariates:
         linked = process.baseline.rescale(linked, -jnp.log(unit), log_ratio)
         log_ratio = 0 * log_ratio  # The level has taken it up.
     params = process.natural(linked)

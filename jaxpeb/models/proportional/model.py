@@ -114,7 +114,8 @@ class Proportional(FleetModel):
         core = self.core
         given = self.given
         if knots := core.process.knots:
-            core = replace(core, process=knots.placed(fleets))
+            place = knots.placed_under_repair if core.repair else knots.placed
+            core = replace(core, process=place(fleets))
             given = replace(given, baseline=core.process.baseline)
         if core.repair:
             core = replace(core, repair=replace(core.repair, maintained=maintained))

@@ -222,7 +222,7 @@ def _trend_if_significant(tests: TrendTests) -> Trend | None:
     if ratio and tests.shape:
         rises = tests.shape.value > tests.shape.steady
         return Trend("rises" if rises else "falls", "likelihood-ratio", ratio.p_value, tests.shape)
-    if tests.laplace:
+    if tests.laplace and not (ratio and tests.may_turn):  # It cannot see a bathtub.
         rises = tests.laplace.statistic > 0
         return Trend("rises" if rises else "falls", "laplace", tests.laplace.p_value)
     if ratio:
@@ -236,13 +236,12 @@ def _trend_between_repairs(repairs: RepairEstimates) -> TrendBetweenRepairs:
 
 
 def _direction(repairs: RepairEstimates) -> Direction:
-    """That of the first shape whose interval excludes a steady rate."""
-    for name, steady in repairs.steady.items():
-        if repairs.estimates[name].lower > steady:
-            return "rises"
-        if repairs.estimates[name].upper < steady:
-            return "falls"
-    return "unclear"
+    """That of the shapes whose intervals exclude a steady rate, if they agree."""
+    rises = any(repairs.estimates[name].lower > steady for name, steady in repairs.steady.items())
+    falls = any(repairs.estimates[name].upper < steady for name, steady in repairs.steady.items())
+    if rises == falls:
+        return "unclear"
+    return "rises" if rises else "falls"
 
 
 def _effect(covariate: Covariate) -> Effect:

@@ -51,6 +51,7 @@ class TrendTests:
         modelled: Whether the fitted baseline can have a trend.
         shape: Where one parameter gives the trend's direction.
         ratio_rejects_too_often: Whether the failures are too few for the likelihood ratio.
+        may_turn: Whether the fitted rate may both fall and rise, as a spline's may.
     """
 
     modelled: bool
@@ -58,6 +59,7 @@ class TrendTests:
     likelihood_ratio: Hypothesis | None = None
     laplace: Hypothesis | None = None
     ratio_rejects_too_often: bool = False
+    may_turn: bool = False
 
 
 @dataclass(frozen=True)
@@ -220,12 +222,15 @@ def _trend_tests(result: Fit, tests: Mapping[str, Hypothesis]) -> TrendTests:
         likelihood_ratio=ratio,
         laplace=tests.get("trend: laplace"),
         ratio_rejects_too_often=bool(ratio and rejects_too_often(fitted, ratio.p_value)),
+        may_turn=len(fitted.parameters.named("shape")) > 1,
     )
 
 
 def _shape(result: Fit) -> Shape | None:
     parameters = fitted_of(result).parameters
     shapes = [name for name in parameters.nulls if name in parameters.named("shape")]
+    if len(parameters.named("shape")) > 1:  # A spline's betas may point both ways.
+        return None
     if not shapes or shapes[0] not in result.params:
         return None
     name = shapes[0]
