@@ -67,7 +67,9 @@ def with_seasons(fleet: Fleet, seasons: Seasons) -> Fleet:
         number = clock.of_intervals()
     else:
         fleet, number = clock.cut_windows()
-    return replace(fleet, columns=fleet.columns | {SEASON: clock.names(number)})
+    # A fleet that was merged with one that had the column has gaps in it, which this fills.
+    faults = {name: fault for name, fault in fleet.faults.items() if name != SEASON}
+    return replace(fleet, columns=fleet.columns | {SEASON: clock.names(number)}, faults=faults)
 
 
 def periods_ahead(fleet: Fleet, horizon: float, seasons: Seasons) -> PeriodsAhead:

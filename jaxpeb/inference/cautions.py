@@ -23,6 +23,10 @@ _FEW_FAILURES = 15
 # The rates fall short for 10 systems whose longest exposure is 100 times the shortest.
 _UNEVEN_RATIO = 30
 _ENOUGH_UNEVEN_SYSTEMS = 20
+# The effect of whole sites falls short with 4 uneven sites, and not with 30.
+_ENOUGH_SITES_FOR_EFFECTS = 8
+# The rates of pieces fall short with 5 systems that differ widely, and not with 10.
+_ENOUGH_SYSTEMS_FOR_PIECES = 10
 # Outside these p-values, a test's excess of rejections would not change its verdict.
 _CLEARLY_SIGNIFICANT = 0.001
 _CLEARLY_NOT_SIGNIFICANT = 0.1
@@ -39,11 +43,35 @@ def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
         enough = _ENOUGH_SYSTEMS_FOR_LEVEL
         what = "the fleet's level and delta"
     fleet = fitted.records
-    if not (1 < len(fleet) < enough and fleet.failures.mean() > _MANY_FAILURES):
+    if 1 < len(fleet) < enough and fleet.failures.mean() > _MANY_FAILURES:
+        return (
+            f"{len(fleet)} systems say little about how systems differ, so 95% intervals for "
+            f"{what} may cover only 90%."
+        )
+    has_pieces = fitted.model.offers.knots and not fitted.parameters.named("shape")
+    if has_pieces and not new_system and 1 < len(fleet) < _ENOUGH_SYSTEMS_FOR_PIECES:
+        return "With so few systems, 95% intervals for the rates of the pieces may cover only 91%."
+    return ""
+
+
+def few_sites(fitted: Fitted) -> str:
+    """Where the intervals of an effect that is the same within each site cover too little."""
+    coding = fitted.spec.coding
+    if coding.sites is None:
+        return ""
+    columns = fitted.records.columns
+    site = columns[coding.sites]
+    count = len(set(site))
+    if count >= _ENOUGH_SITES_FOR_EFFECTS:
+        return ""
+    of_whole_sites = [
+        name for name in coding.columns if len(set(zip(site, columns[name], strict=True))) == count
+    ]
+    if not of_whole_sites:
         return ""
     return (
-        f"{len(fleet)} systems say little about how systems differ, so 95% intervals for {what} "
-        "may cover only 90%."
+        f"With {count} sites, 95% intervals for the effect of {' and '.join(of_whole_sites)}, "
+        "which differs only between sites, may cover only 91%."
     )
 
 

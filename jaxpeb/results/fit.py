@@ -267,7 +267,7 @@ class Fit:
         """
         table = summary_table(self._fitted, level, method, replicates, seed)
         if table["method"][0] == "posterior":
-            cautions.warn(cautions.too_short(self._fitted))
+            cautions.warn(cautions.few_sites(self._fitted) or cautions.too_short(self._fitted))
         return as_frame(table, "parameter")
 
     def typical(self, level: float = 0.95, method: IntervalMethod | None = None) -> pd.DataFrame:

@@ -143,7 +143,7 @@ def _overflow_notes(fitted: Fitted) -> list[str]:
 def _coverage_notes(fitted: Fitted) -> list[str]:
     of_parameters = cautions.too_short(fitted) or cautions.too_long(fitted)
     of_rates = cautions.rates_too_short(fitted)
-    return [caution for caution in (of_parameters, of_rates) if caution]
+    return [caution for caution in (of_parameters, of_rates, cautions.few_sites(fitted)) if caution]
 
 
 def _typical_note(fitted: Fitted, level: float, method: str) -> str:

@@ -2,9 +2,12 @@
 
 import json
 from dataclasses import replace
+from functools import cache
 
 import jax
+import mpmath
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, special, stats
 
@@ -25,6 +28,8 @@ EXPECTED = [
     for entry in json.loads((DATA / "expected-sites.json").read_text())
     if "10000" not in entry["file"]
 ]
+# Its site_delta is 0.5% short of the maximum, where the likelihood is nearly flat.
+(STOPPED_SHORT,) = (e for e in EXPECTED if "nearly" in e["file"] and "gamma" in e["model"])
 N = np.array([0, 3, 1, 9, 14, 6, 2, 0, 0, 5, 7, 21])
 EXPOSURE = np.array([2.0, 4, 3, 5, 4, 6, 5, 1, 3, 4, 2, 6])
 FARM = np.array(list("AAABBBCCCDDD"))
@@ -66,12 +71,63 @@ def exact_draws(params, size=100_000):
     return b, level * generator.gamma(N + shape, 1 / (shape + level * EXPOSURE))
 
 
+def nearly_alike_by_mpmath(params):
+    """The log-likelihood and each site's mean factor, by a trapezoid rule in log b."""
+    level, beta, delta, site_delta, effect = params
+    x = [k * mpmath.sqrt(site_delta) for k in range(-9, 10)]  # a standard deviation apart
+    prior = np.array([mpmath.exp((at - mpmath.expm1(at)) / site_delta) for at in x])
+    b = np.array([mpmath.exp(at) for at in x])
+    loglik, means = 0, {}
+    for site, rows in pd.read_csv(DATA / STOPPED_SHORT["file"]).groupby("site"):
+        weight = prior / prior.sum()
+        for _, own in rows.groupby("system"):
+            speed = level * mpmath.exp(effect * own["load"].iloc[0])
+            ages = own["stop"][own["status"] == 1].tolist()
+            expected = speed * (own["stop"].max() ** beta - own["start"].min() ** beta)
+            for k, age in enumerate(ages):
+                loglik += mpmath.log(speed * beta * age ** (beta - 1) * (1 + k * delta))
+            weight *= b ** len(ages) * (1 + b * delta * expected) ** -(len(ages) + 1 / delta)
+        loglik += mpmath.log(weight.sum())
+        means[site] = float(weight @ b / weight.sum())
+    return loglik, means
+
+
+def corrected_reference():
+    """One step of Newton's method from the reference, on mpmath's likelihood."""
+    names = list(STOPPED_SHORT["estimate"])
+    with mpmath.workdps(30):
+        start = np.array([mpmath.mpf(x) for x in STOPPED_SHORT["estimate"].values()])
+        step = mpmath.mpf("1e-6")
+
+        @cache
+        def moved(*axes):
+            return nearly_alike_by_mpmath(start + step * np.bincount(axes, minlength=5))[0]
+
+        def second(i, j):
+            return moved(*sorted([i, j])) - moved(i) - moved(j) + at_start
+
+        at_start, _ = nearly_alike_by_mpmath(start)
+        hessian = np.array([[second(i, j) / step**2 for j in range(5)] for i in range(5)], float)
+        slopes = [(moved(i) - at_start - second(i, i) / 2) / step for i in range(5)]
+        best = start - np.linalg.solve(hessian, np.array(slopes, float))
+        loglik, means = nearly_alike_by_mpmath(best)
+        assert loglik > at_start
+    errors = np.sqrt(np.diag(np.linalg.inv(-hessian)))
+    return {
+        "estimate": dict(zip(names, best.astype(float), strict=True)),
+        "se": dict(zip(names, errors, strict=True)),
+        "site_mean": means,
+    }
+
+
 @pytest.mark.parametrize(
     "entry",
     cases(EXPECTED, lambda e: e["file"] == "sites/sites-alike.csv" and "gamma" in e["model"]),
     ids=lambda e: f"{e['file']}-{e['model']}-{len(e['covariates'])}",
 )
 def test_a_reference_fit_alone_and_in_a_batch(entry):
+    if entry == STOPPED_SHORT:
+        entry = entry | corrected_reference()
     fleet = load(entry["file"])
     options = {"covariates": entry["covariates"], "sites": "site"}
     fit = peb.fit(fleet, entry["model"], **options)
@@ -201,6 +257,13 @@ def test_either_variance_can_be_exactly_zero():
     fit = peb.fit(alike_between, "constant+gamma", sites="farm")
     assert (fit.status, fit.params["site_delta"], fit.test_sites().p_value) == ("boundary", 0, 1)
     assert "site_delta is exactly 0" in repr(fit)
+
+
+def test_an_effect_of_a_few_whole_sites_comes_with_a_warning():
+    fleet = farms(hot=np.repeat([0.0, 1, 0, 1], 3), load=np.arange(12.0) % 3)
+    fit = peb.fit(fleet, "constant+gamma", sites="farm", covariates=["hot", "load"])
+    with pytest.warns(peb.JaxpebWarning, match="With 4 sites.*effect of hot, which"):
+        fit.summary()
 
 
 def test_the_test_of_sites_is_against_the_fit_without_them(fit):

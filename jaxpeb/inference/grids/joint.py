@@ -36,7 +36,9 @@ _SEVERAL_SHAPES_FACTOR = 3
 _NODES_WITH_SITES = (7, 12)
 _FEWER_NODES_WITH_SITES = (5, 8)
 _NODES_BESIDE_SITES = 5  # of the shape, and of each q
-_NORMAL_SHAPE_FAILURES_AT_SITES = 40  # With more, its standard error is about 15% or less.
+# With more, a shape's standard error is about 15% or less. It then leaves a grid that is costly:
+# one with sites, or one of a spline's betas, in which the log-rate is linear.
+_NORMAL_FAILURES_PER_SHAPE = 40
 
 # Round choices. With more systems and failures than these, a shape is nearly normal,
 NORMAL_SHAPE_SYSTEMS = 500
@@ -123,9 +125,11 @@ def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
     shapes = tuple(name for name in parameters.named("shape") if name in on_grid)
     repairs = tuple(name for name in parameters.named("repair") if name in on_grid)
     if set(parameters.named("site dispersion")) & set(parameters.free):
-        if failures > _NORMAL_SHAPE_FAILURES_AT_SITES:
+        if failures > _NORMAL_FAILURES_PER_SHAPE:
             shapes = ()
         return _size_with_sites(fitted, repairs, shapes, dispersion_only=dispersion_only)
+    if fitted.model.offers.knots and failures > _NORMAL_FAILURES_PER_SHAPE * len(shapes):
+        shapes = ()
 
     dispersion_nodes, shape_nodes = _usual_nodes(fitted, systems, bool(shapes))
     repair_nodes = _REPAIR_NODES.get(len(repairs), 1)
