@@ -62,7 +62,9 @@ def with_seasons(fleet: Fleet, seasons: Seasons) -> Fleet:
     """`fleet` with each window in one season, which the column `SEASON` names."""
     cut, number = in_periods(fleet, seasons)
     names = np.array(SEASON_NAMES[seasons], object)
-    return replace(cut, columns=cut.columns | {SEASON: names[number % len(names)]})
+    # A fleet that was merged with one that had the column has gaps in it, which this fills.
+    faults = {name: fault for name, fault in fleet.faults.items() if name != SEASON}
+    return replace(cut, columns=cut.columns | {SEASON: names[number % len(names)]}, faults=faults)
 
 
 def in_periods(fleet: Fleet, seasons: Seasons) -> tuple[Fleet, np.ndarray]:
