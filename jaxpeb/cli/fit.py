@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxpeb.cli import inputs, options, outputs, parsing
+from jaxpeb.cli import inputs, options, outputs
 from jaxpeb.cli.console import say, show
 from jaxpeb.cli.keywords import IntervalMethod, SolverName
 from jaxpeb.errors import InputError, NoEstimateError, check_probability
@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxpeb.cli.fit_output import Output
     from jaxpeb.results.fit import Fit
     from jaxpeb.results.groups import Fits
+
+_UPDATE_OF_PARTS = "--update takes one fit. Update that with --save, and then fit its parts."
 
 
 @options.reads_data
@@ -29,14 +31,11 @@ def command(
     reference: options.References = None,
     sites: options.Sites = None,
     seasons: options.SeasonKind = None,
-    by: Annotated[
+    by: inputs.By = None,
+    by_mode: inputs.ByMode = None,
+    rank_by: Annotated[
         str | None,
-        typer.Option(
-            metavar="COLUMN", help="Fit each site or make apart, and test if they differ."
-        ),
-    ] = None,
-    by_mode: Annotated[
-        str | None, typer.Option(metavar="COLUMN", help="Fit each failure mode apart.")
+        typer.Option(metavar="COLUMN", help="Rank the parts in --plot by this cost or downtime."),
     ] = None,
     level: options.Level = 0.95,
     intervals: Annotated[
@@ -81,35 +80,39 @@ def command(
     outputs.check_outputs([report, systems_csv, plot], [source])
     data_files = [None if is_saved else source, update, reading["register"]]
     outputs.check_outputs([report, systems_csv, plot, save], data_files)
-    if (by and by_mode) or ((by or by_mode) and (save or update)):
-        raise InputError(
-            "--by and --by-mode go neither with each other, nor with --save or --update."
-        )
+    if (by or by_mode) and update:
+        raise InputError(_UPDATE_OF_PARTS)
+    if rank_by and not plot:
+        raise InputError("--rank-by is for the Pareto chart of --plot.")
+    if not update:
+        given = {"--same-systems": same_systems is True, "--new-systems": same_systems is False}
+        outputs.warn_of_unused("without --update", given)
     if horizon is not None and not report:
         raise InputError(
             "--horizon is for the forecast of --report. Use jaxpeb predict for a table."
         )
-    result: Fit | Fits
     try:
-        if by or by_mode:
-            result = _each_apart(source, by, by_mode, choices, reading, solver)
-        else:
-            # Beside a saved fit, the options of reading are for the new records alone.
-            of_source: options.Reading = {} if is_saved and update else reading
-            result = inputs.fitted(source, choices, of_source, solver)
-            if update:
-                result = result.update(inputs.load(update, reading), same_systems=same_systems)
+        # Beside a saved fit, the options of reading are for the new records alone.
+        of_source: options.Reading = {} if is_saved and update else reading
+        result = inputs.fit_or_parts(source, choices, of_source, by, by_mode, solver)
+        if update:
+            if not isinstance(result, Fit):
+                raise InputError(_UPDATE_OF_PARTS)
+            result = result.update(inputs.load(update, reading), same_systems=same_systems)
     except NoEstimateError as error:
         if as_json:
             show(True, partial(fit_output.failure_data, model, error), str)
         raise
+    if rank_by and isinstance(result, Fit):
+        raise InputError("--rank-by ranks modes or groups. Give --by-mode or --by.")
+    inputs.warn_of_unused_actions(result)
     parts = {"": result} if isinstance(result, Fit) else result
     tables = {
         name: fit_output.Output.of(part, level, intervals, system_intervals, tests)
         for name, part in parts.items()
     }
     if save:
-        tables[""].result.save(save)
+        result.save(save)
     if systems_csv:
         _write_systems(systems_csv, result, tables)
     if report:
@@ -133,8 +136,10 @@ def command(
         outputs.draw(plot, "site_forest" if tables[""].sites else "forest", result)
         show(as_json, tables[""].data, partial(tables[""].text, verdicts))
         return
-    kind = "pareto" if by_mode or result.fleet.layout == "counts" else "cumulative"
-    outputs.draw(plot, kind, result)
+    if rank_by or result.by_mode or result.fleet.layout == "counts":
+        outputs.draw(plot, "pareto", result, by=rank_by)
+    else:
+        outputs.draw(plot, "cumulative", result, level=level)
     show(
         as_json,
         partial(fit_output.parts_data, result, tables),
@@ -149,31 +154,3 @@ def _write_systems(path: Path, result: "Fit | Fits", tables: Mapping[str, "Outpu
     from jaxpeb.results.tables import as_frame
 
     write_atomically(path, frame_to_csv(as_frame(system_rows(result, tables))))
-
-
-def _each_apart(
-    source: str,
-    by: str | None,
-    by_mode: str | None,
-    choices: inputs.Choices,
-    reading: options.Reading,
-    solver: SolverName,
-) -> "Fits":
-    from jaxpeb.results.groups import fit_by, fit_by_mode
-
-    fleet = inputs.load(source, reading)
-    fit_each = fit_by if by else fit_by_mode
-    fits = fit_each(
-        fleet,
-        by or by_mode or "",
-        inputs.with_knots(inputs.model_for(fleet, choices.model), choices.knots),
-        covariates=parsing.names(choices.covariates),
-        solver=solver,
-        fixed=choices.fixed,
-        reference=choices.levels,
-        sites=choices.sites,
-        seasons=choices.seasons,
-    )
-    for name, error in fits.failed.items():
-        say(f"Warning: {fits.column} {name} has no estimate. {error}")
-    return fits

@@ -147,14 +147,17 @@ def failure_data(model: str | None, error: NoEstimateError) -> JsonObject:
 def parts_data(fits: groups.Fits, outputs: Mapping[str, Output]) -> JsonObject:
     """The JSON of groups or modes."""
     model = next(iter(fits.values())).model.name
-    test = groups.difference(fits)
     each = {
         name: outputs[name].data() if name in fits else failure_data(model, fits.failed[name])
         for name in fits.fleets
     }
     if fits.by_mode:
         return {"column": fits.column, "modes": each}
-    return {"column": fits.column, "groups": each, "test": test._asdict() if test else None}
+    test: JsonObject | None = None
+    if found := groups.difference(fits):
+        outcome, caution = found
+        test = {**outcome._asdict(), "caution": caution or None}
+    return {"column": fits.column, "groups": each, "test": test}
 
 
 def parts_text(

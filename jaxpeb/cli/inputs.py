@@ -4,18 +4,26 @@ import contextlib
 import os
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import typer
 
 from jaxpeb.cli.console import say
 from jaxpeb.cli.keywords import Seasons, SolverName
 from jaxpeb.cli.options import Reading
-from jaxpeb.cli.parsing import assignments, names, values
+from jaxpeb.cli.parsing import assignments, names, number_or_column, values
 from jaxpeb.errors import InputError, unknown
 
 if TYPE_CHECKING:
     from jaxpeb.data.fleet import Fleet
     from jaxpeb.models.specification import Specification
     from jaxpeb.results.fit import Fit
+    from jaxpeb.results.groups import Fits
+
+By = Annotated[
+    str | None, typer.Option(metavar="COLUMN", help="Fit each site, make or other group apart.")
+]
+ByMode = Annotated[str | None, typer.Option(metavar="COLUMN", help="Fit each failure mode apart.")]
 
 
 class Choices(NamedTuple):
@@ -96,16 +104,88 @@ def with_knots(model: str, knots: str | None) -> str:
 
 
 def fitted(source: str, choices: Choices, reading: Reading, solver: SolverName = "newton") -> "Fit":
-    """The saved fit at `source`, or a fit of the data there."""
-    from jaxpeb.results.fit import fit_specification, specification_of
+    """The saved fit at `source`, or one fit of the data there."""
+    from jaxpeb.results.groups import Fits
 
-    if not is_saved_fit(source):
-        fleet = load(source, reading)
-        return fit_specification(fleet, _specification(fleet, choices, None), solver)
-    saved = _saved_fit(source, reading)
-    before = specification_of(saved)
-    spec = _specification(saved.fleet, choices, before)
-    return saved if spec == before else fit_specification(saved.fleet, spec, solver)
+    result = fit_or_parts(source, choices, reading, solver=solver)
+    if isinstance(result, Fits):
+        raise InputError(
+            f"{source} holds a fit for each {result.column}, and this command takes one fit. Give "
+            "it the data instead."
+        )
+    return result
+
+
+def fit_or_parts(
+    source: str,
+    choices: Choices,
+    reading: Reading,
+    by: str | None = None,
+    by_mode: str | None = None,
+    solver: SolverName = "newton",
+) -> "Fit | Fits":
+    """The same, or a fit for each group or mode. What is saved is refitted only if it must be."""
+    from jaxpeb.results.fit import fit_specification
+    from jaxpeb.results.groups import Fits, fit_each
+
+    if by and by_mode:
+        raise InputError(
+            f"Give --by or --by-mode, not both. For each {by_mode} at each {by}, give "
+            f"--by-mode {by_mode} --sites {by}."
+        )
+    saved = _saved_fit(source, reading) if is_saved_fit(source) else None
+    fleet = load(source, reading) if saved is None else saved.fleet
+    before = None if saved is None else specification(saved)
+    saved_split = ("", False)
+    solvers = set()
+    if isinstance(saved, Fits):
+        saved_split = (saved.column, saved.by_mode)
+        solvers = {fit.solver for fit in saved.values()}
+    elif saved is not None:
+        solvers = {saved.solver}
+    spec = _specification(fleet, choices, before)
+    # An empty option takes away the modes or groups of a saved fit.
+    wanted = saved_split if by is None and by_mode is None else (by or by_mode or "", bool(by_mode))
+
+    result: Fit | Fits
+    column, are_modes = wanted
+    same_solver = solver == "newton" or solvers == {solver}  # The default asks for nothing.
+    if saved is not None and spec == before and wanted == saved_split and same_solver:
+        result = saved
+    elif column:
+        result = fit_each(fleet, column, spec, solver, by_mode=are_modes)
+    else:
+        result = fit_specification(fleet, spec, solver)
+    if isinstance(result, Fits):
+        for name, error in result.failed.items():
+            say(f"Warning: {result.column} {name} has no estimate. {error}")
+    return result
+
+
+def specification(result: "Fit | Fits") -> "Specification":
+    """That of one fit, or the one that all the parts share."""
+    from jaxpeb.results.fit import specification_of
+    from jaxpeb.results.groups import Fits, whole_specification
+
+    return whole_specification(result) if isinstance(result, Fits) else specification_of(result)
+
+
+def model_name(result: "Fit | Fits") -> str:
+    """The name of its model."""
+    return specification(result).model.name
+
+
+def warn_of_unused_actions(result: "Fit | Fits") -> None:
+    """Say so if the records have preventive actions, and the model cannot use them."""
+    from jaxpeb.data.text import counted
+
+    spec = specification(result)
+    count = len(result.fleet.actions.time)
+    if count and spec.model.offers.repair is None:
+        say(
+            f"Warning: Under {spec.model.name}, the log's {counted(count, 'preventive action')} "
+            "can have no effect. A repair rule, such as +kijima-2, would estimate one."
+        )
 
 
 def _specification(
@@ -144,13 +224,20 @@ def _specification(
     return Specification(model, coding, fixed)
 
 
-def _saved_fit(source: str, reading: Reading) -> "Fit":
-    from jaxpeb.results.fit import load_fit
+def _saved_fit(source: str, reading: Reading) -> "Fit | Fits":
+    from jaxpeb.results.groups import Fits
+    from jaxpeb.results.loading import load_fit
 
     if given := [name for name, value in reading.items() if value is not None]:
         raise InputError(
             f"--{given[0].replace('_', '-')} is for reading data, and {source} is a saved fit."
         )
     saved = load_fit(source)
-    say(f"Loaded a fit of {saved.model.name} to {saved.fleet.describe()}")
+    each = f" for each {saved.column}" if isinstance(saved, Fits) else ""
+    say(f"Loaded a fit of {model_name(saved)}{each} to {saved.fleet.describe()}")
     return saved
+
+
+def repair_cost(text: str) -> float | str | dict[str, float]:
+    """What --repair-cost gives: a number, a column, or a number for each part, as a=1,b=2."""
+    return values([text], "--repair-cost") if "=" in text else number_or_column(text)

@@ -1,11 +1,33 @@
 """jaxpeb overhaul"""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from jaxpeb.cli import inputs, options, outputs, parsing
+from jaxpeb.cli import inputs, options, outputs
 from jaxpeb.cli.console import JsonObject, show
+
+if TYPE_CHECKING:
+    from jaxpeb.results.fit import Fit
+    from jaxpeb.results.groups import Fits
+    from jaxpeb.results.overhaul import Overhaul
+
+
+class Question(NamedTuple):
+    """What the options ask of a fit."""
+
+    repair_cost: float | str | dict[str, float]
+    overhaul_cost: float
+    level: float
+    overhauled: bool | None
+
+
+class Answer(NamedTuple):
+    """A plan, as data and as text."""
+
+    data: JsonObject
+    text: str
+    plan: "Overhaul"
 
 
 @options.reads_data
@@ -13,7 +35,10 @@ def command(
     source: options.SourceOrFit,
     *,
     repair_cost: Annotated[
-        str, typer.Option(help="The cost of one failure, or a column of costs.")
+        str,
+        typer.Option(
+            help="The cost of one failure, a column of costs, or for modes or groups a=1,b=2."
+        ),
     ],
     overhaul_cost: Annotated[float, typer.Option(help="The cost of going back to age 0.")],
     model: options.ModelName = None,
@@ -23,43 +48,68 @@ def command(
     reference: options.References = None,
     sites: options.Sites = None,
     seasons: options.SeasonKind = None,
+    by: inputs.By = None,
+    by_mode: inputs.ByMode = None,
+    overhauled: Annotated[
+        bool | None,
+        typer.Option(
+            "--overhauled/--not-overhauled",
+            help="Whether the log's preventive actions were overhauls. By default the data decide.",
+        ),
+    ] = None,
     level: options.Level = 0.95,
     plot: options.Plot = None,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
     """Find the age of overhaul that costs least per unit of time."""
-    from jaxpeb.inference.cumulative import mean_cumulative
+    outputs.check_outputs([plot], [source, reading["register"]])
+    question = Question(inputs.repair_cost(repair_cost), overhaul_cost, level, overhauled)
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
+    result = inputs.fit_or_parts(source, choices, reading, by, by_mode)
+    data, text, plan = answer(result, question)
+    outputs.draw(plot, "cost_curve", plan)
+    show(as_json, lambda: data, lambda: text)
+
+
+def answer(result: "Fit | Fits", question: Question) -> Answer:
+    """The plan. Its cautions stand in its data and its text, so they are no warnings here."""
+    from jaxpeb.inference.cumulative import cumulative_columns
+    from jaxpeb.results.fit import fitted_of
+    from jaxpeb.results.groups import Fits, engine_parts
     from jaxpeb.results.overhaul import tables_of
-    from jaxpeb.results.tables import as_rows, from_frame, number, with_limits
+    from jaxpeb.results.overhaul_plans import overhaul_of
+    from jaxpeb.results.parts import Parts
+    from jaxpeb.results.tables import as_rows, number, with_limits
     from jaxpeb.results.units import span
 
-    outputs.check_outputs([plot], [source, reading["register"]])
-    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
-    result = inputs.fitted(source, choices, reading)
-    cost = parsing.number_or_column(repair_cost)
-    plan = result.overhaul(cost, overhaul_cost, level=level)
+    parts = engine_parts(result) if isinstance(result, Fits) else Parts.whole(fitted_of(result))
+    plan = overhaul_of(parts, *question)
     data: JsonObject = {
-        "model": result.model.name,
-        "level": level,
+        "model": inputs.model_name(result),
+        "level": plan.level,
         "time_unit": plan.time_unit or None,
         "repair_cost": plan.repair_cost,
         "overhaul_cost": plan.overhaul_cost,
         "age": plan.age,
         "cost_rate": plan.cost_rate,
         "reason": plan.reason,
+        "overhauled": plan.overhauled,
+        "notes": plan.notes,
+        "cautions": plan.cautions,
     }
+    if parts.column:
+        data["column"] = parts.column
     for name, table in tables_of(plan).items():
         data[name] = as_rows(table)
-    of_costs = ""
-    if isinstance(cost, str):
-        rows = as_rows(from_frame(mean_cumulative(result.fleet, level, cost=cost)))
+    text = repr(plan)
+    if isinstance(question.repair_cost, str):
+        rows = as_rows(cumulative_columns(result.fleet, plan.level, question.repair_cost))
         data["mean_cumulative_cost"] = rows
         last = rows[-1]
-        of_costs = (
+        text += (
             f"\n\nA repair costs {number(plan.repair_cost)} on average. By the age of "
             f"{span(last['time'], plan.time_unit)}, the mean cumulative cost per system is "
             f"{with_limits(last['mcf'], last['lower'], last['upper'])}."
         )
-    outputs.draw(plot, "cost_curve", plan)
-    show(as_json, lambda: data, lambda: repr(plan) + of_costs)
+    return Answer(data, text, plan)

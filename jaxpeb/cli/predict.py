@@ -1,12 +1,34 @@
 """jaxpeb predict"""
 
-from typing import Annotated
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
 
-from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli import inputs, options, outputs, parsing
 from jaxpeb.cli.console import JsonObject, show
-from jaxpeb.cli.keywords import Seasons
+from jaxpeb.cli.keywords import PosteriorMethod, Seasons
+from jaxpeb.errors import InputError
+
+if TYPE_CHECKING:
+    from jaxpeb.results.fit import Fit
+    from jaxpeb.results.forecast import Forecast
+    from jaxpeb.results.groups import Fits
+
+
+class Question(NamedTuple):
+    """What the options ask of a fit."""
+
+    horizon: float
+    level: float
+    spares: float
+    method: PosteriorMethod | None
+    future: dict[str, str]
+    usage: float | str | None
+    periods: int | Seasons | None
+    site: str | None
+    repair_cost: float | str | dict[str, float] | None
 
 
 @options.reads_data
@@ -21,6 +43,8 @@ def command(
     reference: options.References = None,
     sites: options.Sites = None,
     seasons: options.SeasonKind = None,
+    by: inputs.By = None,
+    by_mode: inputs.ByMode = None,
     level: options.Level = 0.95,
     spares: Annotated[
         float, typer.Option(help="The probability that the spares must cover.")
@@ -42,50 +66,106 @@ def command(
     site: Annotated[
         str | None, typer.Option(help="With --sites, where the new system stands.")
     ] = None,
+    repair_cost: Annotated[
+        str | None,
+        typer.Option(
+            help="With --by-mode or --by, the cost of a failure: a number, a column, or a=1,b=2."
+        ),
+    ] = None,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
     """Forecast failures and spares for each system, a new system and the fleet."""
-    from jaxpeb.data.covariates import spelling
-    from jaxpeb.results.fit import specification_of
-    from jaxpeb.results.forecast import period_rows, site_rows, system_rows
-
-    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
-    result = inputs.fitted(source, choices, reading)
-    coding = specification_of(result).coding
-    given: dict[str, str | float] = {}
-    for typed, value in parsing.assignments("--set", future).items():
-        name = spelling(result.fleet, typed)
-        numeric = name in coding.columns and name not in coding.levels
-        given[name] = parsing.to_number(f"--set {name}", value) if numeric else value
-    forecast = result.predict(
-        horizon,
+    question = Question(
+        horizon=horizon,
         level=level,
         spares=spares,
         method=system_intervals,
-        covariates=given,
+        future=parsing.assignments("--set", future),
         usage=None if usage is None else parsing.number_or_column(usage),
         periods=_periods(periods),
         site=site,
+        repair_cost=None if repair_cost is None else inputs.repair_cost(repair_cost),
     )
+    choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
+    result = inputs.fit_or_parts(source, choices, reading, by, by_mode)
+    inputs.warn_of_unused_actions(result)
+    data, text = answer(result, question, as_json)
+    show(as_json, lambda: data, lambda: text)
 
-    def data() -> JsonObject:
-        return {
-            "model": result.model.name,
-            "horizon": horizon,
-            "level": level,
-            "spares_probability": spares,
-            "time_unit": result.fleet.time_unit or None,
-            "method": forecast.method,
-            "fleet": forecast.fleet,
-            "new_system": forecast.new_system,
-            "systems": system_rows(forecast),
-            "sites": site_rows(forecast),
-            "periods": period_rows(forecast),
-            "current": result.current(level, system_intervals),
-        }
 
-    show(as_json, data, lambda: repr(forecast))
+def answer(result: "Fit | Fits", question: Question, as_json: bool) -> tuple[JsonObject, str]:
+    """The forecast as data and as text. The data have the current rates only `as_json`."""
+    from jaxpeb.results.fit import Fit
+    from jaxpeb.results.forecast import Forecast
+    from jaxpeb.results.forecasts import Forecasts, rows_of
+    from jaxpeb.results.groups import Fits
+
+    horizon, level, spares, method, future, usage, periods, site, repair_cost = question
+    if isinstance(result, Fit) and repair_cost is not None:
+        raise InputError("--repair-cost is for a forecast with --by-mode or --by.")
+    predict: Callable[..., Forecast | Forecasts] = result.predict
+    if not isinstance(result, Fit):
+        predict = partial(result.predict, repair_cost=repair_cost)
+    forecast = predict(
+        horizon,
+        level=level,
+        spares=spares,
+        method=method,
+        covariates=_future_values(result, future),
+        usage=usage,
+        periods=periods,
+        site=site,
+    )
+    data: JsonObject = {
+        "model": inputs.model_name(result),
+        "horizon": horizon,
+        "level": level,
+        "spares_probability": spares,
+        "time_unit": result.fleet.time_unit or None,
+    }
+    if isinstance(forecast, Forecast):
+        data |= _tables(forecast)
+        if as_json and isinstance(result, Fit):
+            data["current"] = result.current(level, method)
+        forecasts = [forecast]
+    else:
+        rows, period_totals = rows_of(forecast)
+        each = {name: _tables(x) for name, x in forecast.items()}
+        data["column"] = forecast.column
+        data["modes" if isinstance(result, Fits) and result.by_mode else "groups"] = each
+        data |= {"parts": rows, "total": forecast.total, "periods": period_totals}
+        data["notes"] = forecast.notes
+        forecasts = list(forecast.values())
+    if not any(x.new_system for x in forecasts):
+        outputs.warn_of_unused("until --set gives the new system every covariate", {"--site": site})
+    return data, repr(forecast)
+
+
+def _tables(forecast: "Forecast") -> JsonObject:
+    from jaxpeb.results.forecast import period_rows, site_rows, system_rows
+
+    return {
+        "method": forecast.method,
+        "fleet": forecast.fleet,
+        "new_system": forecast.new_system,
+        "systems": system_rows(forecast),
+        "sites": site_rows(forecast),
+        "periods": period_rows(forecast),
+    }
+
+
+def _future_values(result: "Fit | Fits", future: dict[str, str]) -> dict[str, str | float]:
+    """The values of --set, as numbers where their columns are."""
+    from jaxpeb.data.covariates import spelling
+
+    coding = inputs.specification(result).coding
+    given: dict[str, str | float] = {}
+    for typed, value in future.items():
+        name = spelling(result.fleet, typed)
+        numeric = name in coding.columns and name not in coding.levels
+        given[name] = parsing.to_number(f"--set {name}", value) if numeric else value
+    return given
 
 
 def _periods(text: str | None) -> int | Seasons | None:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from jaxpeb.data.design_matrix import DesignMatrix
-from jaxpeb.data.fleet import Fleet, last_windows
+from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.seasons import SEASON, SEASON_NAMES, Seasons, check_seasons, with_seasons
 from jaxpeb.data.sites import site_index
 from jaxpeb.data.text import level_label
@@ -194,35 +194,6 @@ def spelling(fleet: Fleet, name: str) -> str:
     known = {*fleet.columns, *fleet.faults}
     alike = [column for column in known if column.casefold() == str(name).strip().casefold()]
     return alike[0] if len(alike) == 1 else name
-
-
-def groups_of(fleet: Fleet, column: str) -> dict[str, np.ndarray]:
-    """For each value of a column, the positions of its systems."""
-    name = spelling(fleet, column)
-    if name not in fleet.columns and name in fleet.failure_columns:
-        raise InputError(f"{name} describes failures, not systems. Fit it by mode instead.")
-    if name not in fleet.columns and name not in fleet.faults:
-        raise unknown("column", name, fleet.columns)
-    cells = _column(fleet, name, as_factor=True)
-    own = cells[last_windows(fleet)]
-    changed = np.flatnonzero(cells != own[fleet.owner])
-    if len(changed):
-        raise InputError(
-            f"System {fleet.names[fleet.owner[changed[0]]]} has more than one {name}, so it is in "
-            "no one group. Use the column as a covariate instead."
-        )
-    return positions_by_value(own)
-
-
-def positions_by_value(cells: np.ndarray) -> dict[str, np.ndarray]:
-    """Where each value stands, in the order of the values. A missing one is "(blank)"."""
-    if cells.dtype == object:
-        cells = cells.astype(str)
-    values, codes = np.unique(cells, return_inverse=True)
-    ends = np.cumsum(np.bincount(codes))
-    places = np.split(np.argsort(codes, kind="stable"), ends[:-1])
-    labels = (level_label(x) if x == x and x != "" else "(blank)" for x in values.tolist())
-    return dict(zip(labels, places, strict=False))
 
 
 def _column_names(fleet: Fleet, columns: Sequence[str] | str | None) -> tuple[str, ...]:

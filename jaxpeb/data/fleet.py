@@ -224,30 +224,6 @@ def failure_column(fleet: Fleet, name: str) -> np.ndarray:
     return folded[name.casefold()]
 
 
-def failure_costs(fleet: Fleet, name: str) -> np.ndarray:
-    """The same for a column that must hold an amount at every failure."""
-    cells = failure_column(fleet, name)
-    assert fleet.times is not None
-
-    def amount(cell: str | float) -> float:
-        try:
-            return float(cell)
-        except ValueError:
-            return np.nan
-
-    costs = np.fromiter(map(amount, cells), float) if cells.dtype == object else cells * 1.0
-    bad = np.flatnonzero(~((costs >= 0) & (costs < np.inf)))
-    if len(bad):
-        system = fleet.names[fleet.owner[failure_windows(fleet)[bad[0]]]]
-        time = fleet.times[bad[0]]
-        raise InputError(
-            f"{name} must be a number of 0 or more for every failure, and is not for {len(bad):,} "
-            f"of {len(costs):,}. The first is {str(cells[bad[0]])!r}, for system {system} at "
-            f"{time:g}."
-        )
-    return costs
-
-
 def select_failures(fleet: Fleet, kept: np.ndarray) -> Fleet:
     """The same systems and windows, with only these of `fleet.times`."""
     assert fleet.times is not None

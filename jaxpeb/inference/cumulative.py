@@ -8,8 +8,10 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
-from jaxpeb.data.fleet import Fleet, check_fleet, failure_costs, failure_windows, join_windows
+from jaxpeb.data.costs import cost_rules, failure_costs
+from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows, join_windows
 from jaxpeb.errors import InputError, check_probability
+from jaxpeb.inference.cautions import warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +37,8 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95, *, cost: str | None = Non
     failures, they are widened to hold the Poisson limits (Fay and Feuer 1997), which are all that
     one system has. A grouped count is shared out evenly over its interval.
 
-    With `cost`, the name of a column, each failure counts as its cost: the mean cumulative cost.
+    With `cost`, the name of a column, each failure counts as its cost: the mean cumulative cost. A
+    blank counts as the mean of the others, and a credit lowers the sum; either brings a warning.
 
     Example:
         >>> import jaxpeb as peb
@@ -44,7 +47,10 @@ def mean_cumulative(fleet: Fleet, level: float = 0.95, *, cost: str | None = Non
     """
     import pandas as pd
 
-    return pd.DataFrame(cumulative_columns(fleet, level, cost))
+    columns = cumulative_columns(fleet, level, cost)
+    if cost is not None:
+        warn(cost_rules(fleet, cost))
+    return pd.DataFrame(columns)
 
 
 class _Steps(NamedTuple):
@@ -76,10 +82,10 @@ def cumulative_columns(fleet: Fleet, level: float, cost: str | None) -> dict[str
             "Totals do not say when failures came, so they have no cumulative function."
         )
     costs = None if cost is None else failure_costs(fleet, cost)
-    # Costs are taken in units of their mean, so that the limits for counts apply to them.
+    # Costs are taken in units of their mean size, so that the limits for counts apply to them.
     unit = 1.0
     if costs is not None and len(costs):
-        unit = float(costs.mean()) or 1.0
+        unit = float(np.abs(costs).mean()) or 1.0
 
     if fleet.times is None:
         steps = _grouped_steps(fleet)
@@ -90,7 +96,7 @@ def cumulative_columns(fleet: Fleet, level: float, cost: str | None) -> dict[str
 
     mcf = np.cumsum(steps.weight / steps.at_risk)
     se = np.sqrt(np.maximum(steps.variance, 0))
-    se = np.where(se > _LEAST_RELATIVE_SE * mcf, se, 0)
+    se = np.where(se > _LEAST_RELATIVE_SE * np.abs(mcf), se, 0)
     lower, upper = _limits(steps, mcf, se, tail)
     return {
         "time": steps.time,
@@ -121,10 +127,12 @@ def _limits(
     lower[few] = np.fmin(lower[few], _gamma_quantile(mean[few], poisson_variance[few], tail))
     # Fay and Feuer's upper limit supposes one more failure, of the greatest weight so far.
     one_more = np.maximum.accumulate(1 / steps.at_risk)
-    upper_mean = mcf + one_more
+    upper_mean = np.maximum(mcf, 0) + one_more
     upper_variance = np.where(positive, poisson_variance, 0) + one_more**2
     poisson_upper = _gamma_quantile(upper_mean[few], upper_variance[few], 1 - tail)
     upper[few] = np.fmax(upper[few], poisson_upper)
+    in_credit = mcf < 0  # It has no logarithm, and so no limits.
+    lower[in_credit] = upper[in_credit] = np.nan
     return lower, upper
 
 

@@ -50,7 +50,9 @@ from jaxpeb.planning.prior import GammaPrior
 from jaxpeb.reading.merging import merge
 from jaxpeb.results import saving
 from jaxpeb.results.forecast import Forecast, forecast_of
-from jaxpeb.results.overhaul import Overhaul, overhaul_of
+from jaxpeb.results.overhaul import Overhaul
+from jaxpeb.results.overhaul_plans import overhaul_of
+from jaxpeb.results.parts import Parts
 from jaxpeb.results.summary import headline, notes, summary_table, summary_text, typical_table
 from jaxpeb.results.tables import as_frame
 
@@ -134,24 +136,13 @@ def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "n
         linked=fitted.linked,
         covariance=solution.linked_cov[..., 0],
     )
-    result = _assemble(stored)
+    result = assemble(stored)
     vars(result)["_fitted"] = fitted  # Fill the cached property, which would otherwise refit.
     return result
 
 
-def load_fit(path: str | os.PathLike[str], model: ModelLike | None = None) -> Fit:
-    """The fit that `Fit.save` wrote. A fit of your own baseline or frailty needs its `model`.
-
-    Example:
-        >>> import jaxpeb as peb
-        >>> peb.fit(peb.datasets.load("radc-3"), "constant+gamma").save("prior.json")
-        >>> peb.load_fit("prior.json").status
-        'converged'
-    """
-    return _assemble(saving.read(path, model))
-
-
-def _assemble(stored: saving.Stored) -> Fit:
+def assemble(stored: saving.Stored) -> Fit:
+    """The fit that a file holds, or would."""
     return Fit(
         model=stored.spec.model.given,
         fleet=stored.fleet,
@@ -162,6 +153,19 @@ def _assemble(stored: saving.Stored) -> Fit:
         _linked=stored.linked,
         _linked_cov=stored.covariance,
         _spec=stored.spec,
+    )
+
+
+def stored_of(result: Fit) -> saving.Stored:
+    """The inverse of `assemble`."""
+    return saving.Stored(
+        spec=specification_of(result),
+        fleet=result.fleet,
+        status=result.status,
+        loglik=result.loglik,
+        solver=result.solver,
+        linked=result._linked,  # noqa: SLF001 (this file owns the class)
+        covariance=result._linked_cov,  # noqa: SLF001 (the same)
     )
 
 
@@ -377,7 +381,12 @@ class Fit:
         return forecast
 
     def overhaul(
-        self, repair_cost: float | str, overhaul_cost: float, *, level: float = 0.95
+        self,
+        repair_cost: float | str,
+        overhaul_cost: float,
+        *,
+        level: float = 0.95,
+        overhauled: bool | None = None,
     ) -> Overhaul:
         """The age T that minimises (overhaul_cost + repair_cost M(T)) / T.
 
@@ -385,7 +394,11 @@ class Fit:
         takes a system back to age 0, and leaves its frailty. Under the power law,
         T = (overhaul_cost / (lambda (beta - 1) repair_cost))^(1 / beta).
 
-        `repair_cost` may name a column, whose mean over the failures is then used.
+        Args:
+            repair_cost: A number, or a column whose mean over the failures is then used. It warns
+                if that cost changes with age or by mode; `Fits.overhaul` allows for modes.
+            overhauled: Whether the fleet's preventive actions were overhauls. If so, the model is
+                fitted again to the ages since the last one. By default the likelihood decides.
 
         Example:
             >>> import jaxpeb as peb
@@ -394,7 +407,10 @@ class Fit:
             >>> round(age**2 * fit.params["lambda"], 3)
             4.0
         """
-        return overhaul_of(self._fitted, repair_cost, overhaul_cost, level)
+        plan = overhaul_of(Parts.whole(self._fitted), repair_cost, overhaul_cost, level, overhauled)
+        for caution in plan.cautions:
+            cautions.warn(caution)
+        return plan
 
     def exact_beta(self, level: float = 0.95) -> exact.ExactBeta:
         """Crow's exact bounds on the power law's beta, which hold under any frailty.
@@ -493,16 +509,7 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data to versioned JSON, atomically."""
-        stored = saving.Stored(
-            spec=self._spec,
-            fleet=self.fleet,
-            status=self.status,
-            loglik=self.loglik,
-            solver=self.solver,
-            linked=self._linked,
-            covariance=self._linked_cov,
-        )
-        saving.write(path, stored)
+        saving.write(path, stored_of(self))
 
     def __repr__(self) -> str:
         return summary_text(self._fitted, summary_table(self._fitted))

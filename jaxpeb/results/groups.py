@@ -2,30 +2,45 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from jaxpeb.data.covariates import Reference, groups_of, positions_by_value
-from jaxpeb.data.fleet import Fleet, check_fleet, failure_column, select_failures, select_systems
+from jaxpeb.data.covariates import Reference
+from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.data.seasons import Seasons
-from jaxpeb.data.text import p_text
-from jaxpeb.errors import InputError, NoEstimateError
+from jaxpeb.data.sites import site_index
+from jaxpeb.data.splitting import groups_of, merged_spellings, split
+from jaxpeb.data.text import level_label, p_text
+from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.solvers import SolverName
-from jaxpeb.inference.hypotheses.deviances import likelihood_ratio
+from jaxpeb.inference import cautions
+from jaxpeb.inference.forecasts.prediction import Request
+from jaxpeb.inference.forecasts.systems import PosteriorMethod
+from jaxpeb.inference.forecasts.usage import Usage, usage_of
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
-from jaxpeb.models.registry import ModelLike
+from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
+from jaxpeb.results import saving
 from jaxpeb.results.fit import (
     Fit,
+    assemble,
     carried_over,
     fit_specification,
+    fitted_of,
     specification_for,
     specification_of,
+    stored_of,
 )
+from jaxpeb.results.forecasts import Forecasts, forecasts_of
+from jaxpeb.results.group_tests import compare_groups
+from jaxpeb.results.overhaul import Overhaul
+from jaxpeb.results.overhaul_inputs import RepairCost
+from jaxpeb.results.overhaul_plans import overhaul_of
+from jaxpeb.results.parts import Parts
 from jaxpeb.results.tables import (
     Row,
     Table,
@@ -33,13 +48,14 @@ from jaxpeb.results.tables import (
     from_rows,
     parts_as_html,
     parts_as_text,
+    upper_limit,
 )
 from jaxpeb.results.units import titled
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_MOST_PARTS = 200  # A round limit. A column with more values is likely an id or free text.
+_PERMUTATIONS = 1999  # The least p-value, 1 / 2000, is then below 0.001.
 
 
 def fit_by(
@@ -65,11 +81,8 @@ def fit_by(
         >>> round(fit_by(fleet, "site", "constant")["B"].params["lambda"], 6)
         0.9
     """
-    groups = groups_of(check_fleet(fleet), column)
-    _check_few(column, len(groups))
-    parts = {name: select_systems(fleet, chosen) for name, chosen in groups.items()}
     whole = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
-    return _fit_each(fleet, column, parts, whole, solver, by_mode=False)
+    return fit_each(fleet, column, whole, solver, by_mode=False)
 
 
 def fit_by_mode(
@@ -86,7 +99,8 @@ def fit_by_mode(
 ) -> Fits:
     """Fit each failure mode of `column` apart, over every system's whole exposure, as `fit` does.
 
-    The commonest mode comes first, and failures without one are the mode "(blank)".
+    The commonest mode comes first, and failures without one are the mode "(blank)". Values
+    that differ only in letter case are one mode, with a warning.
 
     Example:
         >>> import jaxpeb as peb
@@ -95,21 +109,17 @@ def fit_by_mode(
         >>> round(fit_by_mode(peb.read_fleet(log), "mode", "constant")["seal"].params["lambda"], 6)
         0.2
     """
-    modes = positions_by_value(failure_column(check_fleet(fleet), column))
-    _check_few(column, len(modes))
-    ranked = sorted(modes, key=lambda name: -len(modes[name]))
-    parts = {name: select_failures(fleet, modes[name]) for name in ranked}
     whole = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
-    return _fit_each(fleet, column, parts, whole, solver, by_mode=True)
+    return fit_each(fleet, column, whole, solver, by_mode=True)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fits(Mapping[str, Fit]):
-    """The `Fit` of each group or mode, by name. `fit_by` and `fit_by_mode` make one.
+    """The `Fit` of each group or mode, by name. `fit_by`, `fit_by_mode` and `load_fit` make one.
 
     Attributes:
         fleets: The records of each.
-        failed: For each one that has no estimate, and so no fit, the error that says why.
+        failed: For each one that has no estimate, or that the model refuses, the reason.
 
     Example:
         >>> import jaxpeb as peb
@@ -141,25 +151,100 @@ class Fits(Mapping[str, Fit]):
         """For each: its systems, failures, their `share`, its parameters, and its current MTBF."""
         return as_frame(_table(self, level), "name")
 
-    def test(self) -> Hypothesis[float]:
-        """Do the groups differ in any parameter? The likelihood ratio against one fit of them all.
+    def test(self, replicates: int = _PERMUTATIONS, seed: int = 0) -> Hypothesis[float]:
+        """Do the groups differ? The outcome's `method` says which of two tests was used.
 
-        A group that has failures but no estimate is left out.
+        Large groups get the "likelihood-ratio" of their own fits against one fit of them all. Its
+        chi-square fails for small groups, which get a "permutation" of the systems, so many times:
+        it compares how often they fail, and how late in life.
         """
-        empty = [name for name, error in self.failed.items() if error.status == "no_failures"]
-        if self.by_mode or not self._fits or len(self) + len(empty) < 2:
-            raise InputError("The test needs at least two groups of systems with estimates.")
-        groups = groups_of(self.fleet, self.column)
-        systems = np.sort(np.hstack([groups[name] for name in (*self, *empty)]))
-        together = select_systems(self.fleet, systems)
-        pooled = fit_one(together, carried_over(self._whole, together))
+        test, caution = self._test(check_whole("replicates", replicates), seed)
+        cautions.warn(caution)
+        return test
 
-        # A group without failures has one parameter, a rate of 0, and a log-likelihood of 0.
-        parameters = sum(len(specification_of(fit).parameters.free) for fit in self.values())
-        freedom = parameters + len(empty) - len(pooled.parameters.free)
-        loglik = np.array(sum(fit.loglik for fit in self.values()))
-        deviance, p = likelihood_ratio(loglik, pooled.solution.loglik[0], freedom)
-        return Hypothesis("likelihood-ratio", float(deviance), float(p), float(p))
+    def predict(
+        self,
+        horizon: float,
+        *,
+        level: float = 0.95,
+        spares: float = 0.95,
+        method: PosteriorMethod | None = None,
+        covariates: Mapping[str, str | float] | None = None,
+        usage: Usage | None = None,
+        periods: int | Seasons | None = None,
+        site: str | float | None = None,
+        repair_cost: RepairCost | None = None,
+    ) -> Forecasts:
+        """`Fit.predict` for each part, and their total.
+
+        A part that has failures but no fit gets a constant rate, so that the total lacks none.
+        `repair_cost` adds what the failures cost: it is a number, a dict by part, or a column whose
+        mean in each part is used. `Forecasts` has an example.
+        """
+        parts = engine_parts(self)
+        of_fleet = usage_of(self.fleet, usage)
+        groups = {} if self.by_mode else groups_of(self.fleet, self.column)
+        requests = {}
+        for name, fitted in parts.fits.items():
+            own = of_fleet if of_fleet is None or self.by_mode else of_fleet[:, groups[name]]
+            future = None if name in parts.stand_ins else covariates
+            requests[name] = Request.of(fitted.spec, horizon, level, spares, method, future, own)
+        sites = _sites_of_new_systems(parts, self._whole, site)
+        forecasts = forecasts_of(parts, requests, periods, sites, repair_cost)
+        doubts = [
+            cautions.too_short(fitted, new_system=True)
+            for name, fitted in parts.fits.items()
+            if forecasts[name].new_system and requests[name].method == "posterior"
+        ]
+        cautions.warn(next(filter(None, doubts), ""))
+        return forecasts
+
+    def overhaul(
+        self,
+        repair_cost: RepairCost,
+        overhaul_cost: float,
+        *,
+        level: float = 0.95,
+        overhauled: bool | None = None,
+    ) -> Overhaul:
+        """The age T that minimises (overhaul_cost + the sum of c_k M_k(T) over the modes k) / T.
+
+        An overhaul renews every mode, and c_k is the cost of one repair of the mode k. For groups
+        it is the best age for all of them, and `parts` has each one's own. `repair_cost` is as in
+        `predict`, and `overhauled` as in `Fit.overhaul`.
+
+        Example:
+            >>> import jaxpeb as peb
+            >>> log = {"time": [2, 5, 7, 10], "event": [1, 1, 1, 0]}
+            >>> log["mode"] = ["seal", "leak", "seal", ""]
+            >>> modes = peb.fit_by_mode(peb.read_fleet(log), "mode", fixed={"beta": 2})
+            >>> round(modes.overhaul({"seal": 10, "leak": 80}, 64).age["estimate"], 3)
+            8.0
+        """
+        plan = overhaul_of(engine_parts(self), repair_cost, overhaul_cost, level, overhauled)
+        for caution in plan.cautions:
+            cautions.warn(caution)
+        return plan
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fits and their data to versioned JSON, atomically. `load_fit` opens it."""
+        fits = {name: stored_of(fit) for name, fit in self.items()}
+        whole = (self.column, self.by_mode, self._whole, self.fleet)
+        saving.write(path, saving.StoredParts(*whole, fits, self.failed))
+
+    def _test(self, replicates: int, seed: int) -> tuple[Hypothesis[float], str]:
+        if self.by_mode or len(self.fleets) < 2:
+            raise InputError("The test needs at least two groups of systems.")
+        groups = groups_of(self.fleet, self.column)
+        seed = check_whole("seed", seed, least=0)
+        return compare_groups(self.fleet, self._whole, groups, self, replicates, seed)
+
+    @cached_property
+    def _difference(self) -> tuple[Hypothesis[float], str] | None:
+        try:
+            return self._test(_PERMUTATIONS, 0)
+        except (InputError, NoEstimateError):
+            return None
 
     def __repr__(self) -> str:
         return parts_as_text(parts_of(self))
@@ -168,12 +253,50 @@ class Fits(Mapping[str, Fit]):
         return parts_as_html(parts_of(self))
 
 
-def difference(fits: Fits) -> Hypothesis[float] | None:
-    """`Fits.test`, where it applies."""
-    try:
-        return fits.test()
-    except (InputError, NoEstimateError):
-        return None
+def difference(fits: Fits) -> tuple[Hypothesis[float], str] | None:
+    """`Fits.test` and its caution or "", where it applies."""
+    return fits._difference  # noqa: SLF001 (this file owns the class)
+
+
+def whole_specification(fits: Fits) -> Specification:
+    """The choices that the fits share, coded for the whole fleet."""
+    return fits._whole  # noqa: SLF001 (this file owns the class)
+
+
+def engine_parts(fits: Fits) -> Parts:
+    """The engine's form of `fits`, with a constant rate for a part that has failures and no fit."""
+    chosen = {}
+    stand_ins = []
+    notes = []
+    for name, fleet in fits.fleets.items():
+        part = f"{fits.column} {name}"
+        if fleet.retired.all() and not fits.fleet.retired.all():
+            notes.append(f"It leaves out {part}, whose systems are all retired.")
+        elif name in fits:
+            chosen[name] = fitted_of(fits[name])
+        elif fleet.failures.any() and fleet.exposure.any():
+            chosen[name] = fit_one(fleet, Specification(resolve("constant")))
+            stand_ins.append(name)
+            notes.append(f"The model has no estimate for {part}, so it gets a constant rate.")
+        else:
+            notes.append(
+                f"It leaves out {part}, which has no failures to fit. One fit with {fits.column} "
+                "as its sites would include it."
+            )
+    if not chosen:
+        raise NoEstimateError(f"No {fits.column} in service has failures.", "no_failures")
+    whole = (fits.column, fits.by_mode, fits.fleet, fits.fleets)
+    return Parts(*whole, chosen, tuple(stand_ins), tuple(notes))
+
+
+def assemble_parts(stored: saving.StoredParts) -> Fits:
+    """The fits that a file holds."""
+    fleets = split(stored.fleet, stored.column, by_mode=stored.by_mode)
+    if not stored.fits or sorted(fleets) != sorted([*stored.fits, *stored.failed]):
+        raise InputError(f"its fits are not those of each {stored.column} in its records")
+    fits = {name: assemble(stored.fits[name]) for name in fleets if name in stored.fits}
+    column, by_mode, whole, fleet, _, failed = stored
+    return Fits(column, by_mode, fleet, fleets, failed, fits, whole)
 
 
 def parts_of(fits: Fits, level: float = 0.95) -> list[str | Table]:
@@ -181,6 +304,7 @@ def parts_of(fits: Fits, level: float = 0.95) -> list[str | Table]:
     table = dict(_table(fits, level))
     opening = _opening(fits, table, level)
     table["share"] = [f"{share:.0%}" for share in table["share"]]
+    table["mtbf_upper"] = list(map(upper_limit, table["mtbf"], table["mtbf_upper"]))
     titles = {
         "name": fits.column,
         "mtbf": titled("MTBF now", fits.fleet.time_unit),
@@ -198,11 +322,12 @@ def _opening(fits: Fits, table: Table, level: float) -> str:
             f"The commonest {fits.column} is {table['name'][0]}, with {table['share'][0]:.0%} of "
             "the failures. Each fit covers every system's whole exposure."
         )
-    test = difference(fits)
-    if test is None:
+    found = difference(fits)
+    if found is None:
         return f"There is one fit for each {fits.column}."
+    test, caution = found
     verdict = "differ" if test.p_value < 1 - level else "show no clear difference"
-    return f"The groups by {fits.column} {verdict} ({p_text(test.p_value)})."
+    return f"The groups by {fits.column} {verdict} ({p_text(test.p_value)}). {caution}".rstrip()
 
 
 def _table(fits: Fits, level: float) -> Table:
@@ -220,32 +345,45 @@ def _table(fits: Fits, level: float) -> Table:
     return from_rows(rows)
 
 
-def _check_few(column: str, count: int) -> None:
-    if count > _MOST_PARTS:
-        raise InputError(f"{column} has {count:,} values, and the limit is {_MOST_PARTS}.")
+def _sites_of_new_systems(
+    parts: Parts, whole: Specification, site: str | float | None
+) -> dict[str, str | None]:
+    """For each part, `site` if it has a system there, and otherwise None for a new site."""
+    chosen: dict[str, str | None] = dict.fromkeys(parts.fits)
+    if site is None:
+        return chosen
+    column = whole.coding.sites
+    if column is None:
+        raise InputError('These fits have no sites. Name their column, as in sites="farm".')
+    label = check_choice("site", level_label(site), site_index(parts.fleet, column).names.tolist())
+    for name, fitted in parts.fits.items():
+        if name not in parts.stand_ins and label in site_index(fitted.records, column).names:
+            chosen[name] = label
+    return chosen
 
 
-def _fit_each(
-    fleet: Fleet,
-    column: str,
-    parts: dict[str, Fleet],
-    whole: Specification,
-    solver: SolverName,
-    *,
-    by_mode: bool,
+def fit_each(
+    fleet: Fleet, column: str, whole: Specification, solver: SolverName, *, by_mode: bool
 ) -> Fits:
-    """Fit the `parts` of `fleet` with the choices of `whole`. At least one needs an estimate."""
+    """Fit each mode or group with the choices of `whole`. At least one needs an estimate."""
+    parts = split(check_fleet(fleet), column, by_mode=by_mode)
+    if by_mode:
+        cautions.warn(merged_spellings(fleet, column))
     fits = {}
     failed = {}
+    refusals = []
     for name, part in parts.items():
         try:
             fits[name] = fit_specification(part, carried_over(whole, part), solver)
         except NoEstimateError as error:
             failed[name] = error
         except InputError as error:
-            raise InputError(f"For {column} {name}: {error}") from None
+            failed[name] = NoEstimateError(str(error))  # with the status that a batch gives it
+            refusals.append(f"For {column} {name}: {error}")
     if fits:
         return Fits(column, by_mode, fleet, parts, failed, fits, whole)
+    if refusals:
+        raise InputError(refusals[0])
     if failed:
         raise next(iter(failed.values()))
     raise NoEstimateError("There are no failures.", "no_failures")

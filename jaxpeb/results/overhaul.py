@@ -1,24 +1,21 @@
-"""The `Overhaul` that `Fit.overhaul` returns."""
+"""The `Overhaul` that `Fit.overhaul` and `Fits.overhaul` return."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from jaxpeb.data.fleet import failure_costs
-from jaxpeb.errors import check_positive
-from jaxpeb.estimation.fitted import Fitted
-from jaxpeb.inference.forecasts.overhaul import Costs, best_overhaul
-from jaxpeb.inference.forecasts.systems import PLUG_IN, posterior_means, posteriors
 from jaxpeb.models.interface.posterior import Columns
 from jaxpeb.results.tables import (
     Table,
     as_frame,
+    is_no_limit,
     number,
     parts_as_html,
     parts_as_text,
+    upper_limit,
 )
 from jaxpeb.results.units import per, span
 
@@ -30,14 +27,26 @@ _MOST_SHOWN = 20  # systems in print: about a screen
 _FIELDS = ("estimate", "lower", "upper")
 
 
+class Breakdown(NamedTuple):
+    """The modes or groups of a plan: their column, the words above their table, and that table."""
+
+    column: str
+    title: str
+    table: Table
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Overhaul:
     """The age at which to overhaul, for the fleet and for each system in service.
 
     Attributes:
+        repair_cost: The mean cost of one repair.
         age: The fleet's `estimate`, `lower` and `upper`. An infinite age means never.
         cost_rate: The same for the cost per system and unit of time at that age; NaN for never.
         reason: If the age is never, why; otherwise None.
+        overhauled: Whether ages count from each system's last preventive action.
+        notes: What was assumed.
+        cautions: Why the answer may be wrong. Each is also a warning.
 
     Example:
         >>> import jaxpeb as peb
@@ -55,6 +64,10 @@ class Overhaul:
     reason: str | None
     _curve: Columns
     _systems: Columns
+    overhauled: bool = False
+    notes: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
+    _by: Breakdown | None = None
 
     @property
     def curve(self) -> pd.DataFrame:
@@ -71,14 +84,25 @@ class Overhaul:
         """Each system's best age with its limits and `cost_rate`, beside its `age_now`.
 
         `cost_of_waiting` is what its repairs now cost per unit of time, less that `cost_rate`.
+        Before its best age their mean cost until then counts instead, if that is lower. So it is
+        above 0 only where an overhaul is overdue.
         """
         return as_frame(self._systems, "system")
 
+    @property
+    def parts(self) -> pd.DataFrame | None:
+        """From `Fits.overhaul`, a row for each mode or group, with its `repair_cost`.
+
+        A mode has the `failures` that a system expects up to the best age, and their `cost_rate`.
+        A group has its `systems` in service, its own best age with limits, and its `cost_rate`.
+        """
+        return as_frame(self._by.table, "name") if self._by else None
+
     def __repr__(self) -> str:
-        return parts_as_text(self._parts())
+        return parts_as_text(self._blocks())
 
     def _repr_html_(self) -> str:
-        return parts_as_html(self._parts())
+        return parts_as_html(self._blocks())
 
     @property
     def _waiting(self) -> Columns:
@@ -91,10 +115,19 @@ class Overhaul:
         cost = np.where(multiples == 1, least, interpolated)
         return {"multiple": multiples, "age": ages, "cost_rate": cost, "extra": cost / least - 1}
 
-    def _parts(self) -> list[str | Table]:
-        return [*self._fleet_parts(), *self._system_parts()]
+    def _blocks(self) -> list[str | Table]:
+        answer, *details = self._fleet_blocks()
+        remarks = [*self.cautions, *self.notes]
+        return [answer, *remarks, *self._part_blocks(), *details, *self._system_blocks()]
 
-    def _fleet_parts(self) -> list[str | Table]:
+    def _part_blocks(self) -> list[str | Table]:
+        if self._by is None:
+            return []
+        column, title, table = self._by
+        shown = {column if name == "name" else name: x for name, x in _ages_as_text(table).items()}
+        return [title, shown]
+
+    def _fleet_blocks(self) -> list[str | Table]:
         unit = self.time_unit
         percent = f"{self.level * 100:g}%"
         age, lower, upper = (span(self.age[name], unit) for name in _FIELDS)
@@ -104,7 +137,10 @@ class Overhaul:
                 words += f" The data also allow a best age as low as {lower} ({percent} interval)."
             return [words]
 
-        cost, least, most = (number(self.cost_rate[name]) for name in _FIELDS)
+        cost, least = (number(self.cost_rate[name]) for name in ("estimate", "lower"))
+        most = upper_limit(self.cost_rate["estimate"], self.cost_rate["upper"])
+        if is_no_limit(self.age["estimate"], self.age["upper"]):
+            upper = "never"
         waiting = self._waiting
         return [
             f"Overhaul at the age of {age} ({percent} interval: {number(self.age['lower'])} "
@@ -113,67 +149,38 @@ class Overhaul:
             {**waiting, "extra": [f"{share:.1%}" for share in waiting["extra"]]},
         ]
 
-    def _system_parts(self) -> list[str | Table]:
+    def _system_blocks(self) -> list[str | Table]:
         table = self._systems
         if not np.isfinite(table["estimate"]).any():
             return []
         time_left = table["estimate"] - table["age_now"]
         order = np.argsort(time_left, kind="stable")[:_MOST_SHOWN]
         shown = {name: column[order] for name, column in table.items()}
-        ages = {name: [span(age, unit="") for age in shown[name]] for name in _FIELDS}
 
         title = "Each system's own best age, the most overdue first"
         if len(time_left) > _MOST_SHOWN:
             title += f": {_MOST_SHOWN} of {len(time_left):,}"
-        return [title, {**shown, **ages}]
+        return [title, _ages_as_text(shown)]
 
 
-def overhaul_of(
-    fitted: Fitted, repair_cost: float | str, overhaul_cost: float, level: float
-) -> Overhaul:
-    """`Fit.overhaul`: the engine's best ages, beside what each system in service costs today."""
-    fleet = fitted.records
-    if isinstance(repair_cost, str):
-        repair_cost = float(failure_costs(fleet, repair_cost).mean())
-    costs = Costs(
-        check_positive("The repair cost", repair_cost),
-        check_positive("The overhaul cost", overhaul_cost),
-    )
-    best = best_overhaul(fitted, costs, level)
-    rates_now = posterior_means(posteriors(fitted, PLUG_IN).rates())
-    systems = {"system": fleet.names, "age_now": fleet.end, **best.systems}
-    systems["cost_of_waiting"] = costs.repair * rates_now - systems["cost_rate"]
-    age = dict(zip(_FIELDS, best.age.tolist(), strict=True))
-    return Overhaul(
-        repair_cost=costs.repair,
-        overhaul_cost=costs.overhaul,
-        level=level,
-        time_unit=fleet.time_unit,
-        age=age,
-        cost_rate=dict(zip(_FIELDS, best.cost_rate.tolist(), strict=True)),
-        reason=None if np.isfinite(age["estimate"]) else _why_never(fitted, best.searched),
-        _curve=best.curve,
-        _systems={name: column[~fleet.retired] for name, column in systems.items()},
-    )
+def _ages_as_text(table: Table) -> Table:
+    """`table` with "never" for an age that is infinite, and for a limit that is as good as that."""
+    if "estimate" not in table:
+        return table
+    pairs = zip(table["estimate"], table["upper"], strict=True)
+    ages = {**table, "upper": [np.inf if is_no_limit(*pair) else pair[1] for pair in pairs]}
+    return ages | {name: [span(age, unit="") for age in ages[name]] for name in _FIELDS}
 
 
-def _why_never(fitted: Fitted, searched: float) -> str:
-    values = fitted.parameters.natural(fitted.linked)
-    if fitted.model.offers.trend is None:
-        return "The model's rate is constant, so an overhaul cannot lower it."
-    for name in fitted.parameters.named("shape"):
-        flat = fitted.parameters.nulls.get(name, -np.inf)
-        if values[name] <= flat:
-            return (
-                f"{name} is {number(float(values[name]), 3)}, which is not above {flat:g}, so the "
-                "rate does not rise with age."
-            )
-    return (
-        f"The rate rises too little to repay it: up to the age of "
-        f"{span(searched, fitted.records.time_unit)}, later is no dearer."
-    )
+def with_names(limits: np.ndarray) -> dict[str, float]:
+    """(estimate, lower, upper) as a dict."""
+    return dict(zip(_FIELDS, limits.tolist(), strict=True))
 
 
 def tables_of(plan: Overhaul) -> dict[str, Table]:
     """Its tables without pandas, which is slow to import."""
-    return {"waiting": plan._waiting, "curve": plan._curve, "systems": plan._systems}  # noqa: SLF001 (this file owns the class)
+    tables: dict[str, Table] = {"waiting": plan._waiting, "curve": plan._curve}  # noqa: SLF001 (this file owns the class)
+    tables["systems"] = plan._systems  # noqa: SLF001 (the same)
+    if by := plan._by:  # noqa: SLF001 (the same)
+        tables["parts"] = by.table
+    return tables

@@ -1,7 +1,9 @@
-"""A fit as a JSON file. `docs/formats.md` describes it."""
+"""A fit, or those of each mode or group, as a JSON file. `docs/formats.md` describes both."""
 
+import contextlib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, get_args
 
@@ -11,7 +13,7 @@ from jaxpeb._version import __version__
 from jaxpeb.data.covariates import Covariates
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.storing import facts_to_json, fleet_from_json, fleet_to_json
-from jaxpeb.errors import InputError, check_choice, check_finite
+from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_finite
 from jaxpeb.estimation.solvers import SolverName
 from jaxpeb.files import JsonObject, read_versioned, write_atomically
 from jaxpeb.models.interface.fleet_model import FleetModel
@@ -21,6 +23,8 @@ from jaxpeb.models.specification import Specification
 
 FORMAT = "jaxpeb-fit"
 VERSION = 4
+PARTS_FORMAT = "jaxpeb-fits"
+PARTS_VERSION = 1
 
 # How far the log-likelihood that is computed on loading may lie from the stored one. These round
 # numbers leave room for the rounding of another machine or engine, which grows with the sum.
@@ -40,22 +44,75 @@ class Stored(NamedTuple):
     covariance: np.ndarray
 
 
-def write(path: str | os.PathLike[str], fit: Stored) -> None:
-    """Store a fit."""
-    spec = fit.spec
-    links = spec.parameters.links
-    own = not spec.model.built_in
-    content = {
-        "format": FORMAT,
-        "version": VERSION,
-        "jaxpeb": __version__,
+class StoredParts(NamedTuple):
+    """All that a file holds of the fits of modes or groups. `spec` is that of the whole `fleet`."""
+
+    column: str
+    by_mode: bool
+    spec: Specification
+    fleet: Fleet
+    fits: dict[str, Stored]
+    failed: dict[str, NoEstimateError]
+
+
+def write(path: str | os.PathLike[str], stored: Stored | StoredParts) -> None:
+    """Store a fit, or several."""
+    content = _fit_to_json(stored) if isinstance(stored, Stored) else _parts_to_json(stored)
+    write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
+
+
+def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored | StoredParts:
+    """What is stored at `path`, in either format and any version."""
+    if _holds_parts(Path(path)):
+        content = read_versioned(Path(path), PARTS_FORMAT, PARTS_VERSION)
+        with naming(path):
+            return _parse_parts(content, model)
+    content = read_versioned(Path(path), FORMAT, VERSION)
+    with naming(path):
+        return _parse(content, model)
+
+
+@contextlib.contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn whatever goes wrong with a file's content into an `InputError` that names the file."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
+        raise InputError(f"Cannot load {path}: it is damaged ({error!r}).") from error
+
+
+def _holds_parts(path: Path) -> bool:
+    """Whether the file is of `PARTS_FORMAT`. `read_versioned` reports any fault of it."""
+    with contextlib.suppress(OSError, ValueError, RecursionError, AttributeError):
+        text = path.read_bytes()
+        # The search spares a large single fit from being parsed twice.
+        return PARTS_FORMAT.encode() in text and json.loads(text).get("format") == PARTS_FORMAT
+    return False
+
+
+def _choices_to_json(spec: Specification) -> JsonObject:
+    return {
         "model": spec.model.full_name,
-        "signature": signature(spec, fit.linked, fit.fleet.stop.max()) if own else None,
         "covariates": spec.coding.given_columns,
         "sites": spec.coding.sites,
         "seasons": spec.coding.seasons,
         "reference": spec.coding.stated,
         "fixed": spec.fixed,
+    }
+
+
+def _fit_to_json(fit: Stored) -> JsonObject:
+    spec = fit.spec
+    links = spec.parameters.links
+    own = not spec.model.built_in
+    return {
+        "format": FORMAT,
+        "version": VERSION,
+        "jaxpeb": __version__,
+        **_choices_to_json(spec),
+        "signature": signature(spec, fit.linked, fit.fleet.stop.max()) if own else None,
         "solver": fit.solver,
         "status": fit.status,
         "loglik": fit.loglik,
@@ -66,32 +123,59 @@ def write(path: str | os.PathLike[str], fit: Stored) -> None:
         "covariance": fit.covariance.tolist(),
         "fleet": fleet_to_json(fit.fleet) | facts_to_json(fit.fleet),
     }
-    write_atomically(path, json.dumps(content, allow_nan=False) + "\n")
 
 
-def read(path: str | os.PathLike[str], model: ModelLike | None) -> Stored:
-    """The fit stored at `path`, in any version."""
-    content = read_versioned(Path(path), FORMAT, VERSION)
-    if content["version"] == 1:
-        content |= {"signature": None, "reference": {}, "fixed": {}}
-    if content["version"] < 4:
-        content |= {"sites": None, "seasons": None}
-    try:
-        return _parse(content, model)
-    except InputError as error:
-        raise InputError(f"Cannot load {path}: {str(error).rstrip('.')}.") from error
-    except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-        raise InputError(f"Cannot load {path}: it is damaged ({error!r}).") from error
+def _parts_to_json(parts: StoredParts) -> JsonObject:
+    failed = parts.failed.items()
+    return {
+        "format": PARTS_FORMAT,
+        "version": PARTS_VERSION,
+        "jaxpeb": __version__,
+        "column": parts.column,
+        "by": "mode" if parts.by_mode else "group",
+        **_choices_to_json(parts.spec),
+        "fits": {name: _fit_to_json(fit) for name, fit in parts.fits.items()},
+        "failed": {name: {"status": x.status, "message": str(x)} for name, x in failed},
+        "fleet": fleet_to_json(parts.fleet) | facts_to_json(parts.fleet),
+    }
 
 
-def _parse(content: JsonObject, model: ModelLike | None) -> Stored:
+def _parse_choices(
+    content: JsonObject, model: ModelLike | None
+) -> tuple[Fleet, FleetModel, Covariates]:
     name = content["model"]
     if model is None and not is_built_in(name):
         raise InputError(f"its model, {name}, is not built in; pass it as load_fit(path, model)")
     fleet = fleet_from_json(content["fleet"])
     chosen = resolve(name if model is None else model, [fleet])
     choices = (content[key] for key in ("covariates", "reference", "sites", "seasons"))
-    coding = Covariates.choose([fleet], *choices)
+    return fleet, chosen, Covariates.choose([fleet], *choices)
+
+
+def _parse_parts(content: JsonObject, model: ModelLike | None) -> StoredParts:
+    fleet, chosen, coding = _parse_choices(content, model)
+    if model is not None:
+        model = chosen  # It has any knots that the whole fleet placed.
+    if any(fit["version"] not in range(1, VERSION + 1) for fit in content["fits"].values()):
+        raise InputError("its fits have a newer format than this jaxpeb reads. Upgrade jaxpeb")
+    failed = content["failed"].items()
+    return StoredParts(
+        column=content["column"],
+        by_mode=check_choice("kind of part", content["by"], ("mode", "group")) == "mode",
+        spec=Specification(chosen, coding, content["fixed"]),
+        fleet=fleet,
+        fits={name: _parse(fit, model) for name, fit in content["fits"].items()},
+        failed={name: NoEstimateError(x["message"], x["status"]) for name, x in failed},
+    )
+
+
+def _parse(content: JsonObject, model: ModelLike | None) -> Stored:
+    if content["version"] == 1:
+        content |= {"signature": None, "reference": {}, "fixed": {}}
+    if content["version"] < 4:
+        content |= {"sites": None, "seasons": None}
+    name = content["model"]
+    fleet, chosen, coding = _parse_choices(content, model)
     links = {entry["name"]: entry["link"] for entry in content["parameters"]}
     if chosen.full_name != name or not _has_links(chosen, coding, links):
         raise InputError(f"it holds {name} with {', '.join(links)}, which is not {chosen.name}")

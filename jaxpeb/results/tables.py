@@ -29,7 +29,9 @@ Row = dict[str, Entry]
 
 _GAP = "  "  # between columns of text
 _LARGEST_IN_FULL = 1e9  # A longer row of digits is harder to read than an exponent.
-_NUMBER_AS_TEXT = re.compile(r"-?\d|-$|inf$|never$")
+_NUMBER_AS_TEXT = re.compile(r"-?\d|-$|inf$|never$|no limit$")
+# An upper limit of so many times its estimate bounds nothing in practice. A round choice.
+_NO_LIMIT_RATIO = 1e4
 
 
 def number(value: Entry, digits: int = 4) -> str:
@@ -47,6 +49,28 @@ def number(value: Entry, digits: int = 4) -> str:
     return f"{value:.{digits}g}"
 
 
+def is_no_limit(estimate: float, upper: float) -> bool:
+    """Whether `upper` is infinite, or is huge both in itself and beside its `estimate`."""
+    return upper == math.inf or (upper >= _LARGEST_IN_FULL and upper / _NO_LIMIT_RATIO > estimate)
+
+
+def upper_limit(estimate: float, upper: float, digits: int = 4) -> str:
+    """`upper` as text, or "no limit"."""
+    return "no limit" if is_no_limit(estimate, upper) else number(upper, digits)
+
+
+def _with_open_limits(table: Table) -> Table:
+    """`table` with "no limit" in its column `upper`, where that is so of its estimate."""
+    name = next((name for name in ("estimate", "expected") if name in table), None)
+    if name is None or "upper" not in table:
+        return table
+    uppers = []
+    for estimate, upper in zip(table[name], table["upper"], strict=True):
+        are_numbers = isinstance(estimate, float) and isinstance(upper, float | int)
+        uppers.append("no limit" if are_numbers and is_no_limit(estimate, upper) else upper)
+    return {**table, "upper": uppers}
+
+
 def terminal_width() -> int:
     """The columns of the terminal, or of COLUMNS; without either, there is no limit."""
     return shutil.get_terminal_size((sys.maxsize, 24)).columns
@@ -58,7 +82,7 @@ def as_text(table: Table, *, header: bool = True, keys: int = 1) -> str:
     One that is wider than the terminal goes on below, with its first `keys` columns repeated.
     """
     columns: list[list[str]] = []
-    for name, values in table.items():
+    for name, values in _with_open_limits(table).items():
         cells = [number(value) for value in values]
         if header:
             cells.insert(0, printable(name))
@@ -97,7 +121,7 @@ def as_html(table: Table, digits: int = 4) -> str:
     """The table as HTML, which scrolls sideways on a narrow screen."""
     head = "".join(f"<th>{escape(name)}</th>" for name in table)
     rows = []
-    for row in as_rows(table):
+    for row in as_rows(_with_open_limits(table)):
         cells = "".join(f"<td>{escape(number(cell, digits))}</td>" for cell in row.values())
         rows.append(f"<tr>{cells}</tr>")
     body = "".join(rows)
@@ -120,8 +144,9 @@ def parts_as_html(parts: Sequence[str | Table]) -> str:
 
 
 def with_limits(estimate: float, lower: float, upper: float, digits: int = 3) -> str:
-    """Such as "12.5 (8.1 to 20)"."""
-    return f"{number(estimate, digits)} ({number(lower, digits)} to {number(upper, digits)})"
+    """Such as "12.5 (8.1 to 20)", or "12.5 (8.1 to no limit)"."""
+    limits = f"{number(lower, digits)} to {upper_limit(estimate, upper, digits)}"
+    return f"{number(estimate, digits)} ({limits})"
 
 
 def as_frame(table: Table, index: str | None = None) -> pd.DataFrame:

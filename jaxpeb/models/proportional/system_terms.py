@@ -20,6 +20,8 @@ from jaxpeb.numerics.calculus.autodiff import Vector, increment, rowwise, stacke
 from jaxpeb.numerics.execution.compiling import Kernel
 from jaxpeb.numerics.types import Array
 
+_LOG_OF_ZERO = -700.0  # A piecewise baseline gives this as the logarithm of a rate of 0.
+
 
 class Target(NamedTuple):
     """What a system's factor multiplies: a `Future` as arrays, or with a horizon of 0 the rate.
@@ -133,7 +135,8 @@ def target_values(
         effects = stacked(likelihood.split(theta).effects)
         ratio = jnp.exp(jnp.sum(effects[:, None] * scaled_terms, axis=0))
         count = jnp.sum(ratio[:, None] * process.between(ages[:-1], ages[1:])(params), axis=0)
-    rate = jnp.exp(process.baseline.log_rate(params, age)) / unit
+    log_rate = process.baseline.log_rate(params, age)
+    rate = jnp.where(log_rate <= _LOG_OF_ZERO, 0, jnp.exp(log_rate)) / unit
 
     value = jnp.where(target.horizon > 0, count, rate)
     value = jnp.where(running, value, 0) * rate_ratios(likelihood, arrays, theta, target)

@@ -4,15 +4,20 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from jaxpeb.errors import check_whole
+from jaxpeb.data.costs import cost_rules, failure_costs
+from jaxpeb.errors import InputError, check_whole
+from jaxpeb.inference.cautions import warn
 from jaxpeb.reporting.plots.style import BLUE, ORANGE, axes, label
 from jaxpeb.results.groups import Fits
 from jaxpeb.results.overhaul import Overhaul
 from jaxpeb.results.units import per, span, titled
 
 
-def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12) -> Axes:
+def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12, by: str | None = None) -> Axes:
     """The failures of the `most` commonest modes and of the rest, with their running share.
+
+    `by` names a column such as a cost or a downtime, whose sums then rank them instead. A blank
+    counts as the mean of its mode, and a credit lowers the sum; either brings a warning.
 
     Example:
         >>> import jaxpeb as peb
@@ -20,7 +25,12 @@ def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12) -> Axes:
         >>> log["mode"] = ["seal", "leak", "seal", ""]
         >>> ax = pareto(peb.fit_by_mode(peb.read_fleet(log), "mode", "constant"))
     """
-    modes = [(label(name, 20), int(part.failures.sum())) for name, part in fits.fleets.items()]
+    modes = []
+    for name, part in fits.fleets.items():
+        amounts = part.failures if by is None else failure_costs(part, by, fits.fleet)
+        modes.append((label(name, 20), float(amounts.sum())))
+    if by is not None:
+        warn(cost_rules(fits.fleet, by, fits.column))
     modes.sort(key=lambda mode: -mode[1])
     rest = modes[check_whole("most", most) :]
     bars = modes[:most]
@@ -28,13 +38,15 @@ def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12) -> Axes:
         bars.append((f"{len(rest)} others", sum(count for _, count in rest)))
     names, counts = zip(*bars, strict=True)
     total = sum(counts)
+    if not total > 0:
+        raise InputError(f"{by} adds up to {total:g}, so it gives no shares to rank.")
     x = np.arange(len(names))
     ax = axes(ax)
     ax.bar(x, counts, color=BLUE)
     ax.plot(x, np.cumsum(counts), "o-", color=ORANGE, markersize=4, linewidth=1)
     ax.set_xticks(x, names, rotation=30, ha="right", rotation_mode="anchor")
-    ax.set(xlabel=label(fits.column), ylabel="Failures")
-    ax.locator_params(axis="y", integer=True)
+    ax.set(xlabel=label(fits.column), ylabel="Failures" if by is None else f"Total {label(by)}")
+    ax.locator_params(axis="y", integer=by is None)
 
     def to_percent(count: ArrayLike) -> np.ndarray:
         return np.asarray(count) * 100 / total
