@@ -41,9 +41,11 @@ if TYPE_CHECKING:
     from jaxpeb.reporting.page import write_report
     from jaxpeb.results.batch import BatchFit, fit_batch
     from jaxpeb.results.comparison import compare
-    from jaxpeb.results.fit import Fit, fit, load_fit
+    from jaxpeb.results.fit import Fit, fit
     from jaxpeb.results.forecast import Forecast
+    from jaxpeb.results.forecasts import Forecasts
     from jaxpeb.results.groups import Fits, fit_by, fit_by_mode
+    from jaxpeb.results.loading import load_fit
     from jaxpeb.results.overhaul import Overhaul
     from jaxpeb.results.posterior import Posterior, sample_posterior
     from jaxpeb.simulation.design import Design
@@ -79,9 +81,11 @@ _HOMES = {
     "reporting.page": "write_report",
     "results.batch": "BatchFit fit_batch",
     "results.comparison": "compare",
-    "results.fit": "Fit fit load_fit",
+    "results.fit": "Fit fit",
     "results.forecast": "Forecast",
+    "results.forecasts": "Forecasts",
     "results.groups": "Fits fit_by fit_by_mode",
+    "results.loading": "load_fit",
     "results.overhaul": "Overhaul",
     "results.posterior": "Posterior sample_posterior",
     "simulation.design": "Design",
@@ -104,6 +108,7 @@ __all__ = [
     "Fleet",
     "Fleets",
     "Forecast",
+    "Forecasts",
     "Frailty",
     "GammaFrailty",
     "GammaPrior",
