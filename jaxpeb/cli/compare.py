@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple, TypeVar
 
 import typer
 
-from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli import inputs, options, outputs, parsing
 from jaxpeb.cli.console import say, show
 from jaxpeb.errors import InputError, NoEstimateError, check_choice
 
@@ -67,6 +67,12 @@ def command(
     levels = {spelling(fleet, name): level for name, level in choices.levels.items()}
     candidates = _candidates(fleet, model or _usual_models(fleet), choices, levels)
     _check_names(candidates, [*stated, *choices.fixed], list(levels))
+    if not bayes:
+        outputs.warn_of_unused("without --bayes", {"--seed": seed})
+    if not any("piecewise" in x.name or "spline" in x.name for x in candidates):
+        outputs.warn_of_unused("without a piecewise or spline --model", {"--knots": knots})
+    if model and all(":" in text for text in model):
+        outputs.warn_of_unused("where each model has its own", {"--covariates": covariates})
 
     results = []
     for candidate in candidates:

@@ -4,13 +4,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from jaxpeb.cli import inputs, options, parsing
+from jaxpeb.cli import inputs, options, outputs, parsing
 from jaxpeb.cli.console import JsonObject, show
 from jaxpeb.errors import InputError
 
 if TYPE_CHECKING:
     from jaxpeb.planning.prior import GammaPrior
     from jaxpeb.results.tables import Table
+
+# The defaults of the options.
+_CONFIDENCE = 0.9
+_FAILURES = 5
+_REPLICATES = 10_000
 
 # The spaces part the classical columns from the Bayesian ones, and keep the keys distinct.
 _HEADERS = (
@@ -37,8 +42,8 @@ def command(
     ] = None,
     fix: options.Fix = None,
     mtbf: Annotated[float | None, typer.Option(help="Plan a test that shows this MTBF.")] = None,
-    confidence: Annotated[float, typer.Option(help="With this confidence.")] = 0.9,
-    failures: Annotated[int, typer.Option(help="The most failures to allow.")] = 5,
+    confidence: Annotated[float, typer.Option(help="With this confidence.")] = _CONFIDENCE,
+    failures: Annotated[int, typer.Option(help="The most failures to allow.")] = _FAILURES,
     design_mtbf: Annotated[
         float | None, typer.Option(help="A good system's MTBF; twice --mtbf by default.")
     ] = None,
@@ -47,7 +52,7 @@ def command(
         str | None,
         typer.Option(help="With --systems: assess a design that runs each for T, or LOW,HIGH."),
     ] = None,
-    replicates: Annotated[int, typer.Option(help="Simulated fleets for the design.")] = 10_000,
+    replicates: Annotated[int, typer.Option(help="Simulated fleets for the design.")] = _REPLICATES,
     seed: options.Seed = 0,
     as_json: options.Json = False,
     reading: options.Reading,
@@ -67,7 +72,15 @@ def command(
         )
     if source is None and fix:
         raise InputError("--fix is for a fit to data, and --prior states the prior itself.")
+    if mtbf is None:
+        of_a_test = {"--confidence": confidence != _CONFIDENCE, "--failures": failures != _FAILURES}
+        outputs.warn_of_unused("without --mtbf", {**of_a_test, "--design-mtbf": design_mtbf})
+    if systems is None:
+        of_a_design = {"--replicates": replicates != _REPLICATES, "--seed": seed}
+        outputs.warn_of_unused("without --systems", of_a_design)
     if source is None:
+        of_reading = {f"--{name.replace('_', '-')}": value for name, value in reading.items()}
+        outputs.warn_of_unused("with --prior, since no data are read", of_reading)
         chosen = _stated_prior(prior)
     else:
         chosen = inputs.fitted(source, inputs.Choices("constant+gamma", "", fix), reading).prior

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from jaxpeb.cli import options
+from jaxpeb.cli import options, outputs
 from jaxpeb.cli.console import JsonObject, emit, progress_bar, say, show
 from jaxpeb.cli.keywords import Precision, Sampling
 from jaxpeb.errors import InputError, check_choice
@@ -54,6 +54,8 @@ def command(
     from jaxpeb.studies.summaries.formats import STYLES
 
     check_choice("format", style or "text", STYLES)
+    if as_json:
+        outputs.warn_of_unused("with --json", {"--format": style})
     if plot:
         from jaxpeb.reporting.plots.studies import overview
         from jaxpeb.reporting.plots.style import kind_of, save
@@ -65,6 +67,7 @@ def command(
             raise InputError(
                 f"{source} is only summarised. To run more, give its study with --out {source}."
             )
+        outputs.warn_of_unused("on a stored study", {"--threads": threads})
         result = load_study(source)
     else:
         with progress_bar() as progress:
