@@ -1,8 +1,8 @@
 """How often the 95% intervals of the best overhaul age and of its cost cover.
 
-`python -m simulations.overhauls [FLEETS [SEED]]`. The fleets come from a simulator that shares no
-code with ours. Every system is watched to the age 10, and a repair costs 1. The interval of the
-cost is for the age that the fit chose, so it is held against the true cost at that age.
+`python -m simulations.overhauls [FLEETS [SEED [BASELINE]]]`. The fleets come from a simulator that
+shares no code with ours. Every system is watched to the age 10, and a repair costs 1. The interval
+of the cost is for the age that the fit chose, so it is held against the true cost at that age.
 """
 
 import sys
@@ -69,9 +69,9 @@ def score(truth: Truth, fleet: peb.Fleet) -> tuple[float, float, bool]:
     return covers_age, covers_cost, bool(too_short(kinds))
 
 
-def main(count: str = "500", seed: str = "1") -> None:
+def main(count: str = "500", seed: str = "1", baseline: str = "") -> None:
     """Print each cell's coverage, and the share of its fleets that get a warning."""
-    for truth in TRUTHS:
+    for truth in (x for x in TRUTHS if x.model.startswith(baseline)):
         for systems in SYSTEMS:
             generator = np.random.default_rng(int(seed))
             fleets = (draw(truth, systems, generator) for _ in range(int(count)))

@@ -197,7 +197,7 @@ def _period_totals(each: Mapping[str, Forecast], draws: _Draws) -> list[Row]:
     tables = [period_rows(x) for x in each.values()]
     if len({tuple(row["stop"] for row in rows) for rows in tables}) > 1:
         return []
-    totals = []
+    totals: list[Row] = []
     for rows in zip(*tables, strict=True):
         when = {name: rows[0][name] for name in ("period", "start", "stop")}
         expected = sum(row["expected"] for row in rows)

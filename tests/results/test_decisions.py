@@ -280,7 +280,9 @@ def test_the_commands_json(capsys):
     plan = strict_json(
         command(capsys, "overhaul log.csv --repair-cost cost --overhaul-cost 9 --json")[1]
     )
-    assert plan["age"] == pytest.approx(pumps().overhaul(log()["cost"].mean(), 9).age)
+    at_the_mean = pumps().overhaul(log()["cost"].mean(), 9).age
+    assert plan["age"]["estimate"] == pytest.approx(at_the_mean["estimate"])
+    assert plan["age"]["lower"] < at_the_mean["lower"]  # The mean cost is uncertain too.
     assert set(plan["cost_rate"]) == {"estimate", "lower", "upper"}
     never = command(capsys, "overhaul closing-valves --repair-cost 1 --overhaul-cost 9 --json")[1]
     assert strict_json(never)["age"]["estimate"] is None

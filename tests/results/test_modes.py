@@ -1,4 +1,4 @@
-"""Decisions by mode and by group, overhauls in the log, costs, and what an answer says of itself."""
+"""Decisions by mode and by group, overhauls in the log, costs, and caveats."""
 
 import json
 import warnings

@@ -44,7 +44,10 @@ def cost_follows_age(fleet: Fleet, column: str) -> str:
     if not p < _TREND_LEVEL:
         return ""
     moves, error = ("rises", "late") if r > 0 else ("falls", "early")
-    return f"The column {column} {moves} with age ({p_text(p)}), so one mean cost overhauls too {error}."
+    return (
+        f"The column {column} {moves} with age ({p_text(p)}), so one mean cost overhauls too "
+        f"{error}."
+    )
 
 
 def cost_follows_mode(fleet: Fleet, column: str) -> str:
