@@ -42,6 +42,7 @@ CELLS = [
     *(Cell(*shape, youngest=0.3) for shape in [(2, 10), (8, 2), (45, 2)]),
     Cell(45, 2, failures=1.5),
     Cell(8, 2, delta=0.0),
+    Cell(2, 10, delta=0.0),
     Cell(2, 10, ratio=2.5),
     Cell(6, 3, ratio=2.5),
 ]

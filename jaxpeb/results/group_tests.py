@@ -37,7 +37,7 @@ def compare_groups(
     if len(fits) == len(groups) and group_residuals.chi_square_holds(fleet, whole, group):
         return _likelihood_ratio(fleet, whole, groups, fits, empty), ""
 
-    arrangements = group_residuals.arrangements(group)
+    arrangements = group_residuals.arrangements(group, whole.coding.site_of_each(fleet))
     systems_alike = not whole.model.dispersions and whole.model.offers.common_baseline
     if systems_alike and can_compare_fits and arrangements < _FINE_ARRANGEMENTS:
         # The model says that the failures are independent, so even single systems can be compared.
@@ -52,7 +52,8 @@ def compare_groups(
         pooled.records, pooled.spec, pooled.linked, group, replicates, seed
     )
     if arrangements < group_residuals.FEWEST_ARRANGEMENTS:
-        return test, "The groups have too few systems for any difference to be clear at 5%."
+        units = "sites" if whole.coding.sites else "systems"
+        return test, f"The groups have too few {units} for any difference to be clear at 5%."
     return test, ""
 
 

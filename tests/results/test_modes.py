@@ -1,7 +1,6 @@
 """Decisions by mode and by group, overhauls in the log, costs, and caveats."""
 
 import json
-import warnings
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -262,8 +261,7 @@ def test_an_empty_last_piece_has_no_rate_and_no_need_of_an_overhaul():
     assert (now["estimate"], now["mtbf"], now["mtbf_upper"]) == (0, np.inf, np.inf)
     assert 0 < now["mtbf_lower"] < np.inf
     assert set(fit.systems()["mtbf"]) == {np.inf}
-    with warnings.catch_warnings(action="ignore", category=peb.JaxpebWarning):
-        assert "the rate falls with age" in fit.overhaul(1, 2).reason
+    assert "the rate falls with age" in fit.overhaul(1, 2).reason
 
 
 def test_an_age_far_beyond_the_oldest_system_has_a_caveat():

@@ -20,7 +20,8 @@ _FEWEST_COSTS = 5  # With fewer, no order of the costs is as rare as `_TREND_LEV
 
 def too_short(kinds: Sequence[Repairs]) -> str:
     """Where the intervals of the age and of its cost may cover too little."""
-    sizes = [len(kind.fitted.records) for kind in kinds if kind.fitted.spec.dispersion]
+    fits = [kind.fitted for kind in kinds]
+    sizes = [len(x.records) for x in fits if x.spec.dispersion and x.model.offers.trend]
     if not sizes or min(sizes) >= _ENOUGH_SYSTEMS:
         return ""
     return (

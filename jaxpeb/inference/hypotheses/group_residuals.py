@@ -40,8 +40,13 @@ def chi_square_holds(fleet: Fleet, spec: Specification, group: np.ndarray) -> bo
     return bool(np.min(sizes) >= _LARGE_GROUP * math.sqrt(freedom)) and not spec.coding.sites
 
 
-def arrangements(group: np.ndarray) -> float:
-    """In how many ways the systems can form unnamed groups of these sizes, up to about 1e13."""
+def arrangements(group: np.ndarray, site: np.ndarray | None) -> float:
+    """In how many ways the systems can form unnamed groups of these sizes, up to about 1e13.
+
+    Where whole sites change places, it is those that count.
+    """
+    if site is not None:
+        _, group, _ = _by_site(np.zeros((0, len(group))), group, site)
     sizes = np.bincount(group)
     of_one_size = np.bincount(sizes)
     log_count = gammaln(len(group) + 1) - gammaln(sizes + 1).sum() - gammaln(of_one_size + 1).sum()
@@ -115,7 +120,7 @@ def _by_site(
     group_of_site[site] = group
     if (group_of_site[site] != group).any():
         return values, group, site
-    means = np.array([np.bincount(site, x) for x in values]) / np.bincount(site)
+    means = np.array([np.bincount(site, x) / np.bincount(site) for x in values])
     return means, group_of_site, np.zeros_like(group_of_site)
 
 
