@@ -2,6 +2,7 @@
 
 from jaxpeb.cli import inputs, options
 from jaxpeb.cli.console import show
+from jaxpeb.cli.verdicts import check_rows
 from jaxpeb.data.text import printable
 
 
@@ -23,9 +24,8 @@ def command(
     choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fitted(source, choices, reading)
     checks = result.check()
-    rows = [{"check": name, **check._asdict()} for name, check in checks.items()]
     show(
         as_json,
-        lambda: {"model": result.model.name, "checks": rows, "causes": checks.causes},
+        lambda: {"model": result.model.name, "checks": check_rows(checks)},
         lambda: "\n".join(map(printable, repr(checks).split("\n"))),
     )

@@ -6,6 +6,7 @@ import typer
 
 from jaxpeb.cli import inputs, options, outputs
 from jaxpeb.cli.console import JsonObject, show
+from jaxpeb.cli.verdicts import Answer, Verdicts, show_checked
 
 if TYPE_CHECKING:
     from jaxpeb.results.fit import Fit
@@ -20,14 +21,6 @@ class Question(NamedTuple):
     overhaul_cost: float
     level: float
     overhauled: bool | None
-
-
-class Answer(NamedTuple):
-    """A plan, as data and as text."""
-
-    data: JsonObject
-    text: str
-    plan: "Overhaul"
 
 
 @options.reads_data
@@ -59,6 +52,7 @@ def command(
     ] = None,
     level: options.Level = 0.95,
     plot: options.Plot = None,
+    verdicts: Verdicts = True,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
@@ -67,12 +61,20 @@ def command(
     question = Question(inputs.repair_cost(repair_cost), overhaul_cost, level, overhauled)
     choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fit_or_parts(source, choices, reading, by, by_mode)
-    data, text, plan = answer(result, question)
+    asked, plan = answer(result, question)
     outputs.draw(plot, "cost_curve", plan)
-    show(as_json, lambda: data, lambda: text)
+    if not verdicts:
+        show(as_json, lambda: asked.data, lambda: asked.text)
+        return
+
+    def same(better: "Fit | Fits") -> Answer:
+        other, _ = answer(better, question._replace(overhauled=plan.overhauled or overhauled))
+        return other
+
+    show_checked(result, asked, same, as_json, overhauled=plan.overhauled)
 
 
-def answer(result: "Fit | Fits", question: Question) -> Answer:
+def answer(result: "Fit | Fits", question: Question) -> tuple[Answer, "Overhaul"]:
     """The plan. Its cautions stand in its data and its text, so they are no warnings here."""
     from jaxpeb.inference.cumulative import cumulative_columns
     from jaxpeb.results.fit import fitted_of
@@ -112,4 +114,7 @@ def answer(result: "Fit | Fits", question: Question) -> Answer:
             f"{span(last['time'], plan.time_unit)}, the mean cumulative cost per system is "
             f"{with_limits(last['mcf'], last['lower'], last['upper'])}."
         )
-    return Answer(data, text, plan)
+    brief = "no overhaul pays"
+    if plan.reason is None:
+        brief = f"the best age is {with_limits(*plan.age.values())} {plan.time_unit}".rstrip()
+    return Answer(data, text, brief), plan

@@ -9,6 +9,7 @@ import typer
 from jaxpeb.cli import inputs, options, outputs, parsing
 from jaxpeb.cli.console import JsonObject, show
 from jaxpeb.cli.keywords import PosteriorMethod, Seasons
+from jaxpeb.cli.verdicts import Answer, Verdicts, show_checked
 from jaxpeb.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,6 +73,7 @@ def command(
             help="With --by-mode or --by, the cost of a failure: a number, a column, or a=1,b=2."
         ),
     ] = None,
+    verdicts: Verdicts = True,
     as_json: options.Json = False,
     reading: options.Reading,
 ) -> None:
@@ -90,16 +92,22 @@ def command(
     choices = inputs.Choices(model, covariates, fix, reference, knots, sites, seasons)
     result = inputs.fit_or_parts(source, choices, reading, by, by_mode)
     inputs.warn_of_unused_actions(result)
-    data, text = answer(result, question, as_json)
-    show(as_json, lambda: data, lambda: text)
+    asked = answer(result, question, as_json)
+    if verdicts:
+        # The brief answer is about the fleet, which no new system's site changes.
+        same = partial(answer, question=question._replace(site=None), as_json=as_json)
+        show_checked(result, asked, same, as_json)
+    else:
+        show(as_json, lambda: asked.data, lambda: asked.text)
 
 
-def answer(result: "Fit | Fits", question: Question, as_json: bool) -> tuple[JsonObject, str]:
-    """The forecast as data and as text. The data have the current rates only `as_json`."""
+def answer(result: "Fit | Fits", question: Question, as_json: bool) -> Answer:
+    """The forecast. Its data have the current rates only `as_json`."""
     from jaxpeb.results.fit import Fit
     from jaxpeb.results.forecast import Forecast
     from jaxpeb.results.forecasts import Forecasts, rows_of
     from jaxpeb.results.groups import Fits
+    from jaxpeb.results.tables import number, with_limits
 
     horizon, level, spares, method, future, usage, periods, site, repair_cost = question
     if isinstance(result, Fit) and repair_cost is not None:
@@ -129,6 +137,7 @@ def answer(result: "Fit | Fits", question: Question, as_json: bool) -> tuple[Jso
         if as_json and isinstance(result, Fit):
             data["current"] = result.current(level, method)
         forecasts = [forecast]
+        total = forecast.fleet
     else:
         rows, period_totals = rows_of(forecast)
         each = {name: _tables(x) for name, x in forecast.items()}
@@ -137,9 +146,12 @@ def answer(result: "Fit | Fits", question: Question, as_json: bool) -> tuple[Jso
         data |= {"parts": rows, "total": forecast.total, "periods": period_totals}
         data["notes"] = forecast.notes
         forecasts = list(forecast.values())
+        total = forecast.total
     if not any(x.new_system for x in forecasts):
         outputs.warn_of_unused("until --set gives the new system every covariate", {"--site": site})
-    return data, repr(forecast)
+    failures = with_limits(total["expected"], total["lower"], total["upper"])
+    brief = f"the fleet's failures are {failures} and its spares {number(total['spares'])}"
+    return Answer(data, repr(forecast), brief)
 
 
 def _tables(forecast: "Forecast") -> JsonObject:

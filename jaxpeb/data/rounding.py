@@ -67,7 +67,7 @@ def untied(fleet: Fleet) -> Fleet:
 
 
 def jittered(fleet: Fleet, generator: np.random.Generator) -> Fleet:
-    """`fleet` with each failure anywhere in its unit. For a Poisson process that undoes rounding."""
+    """`fleet` with each failure anywhere in its unit, which undoes a Poisson process's rounding."""
     if not fleet.resolution:
         return fleet
     low, high, at_stop = _spans(fleet)

@@ -457,6 +457,8 @@ class Fit:
         test = trend(self._fitted, method)
         if method == "likelihood-ratio":
             cautions.warn(cautions.rejects_too_often(self._fitted, test.p_value))
+        else:
+            cautions.warn(cautions.retired_by_count(self._fitted, test.p_value))
         return test
 
     def test_repair(
@@ -477,10 +479,13 @@ class Fit:
         return require_maximum(test, null)
 
     def check(self) -> Checks:
-        """Four checks by name, each with `failed`, `p_value`, a sentence, and the model to try.
+        """Seven checks by name, each with `failed`, `p_value`, a sentence, and the model to try.
 
         "repair": is it minimal? "shape": does the baseline fit? "common-shape": do the systems
         share one beta? "outlier": does one system fail more often than the frailty allows?
+        "calendar": do failures follow the date? "bursts": do they come in runs? "groups": does an
+        unused column explain how systems differ? Where several fail, `causes` names those that
+        the data prefer.
 
         Example:
             >>> import jaxpeb as peb

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -261,6 +261,11 @@ def difference(fits: Fits) -> tuple[Hypothesis[float], str] | None:
 def whole_specification(fits: Fits) -> Specification:
     """The choices that the fits share, coded for the whole fleet."""
     return fits._whole  # noqa: SLF001 (this file owns the class)
+
+
+def with_fits(fits: Fits, others: Mapping[str, Fit]) -> Fits:
+    """`fits`, with `others` in the place of those of the same names."""
+    return replace(fits, _fits={**fits, **others})
 
 
 def engine_parts(fits: Fits) -> Parts:

@@ -88,7 +88,7 @@ def clock_of(fits: Sequence[Fitted], actions: int, overhauled: bool | None) -> C
     if overhauled is False:
         return Clock(fits, False, f"{as_nothing}, as you asked.")
     try:
-        restarted = [_restarted(fitted) for fitted in fits]
+        anew = [restarted(fitted) for fitted in fits]
     except JaxpebError as error:
         why = f"ages from the last action cannot be fitted. {error}"
         if overhauled:
@@ -96,16 +96,16 @@ def clock_of(fits: Sequence[Fitted], actions: int, overhauled: bool | None) -> C
         return Clock(fits, False, f"{as_nothing}, since {why}", is_doubtful=True)
 
     as_overhauls = f"{subject}, each taken as an overhaul from which the age counts anew"
-    gain = _gain(restarted, fits)
+    gain = _gain(anew, fits)
     if overhauled and gain > -_CLEAR_GAIN:
-        return Clock(restarted, True, f"{as_overhauls}, as you asked.")
+        return Clock(anew, True, f"{as_overhauls}, as you asked.")
     if overhauled:
         against = f"But the log-likelihood is {-gain:.1f} higher if they had no effect."
-        return Clock(restarted, True, f"{as_overhauls}, as you asked. {against}", is_doubtful=True)
+        return Clock(anew, True, f"{as_overhauls}, as you asked. {against}", is_doubtful=True)
 
     chosen, reading, other = (fits, as_nothing, "were overhauls")
     if gain > 0:
-        chosen, reading, other = (restarted, as_overhauls, "had no effect")
+        chosen, reading, other = (anew, as_overhauls, "had no effect")
     assumption = f"{reading}: the log-likelihood is {abs(gain):.1f} higher than if they {other}."
     # Under a constant rate the two readings are the same model.
     is_doubtful = abs(gain) < _CLEAR_GAIN and any(x.model.offers.trend for x in fits)
@@ -117,7 +117,7 @@ def clock_of(fits: Sequence[Fitted], actions: int, overhauled: bool | None) -> C
     return Clock(chosen, gain > 0, assumption, is_doubtful)
 
 
-def _restarted(fitted: Fitted) -> Fitted:
+def restarted(fitted: Fitted) -> Fitted:
     """The same model, fitted to the ages since the last action."""
     if not len(fitted.records.actions.time):
         return fitted

@@ -141,7 +141,7 @@ def _word_common_shape(verdict: Verdict, fitted: Fitted, p: str) -> tuple[str, s
     advice = "Fit groups of them apart, with --by"
     if verdict.remedy:
         advice = f"Try {_model_of(verdict)}, which gives each its own, or fit groups of them apart"
-    fault = f"The systems do not share one beta: they age differently ({p})."
+    fault = f"The systems do not share one beta ({p})."
     return fault, f"{advice}{_or_by_mode(fitted.records)}."
 
 

@@ -3,6 +3,7 @@
 Each function takes the fit of one fleet, and raises a `JaxpebError` where its data cannot tell.
 """
 
+import contextlib
 import math
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -18,6 +19,7 @@ from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses.bursts import BurstTest, burst_test, with_aftermath
 from jaxpeb.inference.hypotheses.calendar import Pattern, calendar_test
 from jaxpeb.inference.hypotheses.factors import group_of_each, unused_column_test
+from jaxpeb.inference.hypotheses.fits import refit
 from jaxpeb.inference.hypotheses.repair_rules import best_repair
 from jaxpeb.inference.hypotheses.shape_score import shape_p
 from jaxpeb.inference.hypotheses.unlike_systems import common_shape_p, outlier_p
@@ -81,6 +83,7 @@ def repair(fitted: Fitted) -> Verdict:
     _require_times(fleet)
     if fitted.model.offers.repair:
         return Verdict(None, math.nan)
+    _require_one_life(fleet)
     _require_fine_times(fleet)
     best = best_repair(fitted)
     # One more degree of freedom pays for the search in q and the choice of rule: without a trend,
@@ -109,6 +112,9 @@ def shape(fitted: Fitted) -> Verdict:
     remedy = fitted.spec.under(flexible, *fitted.parameters.named("level", "shape"))
     if flexible.name == fitted.model.name:
         return Verdict(True, p)
+    if fitted.model.offers.trend is None:  # Its remedy is a power law, which may not do either.
+        with contextlib.suppress(JaxpebError):
+            remedy = shape(refit(fitted, remedy)).remedy or remedy
     return Verdict(True, p, remedy, Rival(fleet, remedy))
 
 
@@ -152,6 +158,7 @@ def bursts(fitted: Fitted) -> Verdict:
     """Do failures come in runs?"""
     fleet = fitted.records
     _require_minimal_repair(fitted)
+    _require_one_life(fleet)
     test = burst_test(fitted)
     if test.p_value >= CUT:
         _require_fine_times(fleet)
@@ -219,6 +226,12 @@ def _require_minimal_repair(fitted: Fitted) -> None:
     _require_times(fitted.records)
     if fitted.model.offers.repair:
         raise InputError("It needs minimal repair.")
+
+
+def _require_one_life(fleet: Fleet) -> None:
+    same_system = np.diff(fleet.owner) == 0
+    if (same_system & (fleet.start[1:] < fleet.stop[:-1])).any():
+        raise InputError("It needs ages that no overhaul sets back.")
 
 
 def _require_fine_times(fleet: Fleet) -> None:

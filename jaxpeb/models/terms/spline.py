@@ -196,9 +196,8 @@ def _boundary(fleets: list[Fleet], ages: np.ndarray, knots: Sequence[float] | No
     first = float(np.quantile(ages, _FIRST_QUANTILE)) if len(ages) else math.inf
     if fleets[0].times is None:  # Counts say nothing of the shape within the first interval.
         first = max(first, min(fleet.stop[fleet.stop > 0].min() for fleet in fleets))
-    if (
-        knots
-    ):  # A first piece that is much shorter would leave beta_1 and beta_2 hard to tell apart.
+    # A first piece that is much shorter would leave beta_1 and beta_2 hard to tell apart.
+    if knots:
         first = min(first, knots[0] / 2)
     if first >= observed.last:
         raise _too_few_ages()

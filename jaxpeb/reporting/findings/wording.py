@@ -23,7 +23,7 @@ from jaxpeb.reporting.findings.decisions import (
 )
 from jaxpeb.reporting.findings.evidence import Covariate, Estimate, Spread
 from jaxpeb.results.fit import Fit
-from jaxpeb.results.tables import number, with_limits
+from jaxpeb.results.tables import number, upper_limit, with_limits
 from jaxpeb.results.units import per, span
 
 # Round choices, which keep the findings to a few lines each. The tables have the rest.
@@ -134,8 +134,8 @@ def current_mtbf(result: Fit, now: dict[str, float], level: float) -> Finding:
     return Finding(
         f"{whose} MTBF is now {mtbf}.",
         f"Under {result.model.name}, its {level * 100:g}% interval is {number(now['mtbf_lower'])} "
-        f"to {number(now['mtbf_upper'])}, for a rate of {number(now['estimate'], 3)} failures per "
-        f"system {per(unit)}.",
+        f"to {upper_limit(now['mtbf'], now['mtbf_upper'])}, for a rate of "
+        f"{number(now['estimate'], 3)} failures per system {per(unit)}.",
     )
 
 
