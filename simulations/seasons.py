@@ -42,7 +42,7 @@ class Cell(NamedTuple):
 CELLS = [
     Cell(10, 2, by_quarter, "quarter"),
     Cell(40, 3, by_quarter, "quarter"),
-    Cell(40, 3, smooth, "quarter"),
+    Cell(10, 6, smooth, "quarter"),
     Cell(10, 6, smooth, "month"),
 ]
 

@@ -29,6 +29,8 @@ _ENOUGH_UNEVEN_SYSTEMS = 20
 _ENOUGH_SITES_FOR_EFFECTS = 8
 # The rates of pieces fall short with 5 systems that differ widely, and not with 10.
 _ENOUGH_SYSTEMS_FOR_PIECES = 10
+# Chen's parameters fall short with 10 systems. More were not measured, so this is a round choice.
+_ENOUGH_SYSTEMS_FOR_CHEN = 20
 # Outside these p-values, a test's excess of rejections would not change its verdict.
 _CLEARLY_SIGNIFICANT = 0.001
 _CLEARLY_NOT_SIGNIFICANT = 0.1
@@ -38,7 +40,11 @@ _SET_NUMBER_MAY_SLIP = 2  # Above this count, one more failure may have come bef
 
 def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
     """Where the intervals of the parameters, or of a new system's failures, cover too little."""
-    if not (fitted.spec.dispersion and fitted.model.offers.common_baseline):
+    if fitted.model.offers.common_baseline is None:
+        if new_system or len(fitted.records) >= _ENOUGH_SYSTEMS_FOR_CHEN:
+            return ""
+        return "With so few systems, 95% intervals for the prior's parameters may cover only 92%."
+    if not fitted.spec.dispersion:
         return ""
     if new_system:
         enough = _ENOUGH_SYSTEMS_FOR_DELTA

@@ -132,7 +132,8 @@ def pack_given(given: GivenArrays, spec: Specification, width: int | None) -> li
         arrays = _with_times(_without_times(given, block, values, scaling), given, needs, block)
         if given.sites is None or not spec.coding.sites:
             return arrays
-        return arrays._replace(sites=Sites.of(block.compactly(given.sites)))
+        (site,) = block.compactly(given.sites)  # A system has one site for all its windows.
+        return arrays._replace(sites=Sites.of(site))
 
     return list(in_parallel(one_block, range(0, count, width)))
 

@@ -104,6 +104,7 @@ def test_an_overhaul_that_never_pays_shows_the_age_of_the_spline(capsys):
     assert "no overhaul pays" in out
 
 
+@pytest.mark.filterwarnings("ignore:A plan assumes constant rates")
 def test_a_plan_shows_the_prior_of_todays_rates(capsys):
     data = strict_json(command(capsys, ["plan", BATHTUB, "--mtbf", 0.5, "--json"])[1])
     prior = data["better"]["prior"]
@@ -178,7 +179,7 @@ def test_plain_growth_under_a_repair_rule_is_a_falling_rate():
 def test_a_factor_is_headlined_only_if_it_matters_as_a_whole():
     generator = np.random.default_rng(0)
     site = np.repeat([f"S{i:02}" for i in range(20)], 2)
-    counts = 1 + generator.poisson(8 * generator.gamma(2.5, 0.4, 40))
+    counts = 1 + generator.poisson(30 * generator.gamma(2.5, 0.4, 40))
     fit = peb.fit(totals(counts, np.ones(40), site=site), covariates=["site"])
     found = findings_of(fit)
     assert "No level of site clearly differs" in found

@@ -87,6 +87,7 @@ def test_the_calendar_is_saved_and_survives_an_update(log, capsys):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:3 systems say little")
 def test_findings_batches_and_overhauls_allow_for_the_seasons(log, capsys):
     log.to_csv("log.csv", index=False)
     _, out, _ = command(capsys, f"fit log.csv --end {AS_OF} --seasons quarter --report page.html")

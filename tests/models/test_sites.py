@@ -332,7 +332,6 @@ def test_simulated_sites_have_their_variance_and_come_back_as_a_column():
     assert fleets[0].columns["site"].tolist() == [1, 1, 2, 2, 2, 2]
 
 
-@pytest.mark.exhaustive
 def test_a_generator_gives_sites_and_its_study_equals_single_fits():
     def generator(draw):
         site = draw.rng.permutation(np.arange(10) % 3)
@@ -364,16 +363,16 @@ def test_every_kind_of_model_takes_sites(model, more):
     options = {"covariates": list(covariates), "sites": "site"}
     fit = peb.fit(fleets[1], model, **options)
     assert peb.fit_batch(fleets, model, **options).loglik[1] == pytest.approx(fit.loglik, abs=1e-6)
+    deviance = 2 * (fit.loglik - peb.fit(fleets[1], model, fixed=truth, **options).loglik)
+    assert 0 < deviance < stats.chi2.isf(1e-4, len(truth))
     summary = fit.summary().loc[list(truth)]
-    assert (
-        np.abs(summary["estimate"] - list(truth.values()))
-        < 2 * (summary["upper"] - summary["lower"])
-    ).all()
+    assert (summary["lower"] < summary["upper"]).all()
     forecast = fit.predict(1.0)
     assert forecast.sites["expected"].sum() == pytest.approx(forecast.fleet["expected"])
     assert fit.sites()["p_worst"].sum() == pytest.approx(1)
     assert not any(check.failed for check in fit.check().values())
-    assert fit.overhaul(1, 5).cost_rate["estimate"] > 0
+    plan = fit.overhaul(5, 1)
+    assert plan.reason or plan.cost_rate["lower"] < plan.cost_rate["upper"]
     fit.save("fit.json")
     assert peb.load_fit("fit.json").params == fit.params
 

@@ -15,9 +15,8 @@ from jaxpeb.inference.hypotheses.expected import expected_by_stretch
 Pattern = Literal["seasons", "years", "quarters"]
 
 _QUARTERS_IN_A_YEAR = 4
-_MOST_PERIODS = (
-    40  # More would each be too brief to show much. A round choice: ten years' quarters.
-)
+# More would each be too brief to show much. A round choice: ten years' quarters.
+_MOST_PERIODS = 40
 
 
 class CalendarTest(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, gammainc, ndtri
 
-from jaxpeb.data.fleet import select_systems
+from jaxpeb.data.fleet import Fleet, select_systems
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.estimation.fitting import fit_one
@@ -19,6 +19,7 @@ from jaxpeb.models.interface.fleet_model import common_baseline_of
 # number. The Poisson noise is then 6% of the count, and the frailty decides the tail.
 _LARGEST_COUNT = 300
 _TINY = 1e-300  # Stands for 0 in a logarithm.
+_STEP = 1e-7  # of a difference quotient: about the root of the spacing of doubles
 _LEAST_TAIL = 1e-15  # Near the spacing of doubles at 1. It keeps normal scores finite.
 
 
@@ -84,12 +85,23 @@ def _tail_given_the_others(fitted: Fitted, system: int) -> float:
     alone = select_systems(fleet, np.array([system]))
     expected = scale * expected_by_system(fitted.spec, linked, alone)
 
-    # The fleet's level has about this relative variance, which adds to that of the systems.
+    # What the others leave unknown of its level and its effects adds to the spread of the systems.
+    # That is much where it shares a factor's level with few of them.
+    slope = _slope_of_log_expected(fitted, alone)
+    unknown = np.einsum("i,ijn,j->n", slope, grid.covariance[..., 0], slope)
     parameters = fitted.parameters
     delta = parameters.position[parameters.named("dispersion")[0]]
-    linked[delta] += linked[delta] / len(others) + 1 / others.failures.sum()
+    linked[delta] += unknown * (1 + linked[delta])
 
     smaller_counts = np.arange(round(failures * scale))
     masses = count_probability(fitted.spec, linked[..., None], smaller_counts, expected)
     below = grid.weight[:, 0] @ np.nan_to_num(masses).sum(axis=1)
     return max(1 - below, 0)
+
+
+def _slope_of_log_expected(fitted: Fitted, alone: Fleet) -> np.ndarray:
+    """The (p,) derivatives of log W for one system, by differences."""
+    steps = _STEP * np.eye(len(fitted.linked), len(fitted.linked) + 1)  # The last column is 0.
+    expected = expected_by_system(fitted.spec, fitted.linked[:, None] + steps, alone)
+    logs = np.log(np.maximum(expected[:, 0], _TINY))
+    return (logs[:-1] - logs[-1]) / _STEP

@@ -58,8 +58,9 @@ class BetaGrid(NamedTuple):
 
     def expected(self, start: np.ndarray, stop: np.ndarray) -> Mixture:
         """The posterior of the expected failures eta (stop^beta - start^beta)."""
+        beta = np.maximum(self.beta, TINY)  # One that underflows would give 0 times log 0.
         with np.errstate(divide="ignore"):
-            log_share = np.log(-np.expm1(self.beta * np.log(start / stop)))
+            log_share = np.log(-np.expm1(beta * np.log(start / stop)))
         return self.mixture(self.beta * np.log(stop) + log_share)
 
     def sample(self, generator: np.random.Generator) -> np.ndarray:
