@@ -20,10 +20,11 @@ SITE_SIZE = 5
 
 
 class Setting(NamedTuple):
-    """What the systems of one fleet share: a factor for each calendar year and for each site."""
+    """What the systems of one fleet share: a factor for each year and each site, and a shape."""
 
     years: np.ndarray
     sites: np.ndarray
+    shape_of_gaps: float
 
 
 class System(NamedTuple):
@@ -56,9 +57,9 @@ def bathtub(generator: Generator, x: System) -> np.ndarray:
     return np.append(power_law(generator, x, 1.5, 0.5), power_law(generator, x, 4 / 8**4, 4))
 
 
-def renewals(generator: Generator, x: System, shape: float) -> np.ndarray:
-    """Identical systems, with Weibull gaps."""
-    times = np.cumsum(0.8 * generator.weibull(shape, 200))
+def renewals(generator: Generator, x: System) -> np.ndarray:
+    """Identical systems, with Weibull gaps that cluster in some fleets and wear in the others."""
+    times = np.cumsum(0.8 * generator.weibull(x.fleet.shape_of_gaps, 200))
     return times[times < x.end]
 
 
@@ -104,8 +105,7 @@ KINDS = {
     "model": Kind(30, power_law, None),
     "model-few": Kind(10, lambda g, x: power_law(g, x, 2, 1), None),
     "bathtub": Kind(30, bathtub, "shape"),
-    "clustered-renewals": Kind(30, lambda g, x: renewals(g, x, 0.6), "repair"),
-    "wearing-renewals": Kind(30, lambda g, x: renewals(g, x, 2), "repair"),
+    "renewals": Kind(30, renewals, "repair"),
     "shocks": Kind(30, shocks, "calendar"),
     "seasons": Kind(30, seasons, "calendar"),
     "bursts": Kind(30, bursts, "bursts"),
@@ -116,7 +116,9 @@ KINDS = {
 
 def draw(generator: Generator, kind: Kind) -> tuple[dict, dict]:
     """A log, whose dates are to the millisecond, and the register of its systems."""
-    setting = Setting(generator.gamma(4, 1 / 4, 11), generator.gamma(2, 1 / 2, kind.systems))
+    of_years = generator.gamma(4, 1 / 4, 11)
+    of_sites = generator.gamma(2, 1 / 2, kind.systems)
+    setting = Setting(of_years, of_sites, shape_of_gaps=generator.choice([0.6, 2]))
     days = generator.integers(5 * 365, 10 * 365, kind.systems)
     factors = generator.gamma(4, 1 / 4, kind.systems)
     systems = (System(j, days[j] / YEAR, factors[j], setting) for j in range(kind.systems))

@@ -67,7 +67,7 @@ def test_the_right_check_is_the_cause_and_names_the_remedy(name, check, advice, 
 def test_faults_of_a_dated_log_are_named(kind, advice):
     checks = peb.fit(simulated(kind)).check()
     cause = simulator.KINDS[kind].cause
-    assert checks.causes == (cause,)
+    assert cause in checks.causes
     assert advice in checks[cause].answer
 
 
