@@ -36,14 +36,12 @@ class Cell(NamedTuple):
     buses: int
     first_year: float
     truth: Callable[[np.ndarray], np.ndarray]
-    seasons: str
 
 
 CELLS = [
-    Cell(10, 2, by_quarter, "quarter"),
-    Cell(40, 3, by_quarter, "quarter"),
-    Cell(10, 6, smooth, "quarter"),
-    Cell(10, 6, smooth, "month"),
+    Cell(10, 2, by_quarter),
+    Cell(40, 3, by_quarter),
+    Cell(10, 6, smooth),
 ]
 
 
@@ -79,7 +77,7 @@ def main(count: str = "1000", seed: str = "1") -> None:
     for cell in CELLS:
         generator = np.random.default_rng(int(seed))
         fleets, actual = zip(*(draw(cell, generator) for _ in range(int(count))), strict=True)
-        scores = (score(list(fleets), np.array(actual), kind) for kind in (cell.seasons, None))
+        scores = (score(list(fleets), np.array(actual), kind) for kind in ("quarter", None))
         print(f"{cell.buses} buses, {cell.truth.__name__}", *scores, sep="; ", flush=True)
 
 

@@ -6,7 +6,7 @@ count is Poisson, so a fleet's coverage is that law's probability between the li
 
     python -m simulations.spline [--fleets 1000] [--method posterior] [--systems 40] [--equal-ends]
 
-Each fleet is fitted alone and places its own knots. That takes about half a second.
+Each fleet is fitted alone and places its own knots. That takes about a tenth of a second.
 """
 
 import argparse
