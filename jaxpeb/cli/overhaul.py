@@ -116,5 +116,6 @@ def answer(result: "Fit | Fits", question: Question) -> tuple[Answer, "Overhaul"
         )
     brief = "no overhaul pays"
     if plan.reason is None:
-        brief = f"the best age is {with_limits(*plan.age.values())} {plan.time_unit}".rstrip()
+        age = with_limits(plan.age["estimate"], plan.age["lower"], plan.age["upper"])
+        brief = f"the best age is {age} {plan.time_unit}".rstrip()
     return Answer(data, text, brief), plan

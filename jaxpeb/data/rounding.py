@@ -56,7 +56,7 @@ def untied(fleet: Fleet) -> Fleet:
     stay where they are, and so does one that ends its window.
     """
     repeated = repeats(fleet)
-    if not (fleet.resolution and repeated.any()):
+    if fleet.times is None or not (fleet.resolution and repeated.any()):
         return fleet
     tie = np.cumsum(~repeated) - 1
     size = np.bincount(tie)[tie]

@@ -49,7 +49,7 @@ def read_fleet(
     records_from: Date | None = None,
     register: Source | None = None,
     register_sheet: str | None = None,
-    resolution: float | None = None,
+    resolution: float | str | None = None,
 ) -> Fleet:
     """Read failure records from a file, a table in memory, or "-" (standard input).
 

@@ -39,7 +39,7 @@ class Diagnosis(NamedTuple):
 def diagnose(fitted: Fitted, verdicts: Mapping[str, Verdict]) -> Diagnosis:
     """From the verdicts on the fit of one fleet."""
     causes = []
-    explained = {}
+    explained: dict[str, str] = {}
     undecided: list[str] = []
     for kind in (TIMING, SPREAD):
         failed = [name for name in kind if name in verdicts and verdicts[name].failed]

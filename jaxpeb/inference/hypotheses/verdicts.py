@@ -28,7 +28,7 @@ from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
 
 #: A check fails below this p-value, so that a fleet from the model fails any of the seven with a
-#: chance of at most 7%.
+#: chance of about 7%.
 CUT = 0.01
 
 _STAND_IN = " stand-in"  # A column of our own, whose name no header has, as headers are stripped.
@@ -205,7 +205,9 @@ def _with_column(
 ) -> Specification:
     """`spec` with one more covariate, which a `reference` makes a factor."""
     old = spec.coding
-    stated = old.stated if reference is None else {**old.stated, column: reference}
+    stated: dict[str, str | float] = dict(old.stated)
+    if reference is not None:
+        stated[column] = reference
     columns = [*old.given_columns, column]
     return replace(spec, coding=Covariates.choose([fleet], columns, stated, old.sites, old.seasons))
 
