@@ -6,6 +6,7 @@ import pytest
 from scipy import special, stats
 
 import jaxpeb as peb
+from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.hypotheses.conditional_trends import conditional_trend
 from jaxpeb.reporting.findings import findings
 from jaxpeb.results.fit import specification_of
@@ -116,7 +117,10 @@ def test_a_mean_outside_its_interval_is_explained():
 
 def test_the_oldest_of_identical_systems_is_not_the_worst():
     fit = fitted("awkward/alike-but-older", MODEL)
-    assert findings(fit, {}, {}, fit.systems(), {}, 0.95)[2][0] == "No system stands out as worst."
+    assert (
+        findings(fit, {}, Checks(), fit.systems(), {}, 0.95)[2][0]
+        == "No system stands out as worst."
+    )
 
 
 @pytest.mark.parametrize("stopped", [True, False])

@@ -11,6 +11,7 @@ from scipy import special, stats
 import jaxpeb as peb
 from benchmarks.peers.scipy_loop import likelihood, maximise
 from jaxpeb.inference.forecasts.totals import fleet_totals
+from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.intervals.credible import credible_limits
 from jaxpeb.models.interface.posterior import FutureCounts
 from jaxpeb.numerics.distributions.mixture import Mixture
@@ -173,7 +174,7 @@ def test_count_quantiles_and_gamma_quantiles_against_scipy():
 def test_the_reports_plot_shades_the_interval_of_its_table(monkeypatch):
     fit, drawn, profile = peb.fit(load("papers/aircon"), MODEL), [], peb.plots.profile
     monkeypatch.setattr("jaxpeb.reporting.page.run_tests", lambda *_: {})
-    monkeypatch.setattr("jaxpeb.reporting.page.run_checks_for", lambda _: {})
+    monkeypatch.setattr("jaxpeb.reporting.page.run_checks_for", lambda _: Checks())
     monkeypatch.setattr(peb.plots, "profile", lambda *a, **k: drawn.append(profile(*a, **k)))
     peb.write_report(fit, "report.html")
     band = drawn[0].patches[0].get_bbox()

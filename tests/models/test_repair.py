@@ -223,7 +223,7 @@ def test_saving_and_the_command(fit, capsys):
 )
 def test_refusals_say_why(rows, model, message):
     with pytest.raises(peb.InputError, match=message):
-        peb.fit(read(rows), model)
+        peb.fit(read(rows, resolution=0), model)
 
 
 class Halved(peb.Repair):

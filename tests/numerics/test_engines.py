@@ -377,7 +377,7 @@ def test_a_rehearsal_leaves_nothing_behind(design):
 
 
 def test_a_report_does_its_checks_limits_and_grid_once(monkeypatch, capsys):
-    work = [(checks, "_run_checks"), (intervals, "limits_of"), (joint, "_joint")]
+    work = [(checks, "diagnose"), (intervals, "limits_of"), (joint, "_joint")]
     calls = [counted(monkeypatch, *place) for place in work]
     assert command(capsys, "fit radc-3 --report page.html")[0] == 0
     assert list(map(len, calls)) == [1, 1, 2]  # The check for an outlier has a fleet without it.

@@ -264,6 +264,7 @@ def test_a_study_file_as_windows_saves_it(encoding):
 
 def test_clean_files_raise_no_warning():
     paths = [*(DATA / "hard").glob("*.csv"), *(DATA / "awkward").glob("*.csv")]
+    paths.remove(DATA / "awkward/already-overhauled.csv")  # It has codes, which need options.
     paths += [*peb.datasets.FOLDER.glob("*.csv"), *(DATA / "forms").glob("[!r]*.[cx]*")]
     assert {path.name: said for path in paths if (said := attempt(path)[1])} == {}
 

@@ -128,5 +128,5 @@ def test_age_alone_ranks_no_system():
     fit = fitted("awkward/alike-but-older", "power-law+gamma")
     systems = fit.systems()
     assert systems["estimate"].max() > 1.1 * systems["estimate"].min()
-    worst = decide(gather(fit, {}, {}, systems, {}, 0.95), 0.95).answers.worst
+    worst = decide(gather(fit, {}, Checks(), systems, {}, 0.95), 0.95).answers.worst
     assert (worst.verdict, worst.age_matters) == ("equal", True)
