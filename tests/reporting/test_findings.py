@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from jaxpeb.inference.hypotheses.checks import Checks
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.reporting.findings.decisions import NoOneTrend, Unanswered, decide
 from jaxpeb.reporting.findings.evidence import (
