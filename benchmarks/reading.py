@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from benchmarks.release import ROOT, released_tree
 from benchmarks.timing import JAXPEB, run_process, target
 
 
@@ -50,7 +51,7 @@ def write_orders(folder: Path, systems: int) -> None:
 
 
 def work_orders() -> None:
-    """`jaxpeb read`, which fits nothing."""
+    """`jaxpeb read`, which fits nothing: merged and filtered; and plain, beside the release."""
     runs = []
     with tempfile.TemporaryDirectory() as folder:
         for systems in (10_000, 100_000):
@@ -60,8 +61,14 @@ def work_orders() -> None:
                 "--failure-codes=CM,EM",
                 "--end=2022-12-31",
             )
-            runs.append(run_process([*JAXPEB, "read", f"{folder}/orders.csv", *options]))
+            plain = [*JAXPEB, "read", f"{folder}/orders.csv", *options]
+            runs.append(run_process([*plain, "--merge-within=2", "--exclude=PROBLEMCODE=NOISE"]))
             print(f"{10 * systems:10,} work orders{runs[-1][0]:6.1f} s{runs[-1][1]:6.0f} MB")
+        with released_tree() as released:
+            trees = [ROOT, released] * 2
+            seconds = [run_process(plain, Path(folder), PYTHONPATH=str(x))[0] for x in trees]
+        ours, theirs = np.reshape(seconds, (2, 2)).min(axis=0)
+    target(f"plain reading, against the release's {theirs:.1f} s", ours / theirs, most=1)
     target("ratio of times", runs[1][0] / runs[0][0], most=12)
     target("peak MB", runs[1][1], most=2000)
 

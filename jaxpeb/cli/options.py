@@ -81,6 +81,13 @@ class Reading(TypedDict, total=False):
     register_sheet: str | None
     encoding: str | None
     resolution: str | None
+    register_dates: str | None
+    where: list[str] | None
+    exclude: list[str] | None
+    merge_within: str | None
+    renewal_codes: str | None
+    start: str | None
+    skip_bad_rows: bool | None
 
 
 _READING = {
@@ -103,11 +110,18 @@ _READING = {
     "register_sheet": "The same for the register.",
     "encoding": "The encoding of a text file.",
     "resolution": "The unit to which times were rounded; 0 if exact. By default, it is found.",
+    "register_dates": "The order of the register's dates, where it is not the log's.",
+    "where": "Only such rows can be failures, as Breakdown=X; in the register, only such systems.",
+    "exclude": "The opposite, as Status=Cancelled,Void. Both may be repeated.",
+    "merge_within": "A failure this soon after the one before, or within its outage, continues it.",
+    "renewal_codes": "The codes at which a system is replaced by a new one, as Replaced.",
+    "start": "first-row: each system is observed from its first row.",
+    "skip_bad_rows": "Leave out the rows that would be refused, and list them.",
 }
 #: These may be repeated, and their values are joined by commas.
-_JOINED = ("columns", "failure_codes", "maintenance_codes")
-#: An end code may hold a comma, so its values stay apart.
-_REPEATED = ("end_code", *_JOINED)
+_JOINED = ("columns", "failure_codes", "maintenance_codes", "renewal_codes")
+#: The values of the first three may hold commas, and so stay apart.
+_REPEATED = ("end_code", "where", "exclude", *_JOINED)
 
 #: What Typer makes of an option's text.
 _Parsed = str | float | Path | list[str] | None
@@ -135,10 +149,11 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _reading_option(name: str) -> inspect.Parameter:
-    option = typer.Option(help=_READING[name])
-    return inspect.Parameter(
-        name,
-        inspect.Parameter.KEYWORD_ONLY,
-        default=None,
-        annotation=Annotated[list[str] | None if name in _REPEATED else str | None, option],
-    )
+    option = typer.Option(f"--{name.replace('_', '-')}", help=_READING[name])
+    annotation: object = Annotated[str | None, option]
+    if name in _REPEATED:
+        annotation = Annotated[list[str] | None, option]
+    elif name == "skip_bad_rows":
+        annotation = Annotated[bool | None, option]
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=None, annotation=annotation)

@@ -9,7 +9,7 @@ from jaxpeb.cli import inputs, options, outputs
 from jaxpeb.cli.console import JsonObject, say, show
 
 if TYPE_CHECKING:
-    from jaxpeb.reading.stages import Reading
+    from jaxpeb.reading.attempts import Reading
 
 # Round choices: enough to hold against the file by eye.
 _FIRST_SYSTEMS = 8
@@ -57,6 +57,7 @@ def _data(found: "Reading") -> JsonObject:
         "codes": [x._asdict() for x in account.codes],
         "notes": account.notes,
         "warnings": account.doubts,
+        "skipped": [x._asdict() for x in account.skipped],
         "first_systems": _first_systems(found),
     }
 
@@ -102,6 +103,7 @@ def _text(found: "Reading") -> str:
         as_text(columns),
         as_text(from_rows([x._asdict() for x in account.codes])),
         "\n".join(printable(f"Note: {note}.") for note in account.notes),
+        as_text(from_rows([x._asdict() for x in account.skipped])),
         as_text(from_rows(systems)) + more,
     ]
     return "\n\n".join(filter(None, parts))

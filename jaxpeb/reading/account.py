@@ -25,6 +25,14 @@ class CodeUse(NamedTuple):
     became: str
 
 
+class Skipped(NamedTuple):
+    """A row of the log or of the register that --skip-bad-rows left out."""
+
+    table: str
+    row: int
+    problem: str
+
+
 @dataclass
 class Account:
     """It is filled in as the stages run.
@@ -38,6 +46,7 @@ class Account:
     codes: list[CodeUse] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    skipped: list[Skipped] = field(default_factory=list)
 
     def line(self) -> str:
         """All but the doubts, in one line."""
@@ -65,3 +74,8 @@ def listed(names: list[str], most: int = _MOST_LISTED) -> str:
 def choose(role: str, header: str) -> str:
     """The option that gives a column a role, as it is typed."""
     return f"--columns {shlex.quote(f'{role}={header}')}"
+
+
+def exclusion(header: str, value: str) -> str:
+    """The option that passes over the rows with this value, as it is typed."""
+    return f"--exclude {shlex.quote(f'{header}={value}')}"

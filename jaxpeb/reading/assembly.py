@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxpeb.data.fleet import Fleet, select_systems
-from jaxpeb.data.text import restore, shown
+from jaxpeb.data.overhauls import with_replacements
+from jaxpeb.data.text import counted, restore, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import ColumnUse
 from jaxpeb.reading.cells.dates import looks_like_dates
@@ -20,6 +21,10 @@ from jaxpeb.reading.roles.headers import plain
 from jaxpeb.reading.roles.words import FAILURE, RETIREMENTS, YES_NO, word_of
 
 _BAND = re.compile(r"\d+ ?(-|–|to) ?\d+|\d+ ?(\+|or more)|(>=?|≥) ?\d+")
+# A merged failure has the sum of these columns, and its first row's value of any other.
+_AMOUNT = re.compile(
+    r"cost|price|amount|spend|expense|kosten|co[uû]t|down ?time|labou?r|[$€£¥]", re.I
+)
 
 
 class _Typed(NamedTuple):
@@ -47,6 +52,13 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
     if windows.times is not None:
         others.of_failures |= _codes_of_failures(records, windows)
     _account_for_columns(records, windows)
+    replacements = len(windows.renewals.time)
+    if replacements:
+        if windows.copies is not None:
+            raise InputError("--renewal-codes cannot go with end rows that stand for many systems.")
+        records.account.notes.append(
+            f"--renewal-codes found {counted(replacements, 'replacement')}"
+        )
     fleet = Fleet(
         names=records.names,
         layout=windows.layout,
@@ -64,6 +76,8 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
         actions=windows.actions,
         calendar=windows.clock.calendar,
     )
+    if replacements:
+        return with_replacements(fleet, windows.renewals)
     return fleet if windows.copies is None else _multiplied(fleet, windows.copies)
 
 
@@ -192,7 +206,12 @@ def _by_failure(records: Records, i: int, typed: _Typed, windows: Windows) -> np
     blank = "" if typed.values.dtype == object else np.nan
     values = np.where(typed.missing, blank, typed.values).astype(typed.values.dtype)
     _, codes = records.table.distinct(i)
-    return values[codes[windows.failure_row]]
+    by_row = values[codes]
+    is_amount = values.dtype != object and _AMOUNT.search(records.table.headers[i])
+    if windows.first_row is not None and is_amount:
+        known = np.bincount(windows.first_row, ~np.isnan(by_row)) > 0
+        by_row = np.where(known, np.bincount(windows.first_row, np.nan_to_num(by_row)), np.nan)
+    return by_row[windows.failure_row]
 
 
 def _flagged_as_retired(records: Records, windows: Windows) -> np.ndarray:

@@ -7,18 +7,23 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpeb.data.fleet import SPARE, Fleet, actions_as_failures
-from jaxpeb.reading.roles.headers import NUMBERED, is_own_name, plain, role_of
+from jaxpeb.errors import InputError
+from jaxpeb.reading.account import Account
+from jaxpeb.reading.cells.frames import from_frame
+from jaxpeb.reading.interpretation import Tables, interpret
+from jaxpeb.reading.options import Options
+from jaxpeb.reading.roles.headers import NUMBERED, plain, role_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_HARMLESS = ("", "system", "time", "event", "date", "in_service")  # beside the layout's own names
+_SYSTEMS_TRIED = 1000  # A round choice: headers decide the reading, and so many show the cells.
 
 
 def clean_frame(fleet: Fleet) -> pd.DataFrame:
     """`Fleet.to_frame` with the preventive actions, the failures' columns, `retired` and the unit.
 
-    A column whose header would change the reading gets the ending " spare".
+    Only a column whose header would change the reading gets the ending " spare".
     """
     frame, is_failure = _with_actions(fleet)
     own = list(frame.columns[: frame.shape[1] - len(fleet.columns)])
@@ -31,16 +36,31 @@ def clean_frame(fleet: Fleet) -> pd.DataFrame:
             extra[name] = column
     frame = frame.iloc[:, : len(own)].copy()
     for name in extra:
-        unsafe = (
-            role_of(name) not in _HARMLESS or is_own_name(name) or NUMBERED.fullmatch(plain(name))
-        )
         if plain(name) != "retired":
-            header = name + SPARE if unsafe or name in own else name
-            frame[header] = extra[name]
+            unsafe = name in own or _changes_reading(frame[own], extra[name])
+            frame[name + SPARE if unsafe else name] = extra[name]
     if fleet.retired.any() or "retired" in map(plain, extra):
         retired = dict(zip(fleet.names, fleet.retired.astype(int), strict=True))
         frame["retired"] = frame["system"].map(retired)
     return frame.assign(time_unit=fleet.time_unit) if fleet.time_unit else frame
+
+
+def _changes_reading(records: pd.DataFrame, column: pd.Series) -> bool:
+    """Whether `records` would read otherwise, or with a doubt, with this `column` beside them."""
+    name = str(column.name)
+    if not (role_of(name) or NUMBERED.fullmatch(plain(name))):
+        return False
+    rows = records["system"].isin(records["system"].unique()[:_SYSTEMS_TRIED])
+    outcomes = []
+    for frame in (records[rows], records[rows].assign(**{name: column[rows]})):
+        account = Account()
+        try:
+            fleet = interpret(Tables(from_frame(frame), None, None), Options.of(), account)
+        except InputError:
+            return True
+        used = [x for x in account.columns if x.role != "unused"]
+        outcomes.append((fleet.layout, used, account.doubts))
+    return outcomes[0] != outcomes[1]
 
 
 def _with_actions(fleet: Fleet) -> tuple[pd.DataFrame, np.ndarray]:

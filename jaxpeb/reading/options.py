@@ -2,7 +2,7 @@
 
 import contextlib
 import datetime as dt
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import SupportsFloat, TypedDict
 
@@ -16,6 +16,8 @@ from jaxpeb.reading.roles.headers import LAYOUTS, UNITS, ColumnChoices, parse_co
 Code = str | float
 Codes = Code | Iterable[Code]
 Date = str | dt.date | np.datetime64
+#: Header to values; or as the command line has them, "HEADER=A,B".
+Filters = Mapping[str, Codes | None] | str | Sequence[str]
 
 
 class Given(TypedDict, total=False):
@@ -31,6 +33,12 @@ class Given(TypedDict, total=False):
     time_unit: str | None
     dates: str | None
     decimal: str | None
+    register_dates: str | None
+    where: Filters | None
+    exclude: Filters | None
+    merge_within: float | str | None
+    renewal_codes: Codes | None
+    start: str | None
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,12 @@ class Options:
     time_unit: str | None
     dates: str | None
     decimal: str | None
+    register_dates: str | None
+    where: dict[str, tuple[str, ...]]
+    exclude: dict[str, tuple[str, ...]]
+    merge_within: float | None
+    renewal_codes: tuple[str, ...]
+    from_first_row: bool
     has_register: bool
 
     @classmethod
@@ -63,6 +77,12 @@ class Options:
         time_unit: str | None = None,
         dates: str | None = None,
         decimal: str | None = None,
+        register_dates: str | None = None,
+        where: Filters | None = None,
+        exclude: Filters | None = None,
+        merge_within: float | str | None = None,
+        renewal_codes: Codes | None = None,
+        start: str | None = None,
         has_register: bool = False,
     ) -> "Options":
         """From the arguments of `read_fleet`, checked. An `end` that is a date becomes `as_of`."""
@@ -70,7 +90,9 @@ class Options:
             ("layout", layout, LAYOUTS),
             ("time unit", time_unit, UNITS),
             ("date order", dates, DATE_ORDERS),
+            ("date order", register_dates, DATE_ORDERS),
             ("decimal mark", decimal, ".,"),
+            ("value of --start", start, ["first-row"]),
         ):
             if value is not None:
                 check_choice(kind, value, valid)
@@ -85,7 +107,10 @@ class Options:
         actions = _codes(maintenance_codes, separator=",")
         if failure_codes is not None and not failures:
             raise InputError("--failure-codes needs at least one code.")
-        every = [code.casefold() for code in (*ends, *failures, *actions)]
+        renewals = _codes(renewal_codes, separator=",")
+        # A failure may bring a replacement, so only those two meanings can go together.
+        failed_or_renewed = {code.casefold() for code in (*failures, *renewals)}
+        every = [*(code.casefold() for code in (*ends, *actions)), *failed_or_renewed]
         for code in every:
             if every.count(code) > 1:
                 raise InputError(f"The code {code!r} is given twice; each code has one meaning.")
@@ -101,6 +126,12 @@ class Options:
             time_unit=time_unit,
             dates=dates,
             decimal=decimal,
+            register_dates=register_dates,
+            where=_filters("--where", where),
+            exclude=_filters("--exclude", exclude),
+            merge_within=length("--merge-within", merge_within),
+            renewal_codes=renewals,
+            from_first_row=start is not None,
             has_register=has_register,
         )
 
@@ -108,6 +139,39 @@ class Options:
     def supplies_ends(self) -> bool:
         """Whether --end was given, in any form."""
         return self.end is not None or self.as_of is not None
+
+
+def length(flag: str, given: float | str | None) -> float | None:
+    """A span of time of 0 or more, which the command line gives as text."""
+    if given is None:
+        return None
+    with contextlib.suppress(ValueError, TypeError):
+        given = float(given)
+    return check_positive(flag, given, or_zero=True)
+
+
+def _filters(flag: str, given: Filters | None) -> dict[str, tuple[str, ...]]:
+    """Each header's values as text, where "" is a blank."""
+    if given is None:
+        return {}
+    if isinstance(given, Mapping):
+        pairs = list(given.items())
+    else:
+        pairs = []
+        for text in given if isinstance(given, list | tuple) else [given]:
+            header, sign, listed = str(text).partition("=")
+            if not sign:
+                raise InputError(f"Write {flag} as HEADER=VALUE,VALUE, not {text!r}.")
+            pairs.append((header, listed.split(",")))
+    filters: dict[str, tuple[str, ...]] = {}
+    for header, values in pairs:
+        each = [values] if isinstance(values, str) or not isinstance(values, Iterable) else values
+        texts = ["" if value is None else shown(value).strip() for value in each]
+        if not texts:
+            raise InputError(f"{flag} needs at least one value of {header!r}.")
+        name = str(header).strip()
+        filters[name] = (*filters.get(name, ()), *texts)
+    return filters
 
 
 def _date(value: float | Date | None) -> str | dt.date | None:

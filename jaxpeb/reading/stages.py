@@ -1,35 +1,20 @@
-"""`read_fleet`: any table of failure records to a `Fleet`, in four stages."""
+"""`read_fleet`: open any table of failure records, and make a `Fleet` of it."""
 
-import contextlib
 import logging
 import warnings
 from dataclasses import replace
-from typing import NamedTuple, Unpack
+from typing import Unpack
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.rounding import found_resolution
-from jaxpeb.errors import InputError, JaxpebWarning, check_positive
-from jaxpeb.reading.account import Account
-from jaxpeb.reading.assembly import assemble, differing_in_case
+from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.reading.attempts import Reading, read_tables
 from jaxpeb.reading.cells.sources import Source, open_table
-from jaxpeb.reading.checks import columns as column_checks
-from jaxpeb.reading.checks import rivals, times
-from jaxpeb.reading.events.layouts import READERS, assign_limits, choose_layout
-from jaxpeb.reading.events.records import Records
-from jaxpeb.reading.events.register import divide_choices, join, open_register
-from jaxpeb.reading.events.sums import doubt_unlabelled_sums, skip_totals
-from jaxpeb.reading.events.windows import with_every_system, within_dates
-from jaxpeb.reading.options import Codes, Date, Given, Options
-from jaxpeb.reading.roles.content import add_row_numbers, assign_by_content, one_column_per_system
+from jaxpeb.reading.events.register import open_register
+from jaxpeb.reading.interpretation import Tables
+from jaxpeb.reading.options import Codes, Date, Filters, Given, Options, length
+from jaxpeb.reading.roles.content import one_column_per_system
 from jaxpeb.reading.roles.headers import ColumnChoices, header_score
-from jaxpeb.reading.roles.roles import Roles
-
-
-class Reading(NamedTuple):
-    """A fleet, and the account of how it was read."""
-
-    fleet: Fleet
-    account: Account
 
 
 def read_fleet(
@@ -50,6 +35,13 @@ def read_fleet(
     register: Source | None = None,
     register_sheet: str | None = None,
     resolution: float | str | None = None,
+    register_dates: str | None = None,
+    where: Filters | None = None,
+    exclude: Filters | None = None,
+    merge_within: float | str | None = None,
+    renewal_codes: Codes | None = None,
+    start: str | None = None,
+    skip_bad_rows: bool | None = False,
 ) -> Fleet:
     """Read failure records from a file, a table in memory, or "-" (standard input).
 
@@ -62,7 +54,8 @@ def read_fleet(
             or a dict of columns.
         layout: "events", "counts", "intervals", "start-stop", "gaps", "wide" or "columns".
         columns: Role to header, such as {"system": "Unit"}. None leaves a role out, and a list
-            makes an id of several columns.
+            makes an id of several columns. Rows that share an "incident", or whose incident is
+            another row's id, are one failure.
         end: For systems without an end: the age that they all reached, the date up to which the
             records are complete, "last-row" or "last-failure".
         end_code: The codes that mark an end. Without `failure_codes`, any other is one failure.
@@ -78,6 +71,15 @@ def read_fleet(
             its in-service and retirement dates, and its covariates.
         resolution: The unit to which failure times were rounded, or 0 if they are exact. By default
             it is found from the data. It matters only where a system has two at one time.
+        register_dates: The order of the register's dates, where it is not the log's.
+        where: Header to values, such as {"Breakdown": ["X"]}. Only such rows can be failures; on a
+            column of the register, only such systems are kept.
+        exclude: The opposite.
+        merge_within: A row at most this long after its system's previous failure row, or within
+            that row's outage, continues that failure. It keeps its first time, and costs add up.
+        renewal_codes: At such a row the system ends, retired, and a new one starts at age 0.
+        start: "first-row": each system is observed from its first row.
+        skip_bad_rows: Leave out the rows that would be refused, and list them in the account.
 
     Example:
         >>> orders = {"pump": "A", "date": ["2021-03-01", "2021-07-01"], "type": ["CM", "PM"]}
@@ -97,75 +99,30 @@ def read(
     register: Source | None = None,
     register_sheet: str | None = None,
     resolution: float | str | None = None,
+    skip_bad_rows: bool | None = False,
     **given: Unpack[Given],
 ) -> Reading:
-    """`read_fleet`, with the account of how the file was taken.
-
-    It goes from cells to the roles of their columns, then to events in windows, and to the fleet.
-    """
+    """`read_fleet`, with the account of how the file was taken."""
     options = Options.of(**given, has_register=register is not None)
-    account = Account()
-    if register is None and (register_sheet is not None or "register_system" in options.columns):
-        raise InputError("--register-sheet and register_system need a --register.")
+    of_register = register_sheet or options.register_dates or "register_system" in options.columns
+    if register is None and of_register:
+        raise InputError(
+            "--register-sheet, --register-dates and register_system need a --register."
+        )
+    unit = length("--resolution", resolution)
 
-    # Cells.
-    chosen = options.columns
-    table = open_table(source, lambda cells: header_score(cells, chosen), sheet, encoding)
+    table = open_table(source, lambda cells: header_score(cells, options.columns), sheet, encoding)
     if not len(table.rows):
         raise InputError("The input has a header and no rows of data.")
-    layout = options.layout
-    if by_row := one_column_per_system(table, layout):
-        table = by_row
-        layout = "events"
-    account.notes += table.notes
+    by_row = one_column_per_system(table, options.layout)
+    systems = None
     if register is not None:
         systems = open_register(register, options, register_sheet, encoding)
-        options, of_register = divide_choices(options, table, systems)
+    tables = Tables(by_row or table, systems, "events" if by_row else options.layout)
 
-    # Roles.
-    add_row_numbers(table, options)
-    roles = Roles(table.headers, options.columns)
-    try:
-        assign_by_content(table, roles, options)
-        skip_totals(table, roles, account)
-
-        # Events.
-        records = Records(table, roles, options, account)
-        if register is not None:
-            join(records, systems, of_register)
-        assign_limits(records)
-        layout = layout or choose_layout(records)
-        rivals.check_reading(records, layout)
-        windows = within_dates(records, with_every_system(records, READERS[layout](records)))
-        rivals.check_nothing_ignored(records, layout)
-        unit = times.unit_of_time(records)
-        times.check_windows(records, windows, layout)
-    except InputError as error:
-        raise InputError(f"{error}\n{roles.found()}.") from None
-    column_checks.doubt_unused_columns(records, windows, layout)
-    if layout == "counts":
-        doubt_unlabelled_sums(table, roles, account)
-    if clash := differing_in_case(records.names):
-        account.doubts.append(
-            f"The systems {clash} differ only in letter case, and are kept apart."
-        )
-
-    # The fleet.
-    if layout in ("gaps", "wide"):
-        account.notes.append(f"from {layout}")
-    if windows.clock.dated:
-        account.notes.append(f"dates as ages in {unit}")
-    fleet = assemble(records, windows, unit)
-    fleet = replace(fleet, resolution=_resolution(fleet, resolution))
+    fleet, account = read_tables(tables, options, skip_bad_rows=bool(skip_bad_rows))
+    fleet = replace(fleet, resolution=found_resolution(fleet) if unit is None else unit)
     for doubt in account.doubts:
         warnings.warn(doubt, JaxpebWarning, stacklevel=3)
     logging.getLogger("jaxpeb").info("Read %s", fleet.describe())
     return Reading(fleet, account)
-
-
-def _resolution(fleet: Fleet, given: float | str | None) -> float:
-    if given is None:
-        return found_resolution(fleet)
-    with contextlib.suppress(ValueError, TypeError):  # The command line gives it as text.
-        given = float(given)
-    return check_positive("--resolution", given, or_zero=True)

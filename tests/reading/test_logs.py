@@ -24,7 +24,11 @@ from jaxpeb.studies.study import as_study
 from tests.helpers import DATA, assert_same_fleet, command, public, read, strict_json
 
 LOGS = DATA / "logs"
-CASES = json.loads((LOGS / "cases.json").read_text())
+CASES = [
+    case | {"folder": folder}
+    for folder in (LOGS, DATA / "episodes")
+    for case in json.loads((folder / "cases.json").read_text())
+]
 ORDERS = {"register": LOGS / "register.csv", "end": "2022-12-31", "failure_codes": ["CM", "EM"]}
 
 
@@ -49,7 +53,7 @@ def attempt(source, **options):
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["file"])
 def test_each_log_is_right_or_questioned(case, monkeypatch):
-    monkeypatch.chdir(LOGS)
+    monkeypatch.chdir(case["folder"])
     given, right = case.get("given", {}), case.get("right")
     fleet, said = attempt(case["file"], **given)
     if said:
@@ -231,7 +235,9 @@ def test_work_orders_and_their_register_read_the_same_however_saved(encoding, se
             encoding=encoding,
             index=False,
         )
-    fleet = peb.read_fleet("work-orders", **ORDERS | {"register": "register"})
+    # The register's few dates do not show their order.
+    order = {"%d.": "day-first", "%m/": "month-first"}.get(spelling[:3])
+    fleet = peb.read_fleet("work-orders", **ORDERS | {"register": "register"}, register_dates=order)
     plain = peb.read_fleet(LOGS / "work-orders.csv", **ORDERS)
     assert (fleet.times.tolist(), fleet.end.tolist()) == (plain.times.tolist(), plain.end.tolist())
     assert fleet.columns["MANUFACTURER"][1] == "Börg"
@@ -265,6 +271,7 @@ def test_a_study_file_as_windows_saves_it(encoding):
 def test_clean_files_raise_no_warning():
     paths = [*(DATA / "hard").glob("*.csv"), *(DATA / "awkward").glob("*.csv")]
     paths.remove(DATA / "awkward/already-overhauled.csv")  # It has codes, which need options.
+    paths.remove(DATA / "awkward/repeats-after-late-entry.csv")  # Its runs deserve a warning.
     paths += [*peb.datasets.FOLDER.glob("*.csv"), *(DATA / "forms").glob("[!r]*.[cx]*")]
     assert {path.name: said for path in paths if (said := attempt(path)[1])} == {}
 

@@ -164,7 +164,8 @@ def _word_bursts(verdict: Verdict, fitted: Fitted, p: str) -> tuple[str, str]:
         f"Failures come in bursts: {observed:,} follow another within about {within}, where chance "
         f"would give {expected:.2g} ({p})."
     )
-    return fault, "If those are repeat orders for one fault, count each run as one failure."
+    option = f"--merge-within {reach:.2g}"
+    return fault, f"If those are repeat orders, count each run as one failure, with {option}."
 
 
 def _word_outlier(verdict: Verdict, fitted: Fitted, p: str) -> tuple[str, str]:

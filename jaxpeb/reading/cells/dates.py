@@ -28,6 +28,9 @@ _EPOCH = dt.datetime(1899, 12, 30)  # Spreadsheets count days from here.
 _LAST_SHORT_YEAR = dt.date.today().year % 100 + 10
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"[ T,:]+?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
+# What may follow a time of day: Z, UTC, +00, -05:00 or +0100.
+_ZONE = re.compile(r"(?<=:\d\d)(?:\.0+)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)$", re.IGNORECASE)
+_YEAR = re.compile(r"(1[89]|20)\d\d(\.0*)?")
 _PARTS = re.compile(
     r"([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]+(\d+)\.?"
 )
@@ -45,6 +48,20 @@ def is_date(cell: Cell) -> bool:
     return not plain and not np.isnan([_days(cell, order) for order in DATE_ORDERS]).all()
 
 
+def looks_like_years(column: np.ndarray) -> bool:
+    """Whether the first filled cells are all years."""
+    cells = first_filled(column)
+    return bool(cells) and all(_YEAR.fullmatch(str(cell)) for cell in cells)
+
+
+def with_years_as_dates(column: np.ndarray) -> tuple[np.ndarray, int]:
+    """`column` with each bare year as its 1 January, and how many there were."""
+    labels, codes = factorise(column)
+    is_year = np.array([_YEAR.fullmatch(str(label)) is not None for label in labels], bool)
+    labels[is_year] = [f"{str(year)[:4]}-01-01" for year in labels[is_year]]
+    return labels[codes], int(is_year[codes].sum())
+
+
 def day_of(moment: dt.datetime) -> float:
     """The days since the epoch."""
     return (moment - _EPOCH) / dt.timedelta(days=1)
@@ -55,9 +72,14 @@ def today() -> float:
     return day_of(dt.datetime.now())
 
 
+def moment_of(day: float) -> dt.datetime:
+    """The inverse of `day_of`."""
+    return _EPOCH + dt.timedelta(days=day)
+
+
 def date_of(day: float) -> str:
     """The ISO date of a day since the epoch."""
-    return (_EPOCH + dt.timedelta(days=int(day))).date().isoformat()
+    return moment_of(int(day)).date().isoformat()
 
 
 def looks_like_clock(column: np.ndarray) -> bool:
@@ -68,9 +90,18 @@ def looks_like_clock(column: np.ndarray) -> bool:
 def to_days(
     columns: Sequence[np.ndarray],
     order: str | None,
-    sensible: Callable[[list[np.ndarray]], bool] = lambda _: True,
 ) -> list[np.ndarray]:
-    """Each column in days since one epoch, with NaN for what is no date. One order serves all.
+    """Each column in days since one epoch, with NaN for what is no date. One order serves all."""
+    days, _ = days_and_order(columns, order)
+    return days
+
+
+def days_and_order(
+    columns: Sequence[np.ndarray],
+    order: str | None,
+    sensible: Callable[[list[np.ndarray]], bool] = lambda _: True,
+) -> tuple[list[np.ndarray], str]:
+    """`to_days`, and the order: that given, or else the one that the dates show.
 
     Nearly any 18/02/21 can be read year first, so that counts only if the result is `sensible`.
     """
@@ -87,7 +118,7 @@ def to_days(
         return np.split(days, ends[:-1])
 
     if order is not None:
-        return read(order)
+        return read(order), order
     dated = ~np.isnan(list(readings.values())).all(axis=0)
     possible = [name for name, days in readings.items() if not np.isnan(days[dated]).any()]
     if not possible:
@@ -105,7 +136,7 @@ def to_days(
                 f"The date {cells[np.argmax(differs)]!r} is ambiguous: no date shows the order of "
                 f"day, month and year. Settle it with --dates {possible[0]} or --dates {other}."
             )
-    return read(possible[0])
+    return read(possible[0]), possible[0]
 
 
 def _split(cell: Cell) -> tuple[Cell, float]:
@@ -144,6 +175,10 @@ def _parse(cell: Cell, order: str) -> dt.datetime:
         return _EPOCH + dt.timedelta(days=float(text.replace(",", ".")))
     with contextlib.suppress(ValueError):
         return dt.datetime.fromisoformat(text.upper().removesuffix(" UTC"))
+    if zone := _ZONE.search(text):
+        sign, hours, minutes = zone.groups("0")
+        ahead = dt.timedelta(hours=int(hours), minutes=int(minutes))
+        return _parse(text[: zone.start()], order) - (-ahead if sign == "-" else ahead)
     if found := _CLOCK.search(text):
         return _parse_day(text[: found.start()], order) + _time_of_day(found)
     return _parse_day(text, order)

@@ -18,8 +18,11 @@ _ROWS_AT_ONCE = 2048
 _HEADER_WITHIN = 60
 _SEPARATOR_WITHIN = 200_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_UNIT = re.compile(
-    r"|-|[(\[]\D*[)\]]|(h|hr|hour|d|day|week|month|year|cycle|mile|km)s?", re.IGNORECASE
+_MARK_OF_UNIT = re.compile(
+    r"-|[(\[]\D*[)\]]|[$€£¥%#]|[dmy]{2,4}([-/. :][dmyhs]{1,4})+", re.IGNORECASE
+)
+_WORD_OF_UNIT = re.compile(
+    r"(h|hr|hour|min|d|day|week|month|year|cycle|mile|km)s?|usd|eur|gbp|chf", re.IGNORECASE
 )
 
 #: How many known headers a row holds.
@@ -104,7 +107,7 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     notes = [f"{counted(at, 'title row')} skipped"] if at else []
     body = top[at + 1 :]
     units = {}
-    if len(body) > 1 and all(_UNIT.fullmatch(str(cell).strip()) for cell in body[0][1]):
+    if len(body) > 1 and _are_units(body[0][1], below=body[1][1]):
         number, cells = body.pop(0)
         units = {i: str(cell) for i, cell in enumerate(cells) if cell}
         notes.append(f"the units in row {number} skipped")
@@ -118,6 +121,16 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     if skipped:
         notes.append(f"{skipped} comment or repeated header rows skipped")
     return Table(header, columns, numbers, notes=notes, units=units)
+
+
+def _are_units(cells: Sequence[Cell], below: Sequence[Cell]) -> bool:
+    """Whether a row holds only units. Among blanks, a bare "D" or "H" may as well be an id."""
+    texts = [str(cell).strip() for cell in cells]
+    for text, under in zip(texts, [*below, *[""] * len(texts)], strict=False):
+        is_word = _WORD_OF_UNIT.fullmatch(text) and (all(texts) or _looks_numeric(under))
+        if text and not is_word and not _MARK_OF_UNIT.fullmatch(text):
+            return False
+    return True
 
 
 def _header_position(top: list[Row], score: Score) -> int:

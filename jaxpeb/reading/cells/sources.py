@@ -14,6 +14,7 @@ from typing import IO, TypeAlias
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.reading.cells.delimited import Score, from_rows, from_text
+from jaxpeb.reading.cells.error_cells import restore_errors
 from jaxpeb.reading.cells.frames import InMemory, as_frame, from_frame
 from jaxpeb.reading.cells.table import MOST_BYTES, Table, check_bytes, check_rows
 
@@ -129,6 +130,7 @@ def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -
             page = book.get_sheet_by_name(name)
             check_rows(page.height * page.width // 10)  # Its cells, as rows of ten columns.
             grids[name] = page.to_python(skip_empty_area=False)
+            restore_errors(content, name, grids[name])
     except InputError:
         raise
     except BaseException as error:  # The Rust parser reports some damage as a panic.

@@ -1,7 +1,7 @@
 """Cells by column."""
 
 import itertools
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,6 +35,11 @@ class Table:
         self.columns = [column[chosen] for column in self.columns]
         self.rows = self.rows[chosen]
         self._distinct.clear()
+
+    def copy(self) -> "Table":
+        """One that can lose rows and gain columns while this stays whole."""
+        distinct = dict(self._distinct)
+        return replace(self, headers=[*self.headers], columns=[*self.columns], _distinct=distinct)
 
     def distinct(self, i: int) -> Distinct:
         """`factorise` of column i."""

@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from jaxpeb.data.text import shown
-from jaxpeb.reading.account import choose, listed
+from jaxpeb.reading.account import choose, exclusion, listed
 from jaxpeb.reading.cells.dates import DATE_ORDERS, looks_like_dates, to_days
 from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
-from jaxpeb.reading.roles.headers import is_place, plain, role_of, unit_of
+from jaxpeb.reading.roles.headers import is_order_number, is_place, plain, role_of, unit_of
 from jaxpeb.reading.roles.words import END, PLANNED, RETIREMENTS, WORDS, word_of
 
 
@@ -25,9 +25,6 @@ _DESCRIPTIVE = _words(
 )
 _KIND = _words("type|kind|class|categ|activity|order|job|work|art$")
 _PERIOD = _words(r"year|month|quarter|week|period|season|^q[1-4]\b|^(19|20)\d\d")
-_ORDER_NUMBER = _words(
-    r"^(wo|(work|maintenance|service)?order|ticket|notification)(id|no|nr|num|number)?$"
-)
 _NOT_AN_END = _words("clos|complet|finish|warrant|next|last|modif|creat|updat|due|built|manufactur")
 _CANCELLED = _words(r"^(can|cancell?ed|void|rejected|duplicate)$")
 
@@ -42,7 +39,7 @@ _CLOSED_WITHIN = 60  # days. The day on which the work was closed follows its fa
 def doubt_unused_columns(records: Records, windows: Windows, layout: str) -> None:
     """Note each doubt in the account, with the options that settle it either way."""
     for source in records.with_register():
-        checks = (_system, _kind, _repeated_orders, _end) if source is records else (_end, _status)
+        checks = (_system, _kind, _end) if source is records else (_end, _status)
         for i in source.spare():
             doubts = (check(source, i, windows, layout) for check in checks)
             if doubt := next(filter(None, doubts), None):
@@ -88,7 +85,7 @@ def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
         likely = (
             (text or thing) and repeated and (is_place(own) or (nested and len(records.names) > 2))
         )
-    if not likely or _ORDER_NUMBER.search(plain(header)):
+    if not likely or is_order_number(header):
         return ""
     return (
         f"Rows with different values of {header!r} are read as one system, by {own!r}. If it "
@@ -102,11 +99,13 @@ def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
     labels, codes = records.table.distinct(i)
     rows = _failure_rows(windows)
     texts = [shown(label) for label in labels[np.unique(codes[rows])[:_MOST_SEARCHED]]]
-    cancelled = list(filter(_CANCELLED.search, texts)) if "stat" in plain(header) else []
+    cancelled = list(filter(_CANCELLED.search, texts))
+    if "stat" not in plain(header):  # Elsewhere CAN may be a country or a bus.
+        cancelled = [text for text in cancelled if text.casefold() != "can"]
     if cancelled:
         return (
             f"Orders whose {header!r} is {cancelled[0]} count as failures. If none took place, "
-            "remove those rows."
+            f"give {exclusion(header, ','.join(cancelled))}."
         )
     if records.options.failure_codes or not len(rows) or layout == "wide":
         return _other_ends(records, i) if layout == "events" else ""
@@ -138,7 +137,7 @@ def _planned_work(records: Records, i: int, windows: Windows, texts: list[str]) 
         return ""
     if flagged and _DESCRIPTIVE.search(header):
         return ""
-    remedy = "remove them"
+    remedy = f"give {exclusion(header, planned[0])}"
     if windows.times is not None:
         remedy = "list the codes of failures with --failure-codes"
     return f"Rows whose {header!r} is {planned[0]!r} count as failures. If they are none, {remedy}."
@@ -155,7 +154,7 @@ def _kinds_of_work(records: Records, i: int, texts: list[str], failure_rows: int
         _DESCRIPTIVE.search(header)
         or is_place(header)
         or looks_like_dates(labels)
-        or _ORDER_NUMBER.search(plain(header))
+        or is_order_number(header)
     ):
         return ""
     if is_numeric(labels):
@@ -180,26 +179,6 @@ def _other_ends(records: Records, i: int) -> str:
     return (
         f"The rows whose {header!r} is {ends[0]} are no ends. If they are, give "
         f"{choose('event', header)}."
-    )
-
-
-def _repeated_orders(records: Records, i: int, windows: Windows, layout: str) -> str:
-    """An export may have a row for each part or hour of one work order."""
-    header = records.table.headers[i]
-    labels, codes = records.table.distinct(i)
-    if windows.times is None or not _ORDER_NUMBER.search(plain(header)):
-        return ""
-    rows = np.unique(windows.failure_row)
-    rows = rows[(labels != "")[codes[rows]]]
-    orders, lines = np.unique(
-        codes[rows] * np.int64(len(records.names)) + records.system[rows], return_counts=True
-    )
-    if not (lines > 1).any():
-        return ""
-    first = shown(labels[orders[lines > 1][0] // len(records.names)])
-    return (
-        f"The {header!r} {first} has several rows, and each counts as a failure. If they are one, "
-        "keep one row for each order."
     )
 
 

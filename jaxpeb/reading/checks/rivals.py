@@ -28,9 +28,11 @@ def check_nothing_ignored(records: Records, layout: str) -> None:
     """Raise an `InputError` for an option or a limit of observation that the layout passed over."""
     roles = records.roles
     options = records.options
-    has_codes = options.failure_codes or options.maintenance_codes
+    has_codes = options.failure_codes or options.maintenance_codes or options.renewal_codes
     if has_codes and layout in ("counts", "intervals", "wide"):
         raise InputError(f"Codes are for one row per event, and this is the {layout} layout.")
+    if options.from_first_row and layout in ("counts", "wide", "gaps"):
+        raise InputError(f"--start needs a row for each age, and this is the {layout} layout.")
     if layout == "counts" and roles.has("start") and "exposure" not in roles.used:
         raise InputError(
             f"The column {roles.header('start')!r} would be ignored. Give --layout intervals if "

@@ -17,6 +17,7 @@ from jaxpeb.reading.cells.dates import (
     today,
 )
 from jaxpeb.reading.cells.table import Table
+from jaxpeb.reading.checks.origins import mid_life, numbers_as_dates
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import plain, unit_of
@@ -71,7 +72,7 @@ def check_windows(records: Records, windows: Windows, layout: str) -> None:
     """Refuse windows that cannot be the observation, and note the doubts about the others."""
     if not (windows.stop > windows.start).any():
         raise InputError("No system was watched for any time. Check the times and exposures.")
-    checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, _silence]
+    checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, _origin]
     if layout == "events" and not windows.clock.dated:
         checks.append(_not_ages)
     if layout == "events":
@@ -158,7 +159,8 @@ def _calendar(records: Records, windows: Windows) -> str:
     if not clock.dated:
         return ""
     last = clock.day(windows.owner, windows.stop)
-    odd = np.isin(clock.origin, _PLACEHOLDERS) | (
+    has_years = clock.years > 0  # 1970 is then a year like any other.
+    odd = np.isin(clock.origin, [] if has_years else _PLACEHOLDERS) | (
         np.bincount(windows.owner, last - clock.origin[windows.owner] > _OLDEST) > 0
     )
     if odd.any():
@@ -177,11 +179,22 @@ def _calendar(records: Records, windows: Windows) -> str:
     return ""
 
 
+def _origin(records: Records, windows: Windows) -> str:
+    """The first sign that the records do not begin at age 0."""
+    return (
+        numbers_as_dates(records, windows)
+        or _silence(records, windows)
+        or mid_life(records, windows)
+    )
+
+
 def _silence(records: Records, windows: Windows) -> str:
     """Years without any record, and then a steady stream, are records that start late."""
     clock = windows.clock
     first_record = windows.first_record
     if not clock.dated or first_record is None or records.options.records_from is not None:
+        return ""
+    if records.options.from_first_row:
         return ""
     assert windows.times is not None
     days = np.sort(clock.day(windows.failure_system, windows.times))

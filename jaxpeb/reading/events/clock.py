@@ -1,12 +1,23 @@
 """Times as ages: numbers as they are, and dates since each system entered service."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpeb.data.fleet import Calendar
+from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
-from jaxpeb.reading.cells.dates import DAYS_IN, date_of, looks_like_dates, to_days, today
+from jaxpeb.reading.cells.dates import (
+    DAYS_IN,
+    date_of,
+    days_and_order,
+    looks_like_dates,
+    looks_like_years,
+    to_days,
+    today,
+    with_years_as_dates,
+)
 from jaxpeb.reading.cells.numbers import to_numbers
 from jaxpeb.reading.events.records import MayBeBlank, Records
 from jaxpeb.reading.roles.headers import unit_of
@@ -32,6 +43,8 @@ class Clock:
         values: By name, the numbers or the days since the epoch. An open end is infinite.
         origin: Each system's day of entering service, once `count_from` has found it.
         open_end: The first date that stood for an open end.
+        years: How many dates were bare years.
+        order: That of day, month and year in which the dates were read.
     """
 
     def __init__(self, records: Records, columns: dict[str, Column]) -> None:
@@ -40,6 +53,8 @@ class Clock:
         self._columns = columns
         self.origin = np.full(len(records.names), np.nan)
         self.open_end = ""
+        self.years = 0
+        self.order = records.options.dates
         options = records.options
         flags = {"--end": options.as_of, "--records-from": options.records_from}
         self._given = {flag: date for flag, date in flags.items() if date is not None}
@@ -71,7 +86,8 @@ class Clock:
         if first_start is None or np.isnan(first_start).all() or not self.dated:
             raise InputError(
                 "With dates, each system's age needs its in-service date. Add that column, name it "
-                "with --columns in_service=HEADER, or give a --register that has it."
+                "with --columns in_service=HEADER, or give a --register that has it. --start "
+                "first-row counts from each system's first row instead."
             )
         records.complain_of_systems(np.isnan(first_start), "it has no start and no in-service date")
         records.account.notes.append("ages count from each system's first start")
@@ -134,7 +150,8 @@ class Clock:
         records = self._records
         columns = [self._columns[name] for name in self._dates]
         holder = records.holder("in_service")
-        origins = np.zeros(0) if holder is None else holder.cells("in_service")
+        origins = np.zeros(0) if holder is None else self._as_dates(holder.cells("in_service"))
+        cells = [self._as_dates(x.cells) if looks_like_years(x.cells) else x.cells for x in columns]
         given = np.fromiter(self._given.values(), object, len(self._given))
 
         def sensible(days: list[np.ndarray]) -> bool:
@@ -145,9 +162,10 @@ class Clock:
             pairs = zip(columns, days[2:], strict=True)
             return not any((day < origin[x.records.system]).any() for x, day in pairs)
 
-        origin, given_days, *days = to_days(
-            [origins, given, *(x.cells for x in columns)], records.options.dates, sensible
-        )
+        read, self.order = days_and_order([origins, given, *cells], self.order, sensible)
+        origin, given_days, *days = read
+        if holder is not None and holder is not records:
+            self._doubt_registers_order(origins, read, sensible)
         self._days = dict(zip(self._given, given_days, strict=True))
         for flag, date in self._given.items():
             if np.isnan(self._days[flag]):
@@ -165,6 +183,34 @@ class Clock:
                 day = np.where(far, np.inf, day)
             self.values[name] = day
         records.days_in_unit()
+
+    def _as_dates(self, cells: np.ndarray) -> np.ndarray:
+        dates, years = with_years_as_dates(cells)
+        self.years += years
+        if years:
+            self._records.account.notes.append(f"{counted(years, 'year')} read as 1 January")
+        return dates
+
+    def _doubt_registers_order(
+        self,
+        cells: np.ndarray,
+        read: list[np.ndarray],
+        sensible: Callable[[list[np.ndarray]], bool],
+    ) -> None:
+        """Another program may have written the register. Its in-service `cells` are `read[0]`."""
+        options = self._records.options
+        if options.dates or options.register_dates:
+            return
+        other = "month-first" if self.order == "day-first" else "day-first"
+        (swapped,) = to_days([cells], other)
+        differs = abs(swapped - read[0]) > 0
+        all_read = (np.isnan(swapped) == np.isnan(read[0])).all()
+        if differs.any() and all_read and sensible([swapped, *read[1:]]):
+            self._records.account.doubts.append(
+                f"No in-service date of the register shows its order, so {cells[differs][0]!r} is "
+                f"read {self.order}, as the log's are. If it is not, give --register-dates "
+                f"{other}; --dates {self.order} confirms it."
+            )
 
     def _check_calendar(self) -> None:
         """Dates go with numbers only if those are known to be calendar time, and in what unit."""

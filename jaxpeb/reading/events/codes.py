@@ -2,19 +2,23 @@
 
 import numpy as np
 
+from jaxpeb.data.fleet import Actions
 from jaxpeb.data.text import shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import CodeUse, listed
+from jaxpeb.reading.events.filters import without_unwanted
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.roles.content import MOST_CODES
 from jaxpeb.reading.roles.headers import plain
 from jaxpeb.reading.roles.words import (
+    BLANK,
     END,
     FAILURE,
     KIND_NAMES,
     MAINTENANCE,
     PASSED,
     PLANNED,
+    RENEWAL,
     RETIREMENTS,
     START,
     UNKNOWN,
@@ -60,8 +64,9 @@ def event_codes(records: Records) -> Codes | None:
     roles = records.roles
     options = records.options
     if not roles.has("event", "censored"):
-        if options.failure_codes or options.maintenance_codes:
+        if options.failure_codes or options.maintenance_codes or options.renewal_codes:
             raise InputError("No column holds the codes. Name it with --columns event=HEADER.")
+        records.spared = records.unwanted.copy()
         return None
     role = roles.first("event", "censored")
     if roles.has("censored") and not roles.is_own("event") and not options.failure_codes:
@@ -71,11 +76,29 @@ def event_codes(records: Records) -> Codes | None:
         failure_words = {word for word, kind in WORDS.items() if kind == FAILURE}
         unsure = {*_meanings(codes), *_MAYBE_ENDS, *WORDS} - failure_words
         records.spared = ~codes.rows(unsure | set(map(word_of, options.failure_codes)))
+    others = {word for word, kind in (WORDS | _meanings(codes)).items() if kind != FAILURE}
+    records.spared |= records.unwanted & ~codes.rows(others | _MAYBE_ENDS)
     return codes
 
 
-def read_kinds(codes: Codes, time: np.ndarray | None) -> np.ndarray:
+def read_kinds(records: Records, codes: Codes | None, time: np.ndarray | None) -> np.ndarray:
     """Each row's kind. With `time`, the place of the ends checks what marks them."""
+    kinds = np.full(len(records), FAILURE, np.int8) if codes is None else _kinds(codes, time)
+    return without_unwanted(records, kinds)
+
+
+def renewals(codes: Codes | None, time: np.ndarray) -> Actions:
+    """Where a system was replaced, by a row with a code of renewal. That may be a failure too."""
+    if codes is None or not codes.records.options.renewal_codes:
+        return Actions.none()
+    records = codes.records
+    holder = Codes(records, "kind") if records.roles.has("kind") else codes
+    rows = holder.rows(set(map(word_of, records.options.renewal_codes))) & ~records.void
+    pairs = np.unique((records.system + 1j * time)[rows & np.isfinite(time)])
+    return Actions(pairs.real.astype(np.int64), pairs.imag)
+
+
+def _kinds(codes: Codes, time: np.ndarray | None) -> np.ndarray:
     records = codes.records
     options = records.options
     if records.roles.has("kind"):
@@ -111,7 +134,7 @@ def _uses(codes: Codes, kinds: np.ndarray) -> list[CodeUse]:
     uses = []
     for pair in np.flatnonzero(rows):
         code, kind = divmod(pair, len(KIND_NAMES))
-        label = shown(codes.labels[code]) or "(blank)"
+        label = shown(codes.labels[code]) or BLANK
         uses.append(CodeUse(label, int(rows[pair]), KIND_NAMES[kind]))
     if len(uses) <= _MOST_ACCOUNTED:
         return uses
@@ -126,6 +149,7 @@ def _meanings(codes: Codes) -> dict[str, int]:
     given = {
         END: options.end_codes,
         MAINTENANCE: options.maintenance_codes,
+        RENEWAL: options.renewal_codes,
         FAILURE: options.failure_codes,
     }
     meanings: dict[str, int] = {}
@@ -140,8 +164,9 @@ def _check_given(codes: Codes) -> None:
     for flag, given in (
         ("--failure-codes", options.failure_codes),
         ("--maintenance-codes", options.maintenance_codes),
+        ("--renewal-codes", options.renewal_codes),
     ):
-        absent = [code for code in given if word_of(code) not in codes.present]
+        absent = [code for code in given if word_of(code) not in codes.words]
         if absent and len(absent) == len(given) and flag == "--failure-codes":
             raise InputError(f"{held}, and none of the {flag} {', '.join(given)}.")
         if absent:
@@ -188,7 +213,7 @@ def _by_usage(codes: Codes, time: np.ndarray | None, given: dict[str, int]) -> n
     if codes.role == "event":
         known |= {word: kind for word, kind in YES_NO.items() if word != "t"}
     kinds = codes.kinds(known | given)
-    unknown = np.flatnonzero((kinds == UNKNOWN) & ~blank)
+    unknown = np.flatnonzero((kinds == UNKNOWN) & ~blank & ~records.spared)
     _, firsts = np.unique(codes.codes[unknown], return_index=True)
     first_of_each = unknown[firsts]
     cells = codes.labels[codes.codes]
@@ -196,6 +221,7 @@ def _by_usage(codes: Codes, time: np.ndarray | None, given: dict[str, int]) -> n
     advice = "; list the codes of failures with --failure-codes, and give any end's with --end-code"
     records.complain(first_of_each[:1], problem + advice, cells)
     records.complain(first_of_each[1:], problem, cells)
+    records.blame(unknown, problem)
     return kinds
 
 

@@ -11,14 +11,21 @@ from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.dates import looks_like_clock, looks_like_dates
 from jaxpeb.reading.events.clock import Clock, Column, limit_columns
-from jaxpeb.reading.events.codes import Codes, account_for, event_codes, read_kinds, retirements
+from jaxpeb.reading.events.codes import (
+    Codes,
+    account_for,
+    event_codes,
+    read_kinds,
+    renewals,
+    retirements,
+)
 from jaxpeb.reading.events.ends import supply_ends
 from jaxpeb.reading.events.frequencies import frequencies
 from jaxpeb.reading.events.intervals import spells
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import SAME_TIME, Windows
 from jaxpeb.reading.roles.headers import is_place
-from jaxpeb.reading.roles.words import END, FAILURE, KIND_NAMES, MAINTENANCE, PASSED, START
+from jaxpeb.reading.roles.words import END, FAILURE, KIND_NAMES, MAINTENANCE, PASSED, RENEWAL, START
 
 _GAP = -1  # An end and the start that follows it, which leave a gap between two windows.
 
@@ -50,11 +57,13 @@ def read_events(records: Records) -> Windows:
     )
     clock = Clock(records, {"time": Column(records, cells, role, listing), **limits})
     raw = clock.values["time"]
-    kinds = np.full(len(records), FAILURE, np.int8) if codes is None else read_kinds(codes, raw)
+    kinds = read_kinds(records, codes, raw)
     first_start = (
         clock.of_systems("start", raw=True) if clock.dated else np.full(len(records.names), np.nan)
     )
     np.fmin.at(first_start, records.system[kinds == START], raw[kinds == START])
+    if records.options.from_first_row:
+        np.fmin.at(first_start, records.system, raw)
     clock.count_from(first_start)
     own_starts = "start" in limits and limits["start"].records is records
     if own_starts and codes is not None and records.varies(clock.values["start"]).any():
@@ -80,7 +89,7 @@ def read_gaps(records: Records) -> Windows:
     limits = limit_columns(records, "stop", "retired", numeric=True)
     clock = Clock(records, {"time": Column(records, time, "gap"), **limits})
     clock.count_from(None)
-    kinds = np.full(len(records), FAILURE, np.int8) if codes is None else read_kinds(codes, time)
+    kinds = read_kinds(records, codes, time)
     return _from_rows(records, clock, time, codes, kinds)
 
 
@@ -118,6 +127,8 @@ def _from_rows(
 ) -> Windows:
     if records.options.end == "last-row":
         kinds = _last_rows_as_ends(records, time, kinds, flagged=codes is not None)
+    if records.options.from_first_row:
+        kinds = _first_failures_as_starts(records, time, kinds)
     kinds, repeats, copies = frequencies(records, kinds, time)
     account_for(codes, kinds)
     repeats = np.where(np.isnan(time), 0, repeats).astype(np.int64)
@@ -128,7 +139,28 @@ def _from_rows(
         ended = np.full(len(said), np.nan)
         np.fmax.at(ended, records.system[kinds == END], time[kinds == END])
         said &= ended <= until
-    return replace(windows, retired=windows.retired | said, copies=copies)
+    return replace(
+        windows,
+        retired=windows.retired | said,
+        copies=copies,
+        row_time=time,
+        row_kinds=kinds,
+        renewals=renewals(codes, time),
+    )
+
+
+def _first_failures_as_starts(records: Records, time: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """A failure that opens the observation was not observed: the wait for it is unknown."""
+    first = np.full(len(records.names), np.nan)
+    np.fmin.at(first, records.system, time)
+    opens = (kinds == FAILURE) & (time == first[records.system])
+    note = f"--start set the start of {np.isfinite(first).sum():,} of {len(first):,} systems"
+    if opens.any():
+        note += f", at {counted(opens.sum(), 'failure')} that only mark it"
+    if np.isnan(first).any():
+        note += ", and the others have no exposure"
+    records.account.notes.append(note)
+    return np.where(opens, PASSED, kinds)
 
 
 def _last_rows_as_ends(
@@ -167,6 +199,10 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
     np.fmax.at(last_row, system, time)
     stop, retired = supply_ends(records, clock, stop, ended, last_failure, last_row)
     stop = clock.through_the_day(stop, system[failed], time[failed])
+    if records.options.from_first_row:
+        first_row = np.full(size, np.inf)
+        np.fmin.at(first_row, system, time)
+        start = np.maximum(start, np.minimum(first_row, stop))
     with np.errstate(invalid="ignore"):
         time = np.where(abs(time - stop[system]) <= SAME_TIME * time, stop[system], time)
     complain(failed & np.isinf(time), f"its date, {clock.open_end}, is a placeholder")
@@ -203,7 +239,7 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
         )
     acted = acted[np.lexsort((time[acted], system[acted]))]
     first_record = np.full(size, np.nan)
-    logged = np.isin(kinds, (FAILURE, PASSED, MAINTENANCE))
+    logged = np.isin(kinds, (FAILURE, PASSED, MAINTENANCE, RENEWAL))
     np.fmin.at(first_record, system[logged], time[logged])
     return Windows(
         layout="start-stop" if starts.imag.any() else "events",

@@ -5,9 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from jaxpeb.data.fleet import Actions
+from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.events.clock import Clock, Column, limit_columns
-from jaxpeb.reading.events.codes import Codes, account_for, event_codes, read_kinds, retirements
+from jaxpeb.reading.events.codes import (
+    Codes,
+    account_for,
+    event_codes,
+    read_kinds,
+    renewals,
+    retirements,
+)
 from jaxpeb.reading.events.ends import supply_ends
 from jaxpeb.reading.events.frequencies import frequencies
 from jaxpeb.reading.events.records import Records
@@ -92,7 +100,14 @@ def read_intervals(records: Records) -> Windows:
         before = previous(counts)
         records.complain(counts < before, "the running total falls from {} to {}", before, counts)
         counts = counts - before
-    start = previous(stop) if start is None else start
+    if start is None:
+        start = previous(stop)
+        if records.options.from_first_row:  # What the first row counts came at unknown ages.
+            first = order[np.append(True, ~follows)]
+            start[first] = stop[first]
+            left_out = counted(np.nansum(counts[first]).astype(int), "failure")
+            records.account.notes.append(f"--start left out {left_out} up to the first rows")
+            counts[first] = 0
     records.complain((counts > 0) & (start == stop), "it has {} failures without exposure", counts)
     order, start = _order_windows(records, start, stop)
     records.finish()
@@ -107,7 +122,7 @@ def read_start_stop(records: Records) -> Windows:
     clock, start, stop = _limits(records, "stop")
     codes = event_codes(records)
     assert start is not None and codes is not None
-    return spells(records, clock, start, stop, codes, read_kinds(codes, None))
+    return spells(records, clock, start, stop, codes, read_kinds(records, codes, None))
 
 
 def spells(
@@ -147,6 +162,9 @@ def spells(
         failure_row=failure_row,
         actions=Actions(records.system[acted], stop[acted]),
         retired=np.bincount(records.system, retirements(codes, kinds), len(records.names)) > 0,
+        row_time=stop,
+        row_kinds=kinds,
+        renewals=renewals(codes, stop),
     )
 
 

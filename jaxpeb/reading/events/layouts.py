@@ -7,7 +7,7 @@ from jaxpeb.reading.cells.dates import looks_like_dates
 from jaxpeb.reading.cells.numbers import to_numbers
 from jaxpeb.reading.events import histories, intervals
 from jaxpeb.reading.events.records import Records
-from jaxpeb.reading.roles.words import holds_flags
+from jaxpeb.reading.roles.words import END, WORDS, YES_NO, holds_flags, word_of
 
 READERS = {
     "events": histories.read_events,
@@ -119,7 +119,10 @@ def _beside_a_time(records: Records) -> str:
     if is_length or np.allclose(time, stop, rtol=1e-9, atol=0):
         return "start-stop"
     flag_column = roles.best(roles.first("event", "censored"))[0]
-    _, codes = records.table.distinct(flag_column)
+    labels, codes = records.table.distinct(flag_column)
+    only_ends = all((WORDS | YES_NO).get(word_of(label)) == END for label in labels)
+    if only_ends and roles.has("event") and not roles.is_own("time"):  # Then none needs a time.
+        return "start-stop"
     early = time < stop
     within = not ((time < start) | (time > stop)).any() and len(set(codes[early])) == 1
     if within and not records.has_repeats and not own and early.all():

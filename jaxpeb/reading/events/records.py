@@ -1,5 +1,7 @@
 """The rows of a table as typed values, with every contradiction gathered for one message."""
 
+import re
+from collections.abc import Sequence
 from datetime import timedelta
 from functools import cached_property
 
@@ -8,7 +10,7 @@ import numpy as np
 from jaxpeb.data.fleet import SPARE
 from jaxpeb.data.text import counted, restore, shown
 from jaxpeb.errors import InputError
-from jaxpeb.reading.account import Account
+from jaxpeb.reading.account import Account, Skipped
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
 from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing
@@ -17,9 +19,22 @@ from jaxpeb.reading.roles.headers import role_of
 from jaxpeb.reading.roles.roles import Roles
 
 _MOST_SHOWN = 25  # rows with one problem: a round choice, about a screenful
+_ERROR = re.compile(r"#[A-Z][A-Z0-9/_]+[!?]?")  # such as #REF! and #DIV/0!
 
 #: Whether a cell may be blank: one answer for all rows, or a mask.
 MayBeBlank = bool | np.ndarray
+
+
+class BadRows(InputError):
+    """Problems of single rows, or of a few systems, without which the rest might read.
+
+    Attributes:
+        rows: All of them, where the message has only the first.
+    """
+
+    def __init__(self, message: str, rows: list[Skipped]) -> None:
+        super().__init__(message)
+        self.rows = rows
 
 
 class Records:
@@ -29,6 +44,8 @@ class Records:
         names, system: The systems' ids, and each row's position among them.
         register: The records that list the systems, one in each row, if there are any.
         spared: The rows that are passed over, of which nothing is asked.
+        unwanted: The rows that --where or --exclude says are no failures.
+        void: Those that --exclude says did not take place at all.
         unit: The unit of time, once dates or durations have been converted to one.
     """
 
@@ -44,7 +61,10 @@ class Records:
         self._place = place
         self.register: Records | None = None
         self.spared = np.zeros(len(self), bool)
+        self.unwanted = np.zeros(len(self), bool)
+        self.void = np.zeros(len(self), bool)
         self._problems: list[tuple[int, str]] = []
+        self._bad: list[tuple[np.ndarray, str]] = []
         self._unshown = 0
         self.names = np.array(["1"], object)
         self.system = np.zeros(len(self), np.int64)
@@ -92,6 +112,9 @@ class Records:
         self.table.keep(chosen)
         self.system = self.system[chosen]
         self.spared = self.spared[chosen]
+        self.unwanted = self.unwanted[chosen]
+        self.void = self.void[chosen]
+        vars(self).pop("has_repeats", None)
 
     @cached_property
     def has_repeats(self) -> bool:
@@ -113,10 +136,17 @@ class Records:
         """Note `problem` for these rows (a mask or positions), filled in with each row's values."""
         positions = np.flatnonzero(rows) if rows.dtype == bool else rows
         positions = positions[~self.spared[positions]]
+        self.blame(positions, problem)
         self._unshown += max(len(positions) - _MOST_SHOWN, 0)
         for i in positions[:_MOST_SHOWN]:
             text = problem.format(*(shown(column[i]) for column in values)) if values else problem
             self._problems.append((int(i), text))
+
+    def blame(self, positions: np.ndarray, problem: str) -> None:
+        """Note that `problem` would go with these rows, whether or not its message shows them."""
+        if len(positions):
+            gist, *_ = re.split(r"[;.] ", problem)
+            self._bad.append((positions, gist.replace("{}", "...")))
 
     def complain_of_systems(self, systems: np.ndarray, problem: str, *values: np.ndarray) -> None:
         """The same for a mask of systems and their values, at each one's first row."""
@@ -127,16 +157,17 @@ class Records:
             _, first = np.unique(lister.system, return_index=True)
             lister.complain(first[systems], problem, *(x[lister.system] for x in values))
             lister.spared = spared
+            self.blame(np.flatnonzero(systems[self.system]), problem)
 
     @property
     def is_clean(self) -> bool:
         """Whether no problem has been noted."""
         return not self._problems
 
-    def finish(self) -> None:
-        """Raise one error with every problem noted so far, if there are any."""
-        if self.register is not None:
-            self.register.finish()
+    def finish(self, of_log: Sequence[Skipped] = ()) -> None:
+        """Raise one error with every problem noted so far. A register's has those `of_log` too."""
+        if self.register is not None and not self.register.is_clean:
+            self.register.finish(self._bad_rows())
         if not self._problems:
             return
         lines = [
@@ -148,9 +179,18 @@ class Records:
         if self._unshown:
             lines.append(f"  and {self._unshown:,} more like these")
         head = f"The data have {counted(count, 'problem')}; correct and read again:"
+        rows = [*self._bad_rows(), *of_log]
         self._problems = []
+        self._bad = []
         self._unshown = 0
-        raise InputError("\n".join([head, *lines]))
+        raise BadRows("\n".join([head, *lines]), rows)
+
+    def _bad_rows(self) -> list[Skipped]:
+        table = "log" if self._place == "row" else "register"
+        found = []
+        for positions, problem in self._bad:
+            found += [Skipped(table, row, problem) for row in self.table.rows[positions].tolist()]
+        return found
 
     def decide_mark(self, columns: list[np.ndarray]) -> None:
         """Decide the decimal mark from `columns`, if it is still open."""
@@ -201,7 +241,11 @@ class Records:
         missing = np.zeros(len(cells), bool)
         missing[bad] = is_missing(cells[bad])
         self.complain(missing & ~np.asarray(optional), f"the {what} is blank or missing")
-        self.complain(bad & ~missing, f"the {what} '{{}}' is not {kind}", cells)
+        is_error = np.zeros(len(cells), bool)
+        is_error[bad] = [_ERROR.fullmatch(str(cell)) is not None for cell in cells[bad]]
+        is_error &= ~missing
+        self.complain(is_error, f"the {what} '{{}}' is a spreadsheet's error", cells)
+        self.complain(bad & ~missing & ~is_error, f"the {what} '{{}}' is not {kind}", cells)
 
 
 def identify(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:

@@ -1,23 +1,28 @@
 """The register: one row for each system, also for those that the log never mentions."""
 
+import collections
+import re
 from dataclasses import replace
 
 import numpy as np
 
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
-from jaxpeb.reading.account import listed
-from jaxpeb.reading.cells.dates import looks_like_dates
+from jaxpeb.reading.account import choose, listed
+from jaxpeb.reading.cells.dates import looks_like_dates, looks_like_years, moment_of, to_days
 from jaxpeb.reading.cells.sources import Source, open_table
-from jaxpeb.reading.cells.table import Table
+from jaxpeb.reading.cells.table import Table, factorise
+from jaxpeb.reading.events.filters import Filter
 from jaxpeb.reading.events.records import Records, identify
 from jaxpeb.reading.events.sums import skip_totals
 from jaxpeb.reading.options import Options
-from jaxpeb.reading.roles.content import assign_retirement
+from jaxpeb.reading.roles.content import MOST_CODES, assign_retirement
 from jaxpeb.reading.roles.headers import header_score
 from jaxpeb.reading.roles.roles import Roles, locate
+from jaxpeb.reading.roles.words import START, WORDS, word_of
 
 _FACTS = ("in_service", "retired", "start", "stop", "exposure", "other")
+_LEADING_ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:/|$))")  # of an id, or of a part of one
 Choices = dict[str, list[str]]
 
 
@@ -59,8 +64,11 @@ def divide_choices(options: Options, log: Table, register: Table) -> tuple[Optio
     return replace(options, columns=of_log), of_register
 
 
-def join(records: Records, table: Table, chosen: Choices) -> None:
-    """Make the register's systems those of `records`, and leave out the rows of any other."""
+def join(records: Records, table: Table, chosen: Choices, filters: list[Filter]) -> None:
+    """Make the register's systems that pass the `filters` those of `records`.
+
+    The rows of any other system are left out.
+    """
     if not records.roles.has("system"):
         raise InputError("A register needs the log's ids. Name them with --columns system=HEADER.")
     records.finish()
@@ -71,12 +79,18 @@ def join(records: Records, table: Table, chosen: Choices) -> None:
     assign_retirement(table, roles)
     _assign_in_service(table, roles, records)
     skip_totals(table, Roles(table.headers, {"system": [roles.header("system")]}), account)
+    if order := records.options.register_dates:
+        _read_dates(table, order)
+    roles.take("system")
+    _restore_zeros(records, identify(table, roles.used["system"])[0])
+    _select(records, table, roles, filters)
     register = Records(table, roles, records.options, account, "register row")
     repeated = np.ones(len(register), bool)
     _, first_rows = np.unique(register.system, return_index=True)
     repeated[first_rows] = False
-    hint = "if ids repeat between sites, give --columns system=SITE+ID"
-    register.complain(repeated, f"it is listed twice; {hint}")
+    if repeated.any():
+        hint = _twice_hint(records, register).replace("{", "{{").replace("}", "}}")
+        register.complain(repeated, f"it is listed twice; {hint}")
     register.finish()
     account.notes += [f"in the register, {note}" for note in table.notes]
 
@@ -95,6 +109,67 @@ def join(records: Records, table: Table, chosen: Choices) -> None:
     )
 
 
+def _read_dates(table: Table, order: str) -> None:
+    """Make the register's dates those of no order, so that the log may have another."""
+    for i, cells in enumerate(table.columns):
+        if looks_like_dates(cells):
+            (days,) = to_days([cells], order)
+            table.columns[i] = cells.copy()
+            table.columns[i][~np.isnan(days)] = list(map(moment_of, days[~np.isnan(days)]))
+    table.keep(np.ones(len(table.rows), bool))  # It forgets the distinct cells.
+
+
+def _restore_zeros(records: Records, listed_ids: np.ndarray) -> None:
+    """Spell the log's ids as the register does, where they differ only in leading zeros."""
+    known = set(listed_ids)
+    if known.issuperset(records.names):
+        return
+    spellings = collections.defaultdict(list)
+    for name in listed_ids:
+        spellings[_LEADING_ZEROS.sub("", name)].append(name)
+    names = records.names.copy()
+    for i, name in enumerate(records.names):
+        found = spellings.get(_LEADING_ZEROS.sub("", name), [])
+        if name not in known and len(found) == 1:
+            names[i] = found[0]
+    if changed := np.sum(names != records.names):
+        records.account.notes.append(f"{counted(changed, 'id')} matched without leading zeros")
+        records.names, merged = factorise(names)
+        records.system = merged[records.system].astype(np.int64)
+
+
+def _select(records: Records, table: Table, roles: Roles, filters: list[Filter]) -> None:
+    """Leave out the systems that do not pass, in the register and in the log."""
+    if not filters:
+        return
+    rejected = np.zeros(len(table.rows), bool)
+    for each in filters:
+        own = each.rejected(table, records.account)
+        records.account.notes.append(f"{each} left out {counted(own.sum(), 'system')}")
+        roles.other.add(each.column(table))
+        rejected |= own
+    if rejected.all():
+        raise InputError("--where and --exclude leave no system of the register.")
+    names, system = identify(table, roles.used["system"])
+    gone = set(names[system[rejected]]) - set(names[system[~rejected]])
+    table.keep(~rejected)
+    records.keep(np.array([name not in gone for name in records.names])[records.system])
+
+
+def _twice_hint(records: Records, register: Records) -> str:
+    """Advice that this log can follow, for ids that the register repeats."""
+    own = records.roles.header("system")
+    for i in register.roles.unused():
+        header = register.table.headers[i]
+        tells_apart = register.changes(i).any() and not looks_like_dates(register.table.columns[i])
+        if tells_apart and locate(header, records.table.headers):
+            return f"if ids repeat by {header}, give {choose('system', f'{header}+{own}')}"
+    return (
+        "if it moved, or its id was used again, --skip-bad-rows keeps its first row, and "
+        "--renewal-codes starts a new system at a row of the log"
+    )
+
+
 def _ids(records: Records, table: Table) -> list[str]:
     """The register's id columns: those of the log's headers, or the one with most of its ids."""
     headers = [records.table.headers[i] for i in records.roles.used["system"]]
@@ -102,6 +177,10 @@ def _ids(records: Records, table: Table) -> list[str]:
         return headers
     known = set(records.names)
     shared = [len(known.intersection(identify(table, [i])[0])) for i in range(len(table.headers))]
+    if not max(shared):
+        known = {_LEADING_ZEROS.sub("", name) for name in known}
+        columns = (identify(table, [i])[0] for i in range(len(table.headers)))
+        shared = [sum(_LEADING_ZEROS.sub("", x) in known for x in ids) for ids in columns]
     if not max(shared) or shared.count(max(shared)) > 1:
         raise InputError(
             f"No one column of the register holds the log's ids, such as {records.names[0]!r}. "
@@ -111,7 +190,7 @@ def _ids(records: Records, table: Table) -> list[str]:
 
 
 def _assign_in_service(table: Table, roles: Roles, records: Records) -> None:
-    """A register's only other column of dates is that of entering service."""
+    """A register's only other column of dates, or else of years, is that of entering service."""
     known = roles.has("in_service", "start") or records.roles.has("in_service")
     if known or "in_service" in roles.declared:
         return
@@ -120,8 +199,19 @@ def _assign_in_service(table: Table, roles: Roles, records: Records) -> None:
         for i in (*roles.unknown(), *roles.candidates("date"))
         if looks_like_dates(table.columns[i])
     ]
+    if not dated and _needs_origin(records):
+        dated = [i for i in roles.unknown() if looks_like_years(table.columns[i])]
     if len(dated) == 1 and "" not in table.labels(dated[0]):
         roles.assign("in_service", *dated)
+
+
+def _needs_origin(records: Records) -> bool:
+    """Whether the log has only dates, and no start from which ages could count."""
+    roles = records.roles
+    if not roles.has("date") or roles.has("time", "start"):
+        return False
+    codes = (x for i in roles.candidates("event") for x in records.table.labels(i)[:MOST_CODES])
+    return not any(WORDS.get(word) == START or word == "s" for word in map(word_of, codes))
 
 
 def _report(records: Records, register: Records, strangers: np.ndarray) -> None:

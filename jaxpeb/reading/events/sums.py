@@ -7,8 +7,8 @@ import numpy as np
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account, listed
-from jaxpeb.reading.cells.dates import looks_like_dates
-from jaxpeb.reading.cells.numbers import to_numbers
+from jaxpeb.reading.cells.dates import is_date, looks_like_dates
+from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
 from jaxpeb.reading.cells.table import Table, is_blank
 from jaxpeb.reading.roles.roles import Roles
 
@@ -25,19 +25,30 @@ _NEAR_TOTALS = 50
 
 
 def skip_totals(table: Table, roles: Roles, account: Account) -> None:
-    """Drop the rows that are labelled as totals, and are sums of other rows or have no time."""
+    """Drop the rows that are labelled as totals and add up, or hold nothing but such a label."""
     label = _labels(table, roles)
     marked = np.flatnonzero(label != "")
     if not len(marked) or len(marked) == len(label):
         return
-    numbers = _numbers(table, roles)
-    timed = [*roles.candidates("date"), *roles.candidates("time")]
-    dated = [i for i in timed if looks_like_dates(table.columns[i])]
-    timeless = np.isnan(numbers[:, marked]).all(axis=0)
-    for i in dated:
-        timeless = is_blank(table.columns[i][marked])
-    sums = timeless | _are_sums(numbers, marked)
     names = set(table.columns[roles.best("system")[-1]]) if roles.has("system") else set()
+    stems = [_TOTAL.sub("", text).strip(" :-") for text in label[marked]]
+    # "Total" and "P1 Total" name no system of their own, as "SUM-01" and "All Saints" may.
+    in_ids = np.array([text in names for text in label[marked]])
+    may_be_id = in_ids & np.array([bool(stem) and stem not in names for stem in stems])
+    sure_word = np.array([bool(_SURE_TOTAL.search(x)) and not _has_digit(x) for x in label[marked]])
+
+    numbers = _numbers(table, roles)
+    is_dated = np.zeros(len(marked), bool)
+    for cells in filter(looks_like_dates, table.columns):
+        is_dated |= np.array([is_date(cell) for cell in cells[marked]])
+    has_figures = ~np.isnan(numbers[:, marked]).all(axis=0)
+    # One row's twin is no sum, and without counts a sum of ages is a coincidence.
+    doubtful = may_be_id & ~sure_word
+    adds_up = _are_sums(numbers, marked, fewest=np.where(doubtful, 2, 1))
+    adds_up &= ~doubtful | roles.has("count")
+    sums = np.where(has_figures, adds_up, ~is_dated & ~may_be_id)
+    for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id):
+        sums[k] = _sums_another_column(table, marked, k)
     for row in marked[~sums]:
         stem = _TOTAL.sub("", label[row]).strip(" :-")
         words = (
@@ -46,7 +57,8 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
         )
         if stem and stem in names:
             raise InputError(f"{words} Remove it, or correct the rows that it sums.")
-        if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared:
+        is_record = is_dated[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
+        if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared and not is_record:
             account.doubts.append(
                 f"{words} It is read as a system. Remove it if it is none; --columns "
                 f"system={roles.header('system') if roles.has('system') else ''} confirms it."
@@ -69,8 +81,8 @@ def doubt_unlabelled_sums(table: Table, roles: Roles, account: Account) -> None:
             rows = [str(row) for row in sorted(table.rows[::way][sums])]
             account.doubts.append(
                 f"The failures and exposure of {counted(len(rows), 'row')} ({listed(rows, 6)}) "
-                "are the sums of the rows beside them. Remove such subtotals, or start their ids "
-                "with Total."
+                "are the sums of the rows beside them. If they are subtotals, leave them out by "
+                "their ids, with --exclude HEADER=ID,ID."
             )
             return
 
@@ -102,9 +114,26 @@ def _numbers(table: Table, roles: Roles) -> np.ndarray:
     return np.array(best).reshape(len(best), len(table.rows))
 
 
-def _are_sums(numbers: np.ndarray, marked: np.ndarray) -> np.ndarray:
-    """Whether each marked row is the sum of all the plain rows, or of a run just beside it."""
-    plain = np.nan_to_num(numbers)
+def _has_digit(text: str) -> bool:
+    return any(map(str.isdigit, text))
+
+
+def _sums_another_column(table: Table, marked: np.ndarray, k: int) -> bool:
+    """Whether the k-th marked row adds up a column without a role, such as the costs."""
+    for cells in table.columns:
+        if not is_blank(cells[marked[k] :][:1])[0] and is_numeric(cells):
+            numbers = to_numbers(cells, "," if table.separator == ";" else ".")[None]
+            if numbers[0, marked[k]] > 0 and _are_sums(numbers, marked, np.ones(len(marked)))[k]:
+                return True
+    return False
+
+
+def _are_sums(numbers: np.ndarray, marked: np.ndarray, fewest: np.ndarray) -> np.ndarray:
+    """Whether each marked row is the sum of all the plain rows, or of a run just beside it.
+
+    That must have the row's `fewest` rows.
+    """
+    plain = np.vstack([np.nan_to_num(numbers), np.ones(numbers.shape[1])])  # The last counts them.
     plain[:, marked] = 0
     before = np.cumsum(np.pad(plain, [(0, 0), (1, 0)]), axis=1)  # (columns, rows + 1)
     whole = before[:, -1:]
@@ -115,6 +144,7 @@ def _are_sums(numbers: np.ndarray, marked: np.ndarray) -> np.ndarray:
         near = edges[:, max(k - _NEAR_TOTALS, 0) : k + _NEAR_TOTALS]
         reached = np.hstack([near, edges[:, [0, -1]]])
         runs = np.hstack([abs(reached - before[:, row, None]), whole])
+        runs = runs[:-1, runs[-1] >= fewest[k]]
         own = numbers[:, row, None]
         differs = abs(runs - own) > _ROUNDING * own  # A blank differs from nothing.
         found[k] = (~differs).all(axis=0).any()

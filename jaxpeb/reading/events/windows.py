@@ -24,6 +24,9 @@ class Windows:
         retired: Which systems the codes or dates call retired.
         copies: How many systems each one stands for.
         first_record: For each system, the age of its first row that is no start or end.
+        row_time, row_kinds: The age and the kind of each row, where each is one event.
+        first_row: For each row, the one that begins its failure, if any were merged.
+        renewals: Where a system was replaced by a new one.
     """
 
     layout: str
@@ -39,6 +42,10 @@ class Windows:
     retired: np.ndarray | bool = False
     copies: np.ndarray | None = None
     first_record: np.ndarray | None = None
+    row_time: np.ndarray | None = None
+    row_kinds: np.ndarray | None = None
+    first_row: np.ndarray | None = None
+    renewals: Actions = field(default_factory=Actions.none)
 
     @property
     def failure_system(self) -> np.ndarray:

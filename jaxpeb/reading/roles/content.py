@@ -10,11 +10,14 @@ from jaxpeb.reading.cells.dates import looks_like_dates
 from jaxpeb.reading.cells.table import Table, is_blank
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.headers import plain, role_of
-from jaxpeb.reading.roles.roles import Roles
+from jaxpeb.reading.roles.roles import Roles, locate
 from jaxpeb.reading.roles.words import END, RETIREMENTS, START, WORDS, holds_flags, word_of
 
 ROW_NUMBER = "row-number"
 MOST_CODES = 500  # A round choice: a column with more distinct cells is no column of codes.
+# Round choices for the cells that are read as row labels. The first few spare a log the rest.
+_FIRST_LABELS = 10
+_MOST_LABELS = 1000
 _UNNAMED = re.compile(r"|index|unnamed0")
 
 
@@ -46,6 +49,19 @@ def assign_by_content(table: Table, roles: Roles, options: Options) -> None:
         roles.assign("event", *(i for i in roles.candidates("event") if i not in plain_costs))
     if options.failure_codes:
         _column_of_codes(table, roles, options)
+    elif "event" not in roles.declared:
+        _filters_are_no_events(table, roles, options)
+
+
+def _filters_are_no_events(table: Table, roles: Roles, options: Options) -> None:
+    """A Status that only selects rows, such as Closed or Cancelled, holds no kinds of event."""
+    names = [*options.where, *options.exclude]
+    filtered = {i for name in names for i in locate(name, table.headers)}
+    codes = {*WORDS, *map(word_of, (*options.end_codes, *options.renewal_codes))}
+    for i in filtered.intersection(roles.candidates("event")):
+        labels = table.labels(i)[:MOST_CODES]
+        if not holds_flags(labels) and codes.isdisjoint(map(word_of, labels)):
+            roles.assign("event", *(x for x in roles.candidates("event") if x != i))
 
 
 def _row_names(table: Table, roles: Roles) -> None:
@@ -84,7 +100,9 @@ def _column_of_codes(table: Table, roles: Roles, options: Options) -> None:
 
 def one_column_per_system(table: Table, layout: str | None) -> Table | None:
     """The same records with one row for each time, if each system has a column."""
-    labels = [word_of(x) for x in table.columns[0][:1000]]
+    labels = [word_of(x) for x in table.columns[0][:_FIRST_LABELS]]
+    if _are_row_labels(labels) or not any(labels):
+        labels = [word_of(x) for x in table.columns[0][:_MOST_LABELS]]
     labelled = _are_row_labels(labels)
     first = 1 if labelled else 0
     headers = table.headers[first:]

@@ -82,8 +82,9 @@ _NAMES = {
         for head, tail in (("", "date"), ("", "on"), ("date", ""))
     ],
 }
-#: `other` says that a column has no role, and `register_system` names the register's ids.
-ROLES = (*_NAMES, "other", "register_system")
+#: No header suggests the last four. `other` says that a column has no role, and `register_system`
+#: names the register's ids.
+ROLES = (*_NAMES, "incident", "outage", "other", "register_system")
 _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names}
 _OWN = {names[0] for names in _NAMES.values()} | {"count", "status"}
 _ALIASES = {"status": "event", "failures": "count", "end": "stop", "in-service": "in_service"}
@@ -93,6 +94,9 @@ LAYOUTS = ("events", "counts", "intervals", "start-stop", "gaps", "wide", "colum
 _PLACE = re.compile(
     r"site|plant|location|station|facility|factory|depot|area|building|farm|region|fleet|vessel|\bline\b|standort|\bwerk\b",
     re.IGNORECASE,
+)
+_ORDER_NUMBER = re.compile(
+    r"(wo|(work|maintenance|service)?order|ticket|notification)(id|no|nr|num|number)?"
 )
 _GAP = re.compile(r"since (the )?(last|prev)|\bbetween\b", re.IGNORECASE)
 _UNIT_WORDS = {
@@ -136,6 +140,11 @@ def role_of(header: str) -> str:
 def is_place(header: str) -> bool:
     """Whether a header names where systems stand, so that their ids may repeat under it."""
     return _PLACE.search(header) is not None
+
+
+def is_order_number(header: str) -> bool:
+    """Whether a header is over the numbers of work orders."""
+    return _ORDER_NUMBER.fullmatch(plain(header)) is not None
 
 
 def is_own_name(header: str) -> bool:

@@ -10,9 +10,11 @@ from jaxpeb.reading.cells.table import MISSING
 from jaxpeb.reading.roles.headers import plain
 
 # The kinds of row. An end is 0 and a failure 1, as in a column of flags.
-END, FAILURE, START, UNKNOWN, PASSED, MAINTENANCE = range(6)
+END, FAILURE, START, UNKNOWN, PASSED, MAINTENANCE, RENEWAL = range(7)
 #: What a row became, for the account.
-KIND_NAMES = ("end", "failure", "start", "unknown", "passed over", "preventive action")
+KIND_NAMES = ("end", "failure", "start", "unknown", "passed over", "preventive action", "renewal")
+#: How the account and the options write a blank code.
+BLANK = "(blank)"
 
 YES_NO = {
     **dict.fromkeys(("1", "true", "yes", "y", "t"), FAILURE),
@@ -37,7 +39,7 @@ PLANNED = re.compile(
 
 def word_of(label: object) -> str:
     """A code in the form in which codes are compared: 1.0 is 1, and a missing one is ""."""
-    if str(label).casefold() in MISSING:
+    if str(label).casefold() in MISSING or label == BLANK:
         return ""
     for mark in ".,":
         number = to_numbers(np.array([label], object), mark)[0]
