@@ -3,12 +3,11 @@
 import contextlib
 import sys
 import textwrap
-import threading
-import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
 from jaxpeb.data.text import printable
+from jaxpeb.progress import no_ticking, own_screen, ticking
 
 if TYPE_CHECKING:
     import numpy as np
@@ -18,13 +17,6 @@ JsonValue: TypeAlias = (
     "str | float | np.generic | np.ndarray | Sequence[JsonValue] | Mapping[str, JsonValue] | None"
 )
 JsonObject: TypeAlias = dict[str, JsonValue]
-
-_QUIET_SECONDS = 2.0  # A round choice: a shorter wait needs no sign of life.
-_TICK_SECONDS = 0.5  # Under a second, so that the count skips none.
-_TICK_WIDTH = 40  # columns, which hold the longest line of `activity`
-_screen = threading.RLock()  # Held by whatever is writing to the terminal.
-_has_bar = threading.Event()
-_ticking = threading.Event()  # Set while the line of `activity` is on it.
 
 
 def say(text: str) -> None:
@@ -57,39 +49,9 @@ def _wrapped(text: str, width: int) -> str:
     return "\n".join(fill(line) if len(line) > width else line for line in text.split("\n"))
 
 
-@contextlib.contextmanager
-def own_screen() -> Iterator[None]:
-    """Keep the line of `activity` off the terminal."""
-    with _screen:
-        if _ticking.is_set():
-            _ticking.clear()
-            print("\r" + " " * _TICK_WIDTH, end="\r", file=sys.stderr, flush=True)
-        yield
-
-
-@contextlib.contextmanager
-def activity() -> Iterator[None]:
+def activity() -> contextlib.AbstractContextManager[None]:
     """On a terminal, count the seconds of any work that takes more than a moment."""
-    done = threading.Event()
-    start = time.monotonic()
-
-    def tick() -> None:
-        while not done.wait(_TICK_SECONDS):
-            with _screen:
-                seconds = time.monotonic() - start
-                if seconds <= _QUIET_SECONDS or done.is_set() or _has_bar.is_set():
-                    continue
-                _ticking.set()
-                line = f"\r{_doing()}: {seconds:.0f} s"
-                print(line.ljust(_TICK_WIDTH), end="", file=sys.stderr, flush=True)
-
-    if sys.stderr.isatty():
-        threading.Thread(target=tick, daemon=True).start()
-    try:
-        yield
-    finally:
-        with own_screen():
-            done.set()
+    return ticking(_doing)
 
 
 def _doing() -> str:
@@ -111,8 +73,6 @@ def progress_bar() -> Iterator[Callable[[int, int], None] | None]:
     from rich.progress import MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = (*Progress.get_default_columns(), MofNCompleteColumn(), TimeElapsedColumn())
-    with own_screen():
-        _has_bar.set()
-    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+    with no_ticking(), Progress(*columns, console=Console(stderr=True), transient=True) as bar:
         task = bar.add_task("Fleets", total=None)
         yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -29,6 +29,7 @@ from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.parts.model import Model
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
+from jaxpeb.progress import ticking
 from jaxpeb.results.tables import as_frame
 from jaxpeb.simulation.fleets import Fleets, source_of
 from jaxpeb.simulation.source import FleetSource
@@ -76,7 +77,8 @@ def fit_batch(
         coding = Covariates.choose(source, covariates, reference, sites, seasons)
         chosen = resolve(chosen, source)
     spec = Specification(chosen, coding, fixed or {})
-    batch = Batch.fit(source, spec, solver)
+    with ticking(lambda: "Fitting the fleets"):
+        batch = Batch.fit(source, spec, solver)
     return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
 
 

@@ -23,6 +23,7 @@ from jaxpeb.data.text import printable
 from jaxpeb.errors import JaxpebWarning, check_choice, check_finite, check_probability
 from jaxpeb.models.registry import ModelLike, resolve
 from jaxpeb.models.specification import Fixed, Specification
+from jaxpeb.progress import ticking
 from jaxpeb.results.tables import Table, as_frame, as_rows, as_text, from_rows
 
 if TYPE_CHECKING:
@@ -68,7 +69,8 @@ def sample_posterior(
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites, seasons)
     spec = Specification(resolve(model, [fleet]), coding, fixed or {})
-    posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
+    with ticking(lambda: "Sampling"):
+        posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
         warnings.warn(_warning(posterior), JaxpebWarning, stacklevel=2)
     for message in misleading_means(summary_table(posterior, 0.95)):

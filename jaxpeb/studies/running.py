@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.estimation.local import Precision
 from jaxpeb.numerics.execution.threads import in_parallel
+from jaxpeb.progress import counting, no_ticking
 from jaxpeb.simulation.scenario import Sampling
 from jaxpeb.studies.designs import Entries
 from jaxpeb.studies.execution.prepared import PreparedStudy
@@ -47,7 +48,8 @@ def run_study(
         shard: "I/N" runs the I-th of N shares of the replicates into `out`, with I from 1.
         scheduler: "local" starts a Dask cluster on this machine; an address joins yours.
         threads: By default, two for each local core or device.
-        progress: Called with the fleets done and the fleets to do.
+        progress: Called with the fleets done and the fleets to do. Without it, a long run shows
+            those on a terminal or in a notebook.
 
     Example:
         >>> summary = run_study("asfaw-lindqvist", replicates=1000).summary()
@@ -63,12 +65,13 @@ def run_study(
     if shard is not None and out is None:
         raise InputError("A shard needs a folder to share with the others. Give --out.")
 
-    prepared = PreparedStudy(study)
-    prepared.check_precision()
-    runner = Runner(prepared, scheduler, threads, progress)
-    if out is None:
-        return _run_in_memory(runner)
-    return _run_into_folder(runner, out, share)
+    with counting("fleets") if progress is None else no_ticking() as count:
+        prepared = PreparedStudy(study)
+        prepared.check_precision()
+        runner = Runner(prepared, scheduler, threads, progress or count)
+        if out is None:
+            return _run_in_memory(runner)
+        return _run_into_folder(runner, out, share)
 
 
 def _run_in_memory(runner: Runner) -> StudyResult:
