@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from jaxpeb.errors import check_choice
 from jaxpeb.reporting.plots.fits import cumulative
+from jaxpeb.reporting.plots.fonts import with_fallback_fonts
 from jaxpeb.reporting.plots.style import BLUE, COLOURS, ORANGE, axes, canvas, label
 from jaxpeb.results.posterior import Posterior, sample_of
 
@@ -47,7 +48,7 @@ def densities(
         xlabel=label(parameter), ylabel="Density", yticks=[], xscale="log" if skewed else "linear"
     )
     ax.set_ylim(bottom=0)
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def trace(posterior: Posterior, parameter: str, ax: Axes | None = None) -> Axes:
@@ -66,7 +67,7 @@ def trace(posterior: Posterior, parameter: str, ax: Axes | None = None) -> Axes:
         ax.plot(chain, color=COLOURS[i % len(COLOURS)], linewidth=0.3, alpha=0.6)
     skewed = chains.min() > 0 and chains.max() > _WIDE_TRACE * chains.min()
     ax.set(xlabel="Draw", ylabel=label(parameter), yscale="log" if skewed else "linear")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def predicted(
@@ -93,7 +94,7 @@ def predicted(
         ylabel="Cumulative failures",
     )
     ax.legend(frameon=False, loc="upper left")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def overview(posterior: Posterior) -> Figure:

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 from jaxpeb.data.costs import cost_rules, failure_costs
 from jaxpeb.errors import InputError, check_whole
 from jaxpeb.inference.cautions import warn
+from jaxpeb.reporting.plots.fonts import with_fallback_fonts
 from jaxpeb.reporting.plots.style import BLUE, ORANGE, axes, label
 from jaxpeb.results.groups import Fits
 from jaxpeb.results.overhaul import Overhaul
@@ -55,7 +56,7 @@ def pareto(fits: Fits, ax: Axes | None = None, *, most: int = 12, by: str | None
         return np.asarray(percent) * total / 100
 
     ax.secondary_yaxis("right", (to_percent, to_count), ylabel="Running share, %")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def cost_curve(plan: Overhaul, ax: Axes | None = None) -> Axes:
@@ -99,4 +100,4 @@ def cost_curve(plan: Overhaul, ax: Axes | None = None) -> Axes:
         ylim=(0, 1.2 * part["cost_rate"].max()),
     )
     ax.legend(frameon=False, loc="upper center")
-    return ax
+    return with_fallback_fonts(ax)

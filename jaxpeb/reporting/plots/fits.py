@@ -15,7 +15,18 @@ from jaxpeb.inference.cumulative import cumulative_columns
 from jaxpeb.inference.curves import fitted_cumulative, profile_curve, rate_densities
 from jaxpeb.inference.forecasts.systems import SystemMethod, counted_systems, system_table
 from jaxpeb.inference.intervals.methods import normal_quantile
-from jaxpeb.reporting.plots.style import BLUE, COLOURS, GREY, LIGHT_GREY, ORANGE, axes, label
+from jaxpeb.reporting.plots.fonts import with_fallback_fonts
+from jaxpeb.reporting.plots.style import (
+    BLUE,
+    COLOURS,
+    GREY,
+    LIGHT_GREY,
+    ORANGE,
+    ROW_FONT_SIZE,
+    ROW_LETTERS,
+    axes,
+    label,
+)
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.groups import Fits
 from jaxpeb.results.tables import number
@@ -56,7 +67,7 @@ def events(fleet: Fleet, ax: Axes | None = None, *, most: int = 40) -> Axes:
         ax.plot(fleet.times[failed >= 0], failed[failed >= 0], "x", color=ORANGE, markersize=5)
         ax.set_xlabel(titled("Age", fleet.time_unit))
     _name_rows(ax, fleet, shown, "most failures")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def cumulative(
@@ -99,7 +110,7 @@ def cumulative(
     highest = max(np.nanmax(np.asarray(line.get_ydata())) for line in ax.lines)
     ax.set_ylim(0, min(ax.get_ylim()[1], 2.5 * highest or 1))
     ax.legend(frameon=False, loc="upper left", title=title)
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def _observed(
@@ -176,18 +187,25 @@ def forest(
         label="Fleet mean",
     )
     ax.set_xlabel(
-        f"Failures {per(unit)} at the end, with {level * 100:g}% intervals ({table['method'][0]})"
+        f"Failures {per(unit)} at the end\n{level * 100:g}% intervals ({table['method'][0]})"
     )
     ax.set_xlim(left=0)
     top = ax.secondary_xaxis("top", xlabel=titled("MTBF", unit))
     top.xaxis.set_major_formatter(FuncFormatter(lambda x, _: number(1 / x, 3) if x > 0 else ""))
-    # Under the axis, where it covers no interval.
-    below = offset_copy(ax.transAxes, ax.figure.figure, y=-32, units="points")
+    # Under the axis, where it covers no interval. In a narrow plot it runs on under the names.
+    below = offset_copy(ax.transAxes, ax.figure.figure, y=-44, units="points")
     ax.legend(
-        frameon=False, loc="upper center", ncols=3, bbox_to_anchor=(0.5, 0), bbox_transform=below
+        frameon=False,
+        loc="upper right",
+        ncols=3,
+        bbox_to_anchor=(1, 0),
+        bbox_transform=below,
+        columnspacing=1,
+        handletextpad=0.4,
+        handlelength=1.4,
     )
     _name_rows(ax, fit.fleet, shown, "highest rates")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def prior_and_posteriors(
@@ -220,10 +238,10 @@ def prior_and_posteriors(
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     if factor[-1] < _WIDE * factor[0]:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
     ax.set_ylim(bottom=0)
     ax.legend(lines, ["Prior", *(f"System {label(names[j])}" for j in shown)], frameon=False)
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def profile(
@@ -269,7 +287,7 @@ def profile(
     if value.min() > 0 and value.max() > _WIDE * value.min():
         ax.set_xscale("log")
     ax.legend(frameon=False, loc="upper right")
-    return ax
+    return with_fallback_fonts(ax)
 
 
 def _top(values: np.ndarray, most: int, *, in_order: bool) -> np.ndarray:
@@ -278,7 +296,11 @@ def _top(values: np.ndarray, most: int, *, in_order: bool) -> np.ndarray:
 
 
 def _name_rows(ax: Axes, fleet: Fleet, shown: np.ndarray, which: str) -> None:
-    ax.set_yticks(np.arange(len(shown)), [label(name) for name in fleet.names[shown]], fontsize=8)
+    ax.set_yticks(
+        np.arange(len(shown)),
+        [label(name, ROW_LETTERS) for name in fleet.names[shown]],
+        fontsize=ROW_FONT_SIZE,
+    )
     ax.set_ylim(len(shown) - 0.4, -0.6)
     ax.set_ylabel(
         "System" if len(shown) == len(fleet) else f"{len(shown)} of {len(fleet):,} systems, {which}"

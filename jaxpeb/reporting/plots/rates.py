@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxpeb.inference.rate_curve import rate_curve
+from jaxpeb.reporting.plots.fonts import with_fallback_fonts
 from jaxpeb.reporting.plots.style import BLUE, GREY, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
 from jaxpeb.results.units import per, titled
@@ -50,4 +51,4 @@ def rate(
         ylim=(0, min(ax.get_ylim()[1], _HEADROOM * curve.estimate.max() or np.inf)),
     )
     ax.legend(frameon=False, loc="best")
-    return ax
+    return with_fallback_fonts(ax)

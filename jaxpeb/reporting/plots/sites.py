@@ -7,7 +7,8 @@ from matplotlib.ticker import LogLocator
 from jaxpeb.errors import check_whole
 from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import PosteriorMethod
-from jaxpeb.reporting.plots.style import BLUE, ORANGE, axes, label
+from jaxpeb.reporting.plots.fonts import with_fallback_fonts
+from jaxpeb.reporting.plots.style import BLUE, ORANGE, ROW_FONT_SIZE, ROW_LETTERS, axes, label
 from jaxpeb.results.fit import Fit, fitted_of
 
 _LEAST_SHOWN = 0.01  # A site without failures may have a lower limit of 1e-9, which shows nothing.
@@ -51,10 +52,10 @@ def site_forest(
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
-    ax.set_yticks(y, list(map(label, part["site"])), fontsize=8)
+    ax.set_yticks(y, [label(name, ROW_LETTERS) for name in part["site"]], fontsize=ROW_FONT_SIZE)
 
-    right = ax.secondary_yaxis("right", ylabel="Probability of being the worst")
-    right.set_yticks(y, [f"{chance:.2f}" for chance in part["p_worst"]], fontsize=8)
+    right = ax.secondary_yaxis("right", ylabel="Probability of\nbeing the worst")
+    right.set_yticks(y, [f"{chance:.2f}" for chance in part["p_worst"]], fontsize=ROW_FONT_SIZE)
     right.tick_params(length=0)
     right.spines["right"].set_visible(False)
-    return ax
+    return with_fallback_fonts(ax)

@@ -2,6 +2,7 @@
 
 import io
 import os
+import unicodedata
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -10,6 +11,7 @@ from matplotlib.figure import Figure
 from jaxpeb.data.text import printable
 from jaxpeb.errors import check_choice
 from jaxpeb.files import write_atomically
+from jaxpeb.reporting.plots.fonts import drawable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE = "#0072B2"
@@ -22,6 +24,9 @@ COLOURS = (BLUE, ORANGE, GREEN, PINK, YELLOW, SKY)
 
 GREY = "#767676"
 LIGHT_GREY = "#BBBBBB"
+
+ROW_FONT_SIZE = 9  # In points, for the names of rows: the least that is readable on a phone.
+ROW_LETTERS = 24  # of such a name, which leave over half of a narrow plot to its data
 
 
 def axes(ax: Axes | None, projection: str | None = None) -> Axes:
@@ -36,9 +41,12 @@ def axes(ax: Axes | None, projection: str | None = None) -> Axes:
 
 def label(name: object, most: int = 30) -> str:
     """A name from the data as literal text, which matplotlib will not read as mathematics."""
-    text = printable(str(name))
-    if len(text) > most:
-        text = text[: most - 3] + "..."
+    text = drawable(printable(str(name)))
+    # A Chinese character takes the room of two letters.
+    width = len(text) + sum(unicodedata.east_asian_width(x) in ("W", "F") for x in text)
+    if width > most:  # Ids often differ only at their ends, so the middle goes.
+        kept = max((most - 3) * len(text) // width // 2, 1)
+        text = f"{text[:kept]}...{text[-kept:]}"
     return text.replace("$", r"\$")
 
 
