@@ -118,13 +118,9 @@ def command(
     if report:
         from jaxpeb.reporting.page import write_report
 
-        title = "Fleet failure report"
-        if source != "-":
-            title += f": {Path(source).stem}"
         write_report(
             result,
             report,
-            title=title,
             level=level,
             intervals=intervals,
             system_intervals=system_intervals,

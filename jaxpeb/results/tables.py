@@ -117,12 +117,18 @@ def _side_by_side(columns: list[list[str]]) -> str:
     return "\n".join(_GAP.join(row).rstrip() for row in zip(*columns, strict=True))
 
 
+def as_cells(table: Table, digits: int = 4) -> list[list[str]]:
+    """Each row's cells as text for people."""
+    rows = as_rows(_with_open_limits(table))
+    return [[number(cell, digits) for cell in row.values()] for row in rows]
+
+
 def as_html(table: Table, digits: int = 4) -> str:
-    """The table as HTML, which scrolls sideways on a narrow screen."""
+    """The table for a notebook, where it scrolls sideways on a narrow screen."""
     head = "".join(f"<th>{escape(name)}</th>" for name in table)
     rows = []
-    for row in as_rows(_with_open_limits(table)):
-        cells = "".join(f"<td>{escape(number(cell, digits))}</td>" for cell in row.values())
+    for row in as_cells(table, digits):
+        cells = "".join(f"<td>{escape(cell)}</td>" for cell in row)
         rows.append(f"<tr>{cells}</tr>")
     body = "".join(rows)
     return f'<div style="overflow-x: auto"><table><tr>{head}</tr>{body}</table></div>'

@@ -172,8 +172,8 @@ def test_names_from_the_data_stay_text(capsys):
     assert "\n'=cmd()," in Path("s.csv").read_text("utf-8")
     assert "script" not in page.tags
     assert all(name in page.text for name in HOSTILE[:4])
-    assert len(page.sources) == 5
-    assert all(source.startswith("data:image/png") for source in page.sources)
+    assert len(page.sources) == 6
+    assert all(source.startswith("data:image/svg+xml") for source in page.sources)
     assert "There is a trend: failures come more often with age" in page.text
 
 
