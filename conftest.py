@@ -14,7 +14,7 @@ os.environ["MPLBACKEND"] = "Agg"
 
 def _quick_flags():
     if version("jaxlib").startswith("0.10."):  # Its older code generator is several times quicker.
-        return "--xla_backend_optimization_level=1 --xla_cpu_use_fusion_emitters=false"
+        return "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false"
     return "--xla_backend_optimization_level=0"
 
 

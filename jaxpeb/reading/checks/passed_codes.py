@@ -28,7 +28,7 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
     )
     passed = (kinds == PASSED) & ~records.unwanted & ~np.isnan(time)
     listed = set(map(word_of, failure_codes))
-    for code in np.unique(codes.codes[passed])[:_MOST_CODES]:
+    for code in np.unique(codes.codes[passed])[:_MOST_CODES].tolist():
         word = codes.words[code]
         rows = np.flatnonzero(passed & (codes.codes == code))
         label = shown(codes.labels[code]) if word else BLANK

@@ -47,7 +47,7 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
     adds_up = _are_sums(numbers, marked, fewest=np.where(doubtful, 2, 1))
     adds_up &= ~doubtful | roles.has("count")
     sums = np.where(has_figures, adds_up, ~is_dated & ~may_be_id)
-    for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id):
+    for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id).tolist():
         sums[k] = _sums_another_column(table, marked, k)
     for row in marked[~sums]:
         stem = _TOTAL.sub("", label[row]).strip(" :-")
