@@ -4,6 +4,7 @@ import contextlib
 import os
 import re
 from pathlib import Path
+from shlex import quote
 from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 import typer
@@ -131,7 +132,7 @@ def fit_or_parts(
     if by and by_mode:
         raise InputError(
             f"Give --by or --by-mode, not both. For each {by_mode} at each {by}, give "
-            f"--by-mode {by_mode} --sites {by}."
+            f"--by-mode {quote(by_mode)} --sites {quote(by)}."
         )
     saved = _saved_fit(source, reading) if is_saved_fit(source) else None
     fleet = load(source, reading) if saved is None else saved.fleet

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from dataclasses import dataclass, field, replace
+from shlex import quote
 from typing import NamedTuple
 
 import numpy as np
@@ -151,7 +152,7 @@ def _covariate(
         typed = _typed(records, i, categorical=True)
         with contextlib.suppress(InputError):  # Numbers among words can still be levels.
             column = _by_window(records, i, typed, windows, of_systems)
-            advice = f"--reference {name}=LEVEL (reference={{{name!r}: LEVEL}})"
+            advice = f"--reference {quote(name)}=LEVEL (reference={{{name!r}: LEVEL}})"
             return column, f"{fault} To take its values as levels, give {advice}.", typed
     return None, fault, typed
 

@@ -145,6 +145,18 @@ def test_records_that_begin_in_mid_life_are_noticed_on_any_clock(seed):
     assert fleet.failures.sum() == log["wb"][log["vk"] > start[log["qz"]]].sum()
 
 
+def test_steep_wear_sets_in_gradually_and_late_records_at_once():
+    def warning(shares):
+        dates = np.datetime64("2010-01-01") + (4000 * shares).astype(int)
+        log = {"asset": np.arange(len(shares)) % 10, "date": dates.astype(str)}
+        return attempt(pd.DataFrame(log).assign(installed="2010-01-01"), end="2020-12-14")[1]
+
+    quantiles = np.arange(2, 60) / 60
+    worn = quantiles ** (1 / 4)
+    assert not warning(worn)
+    assert "--records-from" in warning(np.linspace(worn[0], 0.99, len(worn)))
+
+
 def test_a_late_meter_is_noticed_without_its_column_of_starts():
     register = pd.read_csv(EPISODES / "late-meter-register.csv").drop(columns="Start odometer")
     columns = "system=Bus,time=Odometer,stop=Current odometer"
@@ -223,7 +235,7 @@ def test_a_failure_may_bring_a_replacement_and_actions_follow_their_life():
 @pytest.mark.parametrize(
     ("rows", "advice", "failures", "exposure"),
     [
-        ("A,1,CM\nA,2,\nA,3,PM", "--failure-codes CM,(blank)", 2, 10),
+        ("A,1,CM\nA,2,\nA,3,PM", "--failure-codes 'CM,(blank)'", 2, 10),
         ("A,1,CM\nA,2,CM/E", "--failure-codes CM,CM/E", 2, 10),
         ("".join(f"{x},1,CM\n{x},2,PM\n{x},3,CM\n{x},5,Sold\n" for x in "ABCD"), "--end-code Sold", 8, 20),
     ],
@@ -233,7 +245,7 @@ def test_a_passed_code_that_may_matter_is_questioned(rows, advice, failures, exp
     options = {"failure_codes": "CM", "end": 10, "layout": "events"}
     with pytest.warns(peb.JaxpebWarning, match=re.escape(advice)):
         read(log, **options)
-    flag, value = advice.split()
+    flag, value = shlex.split(advice)
     fleet = read(log, **options | {flag[2:].replace("-", "_"): value})
     assert (fleet.failures.sum(), fleet.exposure.sum()) == (failures, exposure)
 
@@ -294,3 +306,22 @@ def test_the_clean_file_keeps_a_header_that_changes_nothing(capsys):
     read_line(capsys, "--end 90 --columns time=Hours,event=")
     assert list(pd.read_csv("clean.csv"))[:5] == ["system", "time", "event", "Type", "Date"]
     assert peb.read_fleet("clean.csv").times.tolist() == [5, 50]
+
+
+def test_advice_can_be_typed_where_headers_and_codes_have_spaces():
+    def option(log, flag, **options):
+        words = shlex.split(re.search(f"{flag} [^;]*", attempt(pd.DataFrame(log), **options)[1])[0])
+        return words[1].rstrip(".")
+
+    log = {"Lift no": ["A"] * 3, "time": [1, 50, 90], "Type": ["Break down"] * 2 + ["Break downs"]}
+    register = {"Lift no": ["A"]}
+    assert option(log, "--columns", register=register) == "system=Lift no"
+    options = {"columns": "system=Lift no", "failure_codes": ["Break down"], "end": 100}
+    assert option(log, "--failure-codes", **options) == "Break down,Break downs"
+
+
+def test_skipping_rows_is_not_advised_where_no_system_has_an_end():
+    log = pd.DataFrame({"system": list("AABBCCDD"), "time": [3, 8] * 4})
+    refusal = attempt(log)[1]
+    assert "--end" in refusal
+    assert "--skip-bad-rows" not in refusal

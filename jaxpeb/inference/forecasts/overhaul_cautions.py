@@ -1,6 +1,7 @@
 """Where the best age of an overhaul needs care, as a sentence; "" where it needs none."""
 
 from collections.abc import Sequence
+from shlex import quote
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
@@ -66,7 +67,8 @@ def cost_follows_mode(fleet: Fleet, column: str) -> str:
         return ""
     return (
         f"The column {column} differs by {name} ({p_text(p_values[name])}), and one mean cost is "
-        f"right only if all of them wear alike. Decide by mode: --by-mode {name}, or fit_by_mode."
+        f"right only if all of them wear alike. Decide by mode: "
+        f"--by-mode {quote(name)}, or fit_by_mode."
     )
 
 

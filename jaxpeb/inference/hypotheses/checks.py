@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from shlex import quote
 from typing import NamedTuple
 
 from jaxpeb.data.fleet import Fleet
@@ -177,11 +178,11 @@ def _word_groups(verdict: Verdict, fitted: Fitted, p: str) -> tuple[str, str]:
     assert verdict.remedy is not None
     coding = verdict.remedy.coding
     column = verdict.name
-    option = f"--covariates {','.join(coding.given_columns)}"
+    option = f"--covariates {quote(','.join(coding.given_columns))}"
     if coding.sites == column:
-        option = f"--sites {column}"
+        option = f"--sites {quote(column)}"
     elif column in coding.stated:
-        option += f" --reference {column}={coding.stated[column]}"
+        option += " --reference " + quote(f"{column}={coding.stated[column]}")
     return f"Systems with the same {column} fail alike ({p}).", f"Try {option}."
 
 
@@ -195,7 +196,7 @@ def _or_by_mode(fleet: Fleet) -> str:
     for name, cells in fleet.failure_columns.items():
         is_words = cells.dtype == object and name not in fleet.columns
         if is_words and 1 < len(set(cells)) <= _MOST_MODES:
-            return f", or fit each mode apart with --by-mode {name}"
+            return f", or fit each mode apart with --by-mode {quote(name)}"
     return ""
 
 

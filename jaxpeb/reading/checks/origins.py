@@ -13,19 +13,30 @@ from jaxpeb.reading.roles.words import END, FAILURE, START
 
 _FIRST_DATE = 32874  # 1 January 1990, as a spreadsheet counts. Few logs are older.
 _FIRST_YEAR = 1900
-# The steepest power law that is believed of failures; and of other rows, which follow no wear.
+# The steepest power law that is believed of failures that show it; and of other rows, or of the
+# first few failures alone.
 _STEEPEST_WEAR = 5.0
 _STEEPEST_ROUTINE = 2.5
 # Round choices, at which `simulations/doubts.py` stays under 2%.
 _P_VALUE = 1e-4
 _LEAST_MEDIAN = 1.4  # twice an exponential's. A few systems that ended at a crisis do not reach it.
 _PARTS = 40
+_EARLY_FAILURES = 30  # by which a silence is judged
 _FEWEST_EARLIER = 2
 _FEWEST_TIMES = 3
 _MOST_COLUMNS = 30  # that are tried as the start
 
 
-def numbers_as_dates(records: Records, windows: Windows) -> str:
+def late_origin(records: Records, windows: Windows) -> str:
+    """The first sign that the records do not begin at age 0."""
+    return (
+        _numbers_as_dates(records, windows)
+        or _silence(records, windows)
+        or _mid_life(records, windows)
+    )
+
+
+def _numbers_as_dates(records: Records, windows: Windows) -> str:
     """Ages that all lie among a spreadsheet's days, among the years, or among dates as 20210402."""
     roles = records.roles
     times = windows.times
@@ -50,7 +61,69 @@ def numbers_as_dates(records: Records, windows: Windows) -> str:
     return ""
 
 
-def mid_life(records: Records, windows: Windows) -> str:
+def _silence(records: Records, windows: Windows) -> str:
+    """Years without any record, and then a steady stream, are records that start late."""
+    clock = windows.clock
+    first_record = windows.first_record
+    if not clock.dated or first_record is None or records.options.records_from is not None:
+        return ""
+    if records.options.from_first_row:
+        return ""
+    assert windows.times is not None
+    days = np.sort(clock.day(windows.failure_system, windows.times))
+    if len(days) < 4:
+        return ""
+    first = np.nanmin(clock.day(np.arange(len(first_record)), first_record))
+    start, stop = (clock.day(windows.owner, age) for age in (windows.start, windows.stop))
+    count = min(len(days), _EARLY_FAILURES)
+
+    def exposure_until(day: float) -> np.ndarray:
+        return np.clip(day - start, 0, stop - start)
+
+    silent = exposure_until(first).sum()
+    early = exposure_until(days[count - 1]).sum()
+    whole = exposure_until(np.inf).sum()
+    if silent <= 0:
+        return ""
+    # The chances of so long a silence: under mild wear, and under a steady rate.
+    under_mild_wear = (1 - (silent / early) ** _STEEPEST_ROUTINE) ** (count - 1)
+    under_steady = (1 - silent / whole) ** len(days)
+    if under_mild_wear >= 0.01 and (silent <= whole / 2 or under_steady >= 0.001):
+        return ""
+    # Steep wear sets in gradually and late records at once, which enough failures can show. If the
+    # records are whole, the gain from starting them at the first is about a standard exponential.
+    late_start = windows.start + exposure_until(first) / records.days_in_unit()
+    gain = _power_law_fit(windows, late_start) - _power_law_fit(windows, windows.start)
+    if len(days) >= _EARLY_FAILURES and gain < -np.log(0.02):
+        return ""
+    return (
+        f"There are no records before {date_of(first)}, which is {silent / whole:.0%} of the "
+        "exposure, and that reads as steep wear. If the records start late, give that day as "
+        f"--records-from DATE; --records-from {date_of(np.nanmin(clock.origin))} confirms that "
+        "they are complete."
+    )
+
+
+def _power_law_fit(windows: Windows, start: np.ndarray) -> float:
+    """The best log-likelihood of the failure times after `start`, given each window's count.
+
+    A time has the density beta t^(beta - 1) / (stop^beta - start^beta), whatever the frailty.
+    """
+    assert windows.times is not None
+    used = (windows.counts > 0) & (start < windows.stop)
+    counts = windows.counts[used]
+    stop = windows.stop[used]
+    shares = windows.times[np.repeat(used, windows.counts)] / np.repeat(stop, counts)
+    log_shares = np.log(shares[shares > 0]).sum()
+
+    def log_likelihood(beta: float) -> float:
+        watched = np.log1p(-((start[used] / stop) ** beta))
+        return counts.sum() * np.log(beta) + (beta - 1) * log_shares - counts @ watched
+
+    return max(map(log_likelihood, np.geomspace(1 / _STEEPEST_WEAR, _STEEPEST_WEAR, 100)))
+
+
+def _mid_life(records: Records, windows: Windows) -> str:
     """First rows that come later than any believable wear would put them.
 
     Under a power law, a system with n rows up to T has none before t with the probability

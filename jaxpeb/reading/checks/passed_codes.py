@@ -1,6 +1,7 @@
 """Could a code that --failure-codes passes over be a failure, or an end?"""
 
 import difflib
+from shlex import quote
 
 import numpy as np
 
@@ -36,9 +37,11 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
         if word in listed:
             continue
         if _resembles(word, listed) or not (word or is_flag):
-            remedy = f"If they are failures, give --failure-codes {','.join(failure_codes)},{label}"
+            wider = quote(",".join([*failure_codes, label]))
+            remedy = f"If they are failures, give --failure-codes {wider}"
         elif word and _are_last(records, windows, rows):
-            remedy = f"Each is its system's last. If it ends the system, give --end-code {label}"
+            option = f"--end-code {quote(label)}"
+            remedy = f"Each is its system's last. If it ends the system, give {option}"
         else:
             continue
         records.account.doubts.append(

@@ -1,6 +1,7 @@
 """Refuse a table in which a column that was not used suggests another reading."""
 
 import re
+from shlex import quote
 
 import numpy as np
 
@@ -41,7 +42,8 @@ def check_nothing_ignored(records: Records, layout: str) -> None:
     if options.supplies_ends and roles.has("exposure") and "exposure" not in roles.used:
         raise InputError(
             f"The column {roles.header('exposure')!r} would be ignored for --end. Give --columns "
-            f"stop={roles.header('exposure')} if it is each system's end, or exposure= if not."
+            f"stop={quote(roles.header('exposure'))} if it is each system's end, or "
+            "exposure= if not."
         )
 
 
@@ -71,7 +73,7 @@ def _check_one_system(records: Records, layout: str) -> None:
         ):
             raise InputError(
                 f"All rows would be one system. If {header!r} names the systems, give --columns "
-                f"system={header}; if they are one system, give --columns system="
+                f"system={quote(header)}; if they are one system, give --columns system="
             )
     if layout == "counts" and not roles.has("system") and roles.has("exposure", "time"):
         records.account.doubts.append(
@@ -115,6 +117,6 @@ def _check_no_flag(records: Records) -> None:
             if _FLAG_WORDS.search(header.casefold()) or not by_system:
                 raise InputError(
                     f"The column {header!r} looks like an event flag. Give --columns "
-                    f"event={header} if 1 is a failure, censored={header} if 1 is an end, or "
-                    "event= if every row is a failure."
+                    f"event={quote(header)} if 1 is a failure, censored={quote(header)} if 1 is "
+                    "an end, or event= if every row is a failure."
                 )

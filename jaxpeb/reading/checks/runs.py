@@ -78,8 +78,9 @@ def _runs(records: Records, rows: np.ndarray, time: np.ndarray, mean_gap: np.nda
         return ""
     # The length that takes in the runs, and as little else as it can.
     best = clear[np.argmax(below[clear] - _LEAST_EXCESS * by_chance[clear])]
+    within = f"{lengths[best]:g} {records.unit}".rstrip()
     return (
-        f"{below[best]:,} failures come within {lengths[best]:g} of the one before, where the "
+        f"{below[best]:,} failures come within {within} of the one before, where the "
         f"systems' rates would give about {by_chance[best]:.2g}. If such rows are one failure, as "
         f"repeat orders or the days of an outage are, give --merge-within {lengths[best]:g}."
     )

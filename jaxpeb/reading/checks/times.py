@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from shlex import quote
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from jaxpeb.reading.cells.dates import (
     today,
 )
 from jaxpeb.reading.cells.table import Table
-from jaxpeb.reading.checks.origins import mid_life, numbers_as_dates
+from jaxpeb.reading.checks.origins import late_origin
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import plain, unit_of
@@ -29,9 +30,6 @@ _PLACEHOLDERS = [day_of(dt.datetime(*x)) for x in ((1899, 12, 30), (1900, 1, 1),
 # The thresholds of these checks are round choices, which trade a missed doubt against a needless
 # one.
 _OUTAGE_SHARE = 0.1  # of the time between windows; above it, short windows may be real
-# A silence is doubted if wear with this beta would leave it in under 1% of fleets.
-_BELIEVABLE_WEAR = 2.5
-_EARLY_FAILURES = 30  # It is judged by so many of the first failures.
 _OLDEST = 150 * 365  # days in service
 _OPEN_END = 2.9e6  # days since the epoch. From about the year 9840, a date stands for no end.
 
@@ -72,7 +70,7 @@ def check_windows(records: Records, windows: Windows, layout: str) -> None:
     """Refuse windows that cannot be the observation, and note the doubts about the others."""
     if not (windows.stop > windows.start).any():
         raise InputError("No system was watched for any time. Check the times and exposures.")
-    checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, _origin]
+    checks = [_outages, _inclusive_days, _running_totals, _far_end, _calendar, late_origin]
     if layout == "events" and not windows.clock.dated:
         checks.append(_not_ages)
     if layout == "events":
@@ -96,7 +94,7 @@ def _outages(records: Records, windows: Windows) -> str:
     words = (
         "The windows are short and far apart, and hold the failures, as outages do. They would "
         "be the only exposure. If each is an outage, give --columns "
-        f"time={roles.header('start')},stop= "
+        f"time={quote(roles.header('start'))},stop= "
         f"and --end {end}; if the systems ran only then, give --layout start-stop."
     )
     if same.any() and windows.counts.all():
@@ -131,7 +129,7 @@ def _running_totals(records: Records, windows: Windows) -> str:
     header = roles.header("count")
     return (
         f"{header!r} never falls within a system. If it is a running total, give --columns "
-        f"cumulative={header}; count={header} confirms that it is not."
+        f"cumulative={quote(header)}; count={quote(header)} confirms that it is not."
     )
 
 
@@ -179,53 +177,6 @@ def _calendar(records: Records, windows: Windows) -> str:
     return ""
 
 
-def _origin(records: Records, windows: Windows) -> str:
-    """The first sign that the records do not begin at age 0."""
-    return (
-        numbers_as_dates(records, windows)
-        or _silence(records, windows)
-        or mid_life(records, windows)
-    )
-
-
-def _silence(records: Records, windows: Windows) -> str:
-    """Years without any record, and then a steady stream, are records that start late."""
-    clock = windows.clock
-    first_record = windows.first_record
-    if not clock.dated or first_record is None or records.options.records_from is not None:
-        return ""
-    if records.options.from_first_row:
-        return ""
-    assert windows.times is not None
-    days = np.sort(clock.day(windows.failure_system, windows.times))
-    if len(days) < 4:
-        return ""
-    first = np.nanmin(clock.day(np.arange(len(first_record)), first_record))
-    start, stop = (clock.day(windows.owner, age) for age in (windows.start, windows.stop))
-    count = min(len(days), _EARLY_FAILURES)
-
-    def exposure_until(day: float) -> float:
-        return np.clip(day - start, 0, stop - start).sum()
-
-    silent = exposure_until(first)
-    early = exposure_until(days[count - 1])
-    whole = exposure_until(np.inf)
-    if silent <= 0:
-        return ""
-    # The chances of so long a silence: under believable wear, and under a steady rate.
-    under_wear = (1 - (silent / early) ** _BELIEVABLE_WEAR) ** (count - 1)
-    under_steady = (1 - silent / whole) ** len(days)
-    doubtful = under_wear < 0.01 or (silent > whole / 2 and under_steady < 0.001)
-    if not doubtful:
-        return ""
-    return (
-        f"There are no records before {date_of(first)}, which is {silent / whole:.0%} of the "
-        "exposure, and that reads as steep wear. If the records start late, give that day as "
-        f"--records-from DATE; --records-from {date_of(np.nanmin(clock.origin))} confirms that "
-        "they are complete."
-    )
-
-
 def _not_ages(records: Records, windows: Windows) -> str:
     """The first sign that the times are something other than ages."""
     return _against_dates(records, windows) or _gaps(records, windows) or _crowded(records, windows)
@@ -255,8 +206,8 @@ def _against_dates(records: Records, windows: Windows) -> str:
             return (
                 f"In row {table.rows[row]}, {header!r} {what} as {dates!r} rises, so it may be a "
                 "meter that was reset, or the length of a repair. To go by the dates, give "
-                f"--columns date={dates},time= and the in-service dates; other={dates} confirms "
-                "the times."
+                f"--columns date={quote(dates)},time= and the in-service dates; "
+                f"other={quote(dates)} confirms the times."
             )
     return ""
 
@@ -328,5 +279,5 @@ def _work_ends(records: Records, windows: Windows) -> str:
     header = roles.header("stop")
     return (
         f"Each {header!r} follows its failure at once. If it is the end of the repair, give "
-        f"--columns stop= and --end; stop={header} confirms that observation ended then."
+        f"--columns stop= and --end; stop={quote(header)} confirms that observation ended then."
     )

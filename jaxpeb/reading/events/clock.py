@@ -1,6 +1,7 @@
 """Times as ages: numbers as they are, and dates since each system entered service."""
 
 from collections.abc import Callable
+from shlex import quote
 from typing import NamedTuple
 
 import numpy as np
@@ -252,7 +253,7 @@ class Clock:
         if "in_service" not in holder.roles.declared:
             raise InputError(
                 "The times may be a spreadsheet's dates, as none is below its in-service date. "
-                f"Give --columns in_service={holder.roles.header('in_service')} if so, or "
+                f"Give --columns in_service={quote(holder.roles.header('in_service'))} if so, or "
                 "in_service= if they are ages."
             )
         return True

@@ -1,5 +1,7 @@
 """Read an event column: which rows are failures, ends, starts, or nothing."""
 
+from shlex import quote
+
 import numpy as np
 
 from jaxpeb.data.fleet import Actions
@@ -250,9 +252,9 @@ def _refuse_other_numbers(codes: Codes, present: set[str]) -> None:
         raise InputError(
             f"The event column {header!r} holds {shown(codes.labels[first])} (row {row}), so it "
             "may be costs, counts or other codes. For costs of which one value marks the end, give "
-            f"--end-code, as in --end-code 0; for counts, add --columns frequency={header}. For "
-            "codes, give --failure-codes and --end-code. If every row is a failure, give --columns "
-            "event="
+            f"--end-code, as in --end-code 0; for counts, add --columns frequency={quote(header)}. "
+            "For codes, give --failure-codes and --end-code. If every row is a failure, give "
+            "--columns event="
         )
 
 

@@ -56,6 +56,7 @@ def _complain(records: Records, clock: Clock, endless: np.ndarray) -> None:
     first = endless & (np.cumsum(endless) == 1)
     if endless.all():
         records.complain_of_systems(first, f"no system has an end of observation. {advice}")
+        records.blame(np.arange(len(records)), "it has no end")  # so skipping rows is no remedy
     else:
         records.complain_of_systems(first, f"it has no end of observation. {advice}")
         records.complain_of_systems(endless & ~first, "it has no end of observation")

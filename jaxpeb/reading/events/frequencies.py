@@ -1,5 +1,7 @@
 """Rows that stand for several failures, for none, or for many systems."""
 
+from shlex import quote
+
 import numpy as np
 
 from jaxpeb.errors import InputError
@@ -57,7 +59,8 @@ def _doubt_header(records: Records, role: str) -> None:
     if plain(header) in ("quantity", "qty"):
         records.account.doubts.append(
             f"Each row counts as many failures as its {header!r}. If that is a number of parts, "
-            f"give --columns frequency= to count each row once; frequency={header} confirms it."
+            f"give --columns frequency= to count each row once; frequency={quote(header)} "
+            "confirms it."
         )
 
 

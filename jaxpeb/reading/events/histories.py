@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import partial
+from shlex import quote
 from typing import NamedTuple
 
 import numpy as np
@@ -305,7 +306,7 @@ def _second_limit_hint(records: Records) -> str:
     for i in records.roles.unknown():
         if is_place(records.table.headers[i]) and records.changes(i).any():
             both = f"{records.table.headers[i]}+{records.roles.header('system')}"
-            hint = f"if ids repeat between places, give --columns system={both}"
+            hint = f"if ids repeat between places, give --columns system={quote(both)}"
             return hint.replace("{", "{{").replace("}", "}}")  # It becomes part of a format.
     return "if only a system's last row is its end, give --end last-row"
 

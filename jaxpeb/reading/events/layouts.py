@@ -1,5 +1,7 @@
 """Which layout a table has, by its roles and by how their cells relate."""
 
+from shlex import quote
+
 import numpy as np
 
 from jaxpeb.errors import InputError
@@ -148,7 +150,7 @@ def _time_and_count(records: Records) -> str:
         "A time and a count on several rows per system can mean four things. Choose with --layout "
         "intervals (failures since the last inspection), --layout counts (the time is an "
         "exposure), --layout events (that many failures at that time) or --columns "
-        f"cumulative={roles.header('count')} (failures so far)."
+        f"cumulative={quote(roles.header('count'))} (failures so far)."
     )
 
 
@@ -171,7 +173,7 @@ def _no_layout(records: Records) -> str:
     else:
         missing.append("time, date, or count with exposure")
     dated = [table.headers[i] for i in roles.unknown() if looks_like_dates(table.columns[i])]
-    example = f"date={dated[0]}" if len(dated) == 1 else "system=Unit,time=Age,event=Flag"
+    example = f"date={quote(dated[0])}" if len(dated) == 1 else "system=Unit,time=Age,event=Flag"
     return (
         f"The columns fit no layout. Missing: the {'; the '.join(missing)}. Name them with "
         f"--columns, as in {example}. The usual layouts are system,time,event; "

@@ -70,7 +70,9 @@ def join(records: Records, table: Table, chosen: Choices, filters: list[Filter])
     The rows of any other system are left out.
     """
     if not records.roles.has("system"):
-        raise InputError("A register needs the log's ids. Name them with --columns system=HEADER.")
+        shared = [header for header in records.table.headers if header in table.headers]
+        option = choose("system", shared[0] if len(shared) == 1 else "HEADER")
+        raise InputError(f"A register needs the log's ids. Name them with {option}.")
     records.finish()
     account = records.account
     roles = Roles(table.headers, chosen)

@@ -1,6 +1,7 @@
 """Rows that add up other rows."""
 
 import re
+from shlex import quote
 
 import numpy as np
 
@@ -61,7 +62,8 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
         if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared and not is_record:
             account.doubts.append(
                 f"{words} It is read as a system. Remove it if it is none; --columns "
-                f"system={roles.header('system') if roles.has('system') else ''} confirms it."
+                f"system={quote(roles.header('system')) if roles.has('system') else ''} "
+                "confirms it."
             )
             break
     if sums.any():

@@ -101,10 +101,10 @@ class Roles:
             f"{self.header(role)!r} as the {role}" for role in self._candidates if self.has(role)
         ]
         rest = [repr(self.headers[i][:40]) for i in self.unknown()[:20]]
-        text = f"Found {', '.join(roles) or 'no role'}"
+        parts = [", ".join(roles)] if roles else []
         if rest:
-            text += f"; no role for {', '.join(rest)}"
-        return text
+            parts.append(f"no role for {', '.join(rest)}")
+        return f"Found {'; '.join(parts) or 'no role'}"
 
     def _named(self, role: str, names: Sequence[str]) -> list[int]:
         if role in _SEVERAL:
