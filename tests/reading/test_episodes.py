@@ -236,6 +236,7 @@ def test_a_failure_may_bring_a_replacement_and_actions_follow_their_life():
     ("rows", "advice", "failures", "exposure"),
     [
         ("A,1,CM\nA,2,\nA,3,PM", "--failure-codes 'CM,(blank)'", 2, 10),
+        ("A,1,CM\nA,2,Urgent CM\nA,3,Not CM", "--failure-codes 'CM,Urgent CM'", 2, 10),
         ("A,1,CM\nA,2,CM/E", "--failure-codes CM,CM/E", 2, 10),
         ("".join(f"{x},1,CM\n{x},2,PM\n{x},3,CM\n{x},5,Sold\n" for x in "ABCD"), "--end-code Sold", 8, 20),
     ],

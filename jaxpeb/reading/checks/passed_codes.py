@@ -1,6 +1,7 @@
 """Could a code that --failure-codes passes over be a failure, or an end?"""
 
 import difflib
+import re
 from shlex import quote
 
 import numpy as np
@@ -13,6 +14,7 @@ from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.words import BLANK, PASSED, word_of
 
 _ALIKE = 0.8  # difflib's ratio, which one slip in a word of five letters still reaches
+_DENIALS = {"no", "non", "not", "without"}
 _BY_CHANCE = 0.005  # A round choice, for a code that is last in every system that has it.
 _MOST_CODES = 100  # that are looked at
 
@@ -36,7 +38,7 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
         is_flag = len(codes.present) < 2  # Beside one code, a blank means no.
         if word in listed:
             continue
-        if _resembles(word, listed) or not (word or is_flag):
+        if _resembles(word, listed) or _holds(label, listed) or not (word or is_flag):
             wider = quote(",".join([*failure_codes, label]))
             remedy = f"If they are failures, give --failure-codes {wider}"
         elif word and _are_last(records, windows, rows):
@@ -62,6 +64,12 @@ def _resembles(word: str, failure_words: set[str]) -> bool:
         if not denies and difflib.SequenceMatcher(None, word, other).ratio() >= _ALIKE:
             return True
     return False
+
+
+def _holds(label: str, failure_words: set[str]) -> bool:
+    """As "Urgent CM" holds CM, and "No fault" does not hold Fault."""
+    words = set(re.findall(r"[^\W\d_]{2,}", label.casefold()))
+    return bool(words & failure_words) and not words & _DENIALS
 
 
 def _are_last(records: Records, windows: Windows, rows: np.ndarray) -> bool:
