@@ -66,6 +66,16 @@ def untied(fleet: Fleet) -> Fleet:
     return _with_times(fleet, np.where(size > 1, high - (1 - share) * (high - low), fleet.times))
 
 
+def off_zero(fleet: Fleet) -> Fleet:
+    """`fleet` with each failure at age 0 in the middle of its first unit, or of a shorter life."""
+    assert fleet.times is not None
+    window = failure_windows(fleet)
+    first = np.minimum(fleet.stop, fleet.resolution)
+    later = fleet.times > 0
+    np.minimum.at(first, window[later], fleet.times[later])  # It stays before the others.
+    return replace(fleet, times=np.where(later, fleet.times, first[window] / 2))
+
+
 def jittered(fleet: Fleet, generator: np.random.Generator) -> Fleet:
     """`fleet` with each failure anywhere in its unit, which undoes a Poisson process's rounding."""
     if not fleet.resolution:

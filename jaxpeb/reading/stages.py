@@ -6,7 +6,8 @@ from dataclasses import replace
 from typing import Unpack
 
 from jaxpeb.data.fleet import Fleet
-from jaxpeb.data.rounding import found_resolution
+from jaxpeb.data.rounding import found_resolution, off_zero
+from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError, JaxpebWarning
 from jaxpeb.reading.attempts import Reading, read_tables
 from jaxpeb.reading.cells.sources import Source, open_table
@@ -70,7 +71,8 @@ def read_fleet(
         register: A second table with one row for each system, also for those without a record:
             its in-service and retirement dates, and its covariates.
         resolution: The unit to which failure times were rounded, or 0 if they are exact. By default
-            it is found from the data. It matters only where a system has two at one time.
+            it is found from the data. It matters where a system has two at one time. If it is
+            stated, a failure at age 0 moves to the middle of the first unit.
         register_dates: The order of the register's dates, where it is not the log's.
         where: Header to values, such as {"Breakdown": ["X"]}. Only such rows can be failures; on a
             column of the register, only such systems are kept.
@@ -122,6 +124,10 @@ def read(
 
     fleet, account = read_tables(tables, options, skip_bad_rows=bool(skip_bad_rows))
     fleet = replace(fleet, resolution=found_resolution(fleet) if unit is None else unit)
+    # Only a stated unit moves them, since a row on a system's first day may be no failure at all.
+    if unit and fleet.times is not None and (at_zero := (fleet.times == 0).sum()):
+        account.notes.append(f"{counted(at_zero, 'failure')} at age 0 moved into the first unit")
+        fleet = replace(off_zero(fleet), origin=account.line())
     for doubt in account.doubts:
         warnings.warn(doubt, JaxpebWarning, stacklevel=3)
     logging.getLogger("jaxpeb").info("Read %s", fleet.describe())

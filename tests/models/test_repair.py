@@ -34,7 +34,9 @@ exhaustive = pytest.mark.exhaustive
 
 def reference_fleet(case):
     path, codes = public(case["file"].removeprefix("public/")), case.get("maintenance_codes")
-    return peb.read_fleet(path, maintenance_codes=codes)
+    return peb.read_fleet(
+        path, maintenance_codes=codes, resolution=0
+    )  # as the references take ties
 
 
 def stretches(fleet, rule, values):

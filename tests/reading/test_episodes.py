@@ -326,3 +326,23 @@ def test_skipping_rows_is_not_advised_where_no_system_has_an_end():
     refusal = attempt(log)[1]
     assert "--end" in refusal
     assert "--skip-bad-rows" not in refusal
+
+
+@pytest.mark.parametrize("suffix", ["xls", "ods"])
+def test_error_cells_are_errors_in_other_workbooks_too(suffix):
+    with pytest.raises(peb.InputError) as refusal:
+        peb.read_fleet(EPISODES / f"errors.{suffix}", end=9, failure_codes="CM")
+    found = re.findall(r"row (\d).*(#VALUE!|#DIV/0!)", str(refusal.value))
+    assert found == [("5", "#VALUE!"), ("7", "#DIV/0!")]
+
+
+def test_a_failure_on_the_first_day_fits_once_the_resolution_is_stated():
+    log = {"system": list("AAABB"), "installed": ["2020-01-01"] * 5}
+    log["date"] = ["2020-01-01", "2020-05-01", "2020-09-01", "2020-03-01", "2020-11-01"]
+    with pytest.raises(peb.InputError, match="--resolution"):
+        peb.fit(peb.read_fleet(log, end="2020-12-31"), "power-law")
+    fleet = peb.read_fleet(log, end="2020-12-31", resolution=1)
+    assert fleet.times.tolist() == [0.5, 121, 244, 60, 305]
+    assert "1 failure at age 0 moved" in fleet.describe()
+    crow = 5 / np.log(365 / fleet.times).sum()
+    assert peb.fit(fleet, "power-law").params["beta"] == pytest.approx(crow)

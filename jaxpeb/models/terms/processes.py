@@ -305,7 +305,8 @@ def check_no_failure_at_zero(fleet: Fleet, baseline: str) -> None:
         window = failure_windows(fleet)[fleet.times == 0][0]
         raise InputError(
             f"System {fleet.names[fleet.owner[window]]} has a failure at time 0, where the "
-            f"{baseline}'s rate is 0 or infinite. Correct the time, or fit constant or log-linear."
+            f"{baseline}'s rate is 0 or infinite. If the times are rounded, as dates are, give "
+            "their unit as --resolution. Otherwise correct the time, or fit constant or log-linear."
         )
 
 
