@@ -174,7 +174,7 @@ class Fleet:
 
         others = {}
         for name, column in self.columns.items():
-            clashes = name == "system" or name in values
+            clashes = name.casefold() in ("system", *values)
             others[name + SPARE if clashes else name] = column[window]
         return pd.DataFrame({"system": self.names[self.owner[window]], **values, **others})
 

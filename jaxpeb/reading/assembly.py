@@ -2,6 +2,7 @@
 
 import contextlib
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from shlex import quote
 from typing import NamedTuple
@@ -82,12 +83,13 @@ def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
     return fleet if windows.copies is None else _multiplied(fleet, windows.copies)
 
 
-def differing_in_case(names: np.ndarray) -> str:
-    """The first two of `names` that differ only in letter case, in words; or ""."""
+def differing_in(names: np.ndarray, without: Callable[[str], str]) -> str:
+    """The first two of `names` that are equal `without` their case or the like, in words; or ""."""
     seen: dict[str, str] = {}
     for name in names:
-        if seen.setdefault(name.casefold(), name) != name:
-            return f"{seen[name.casefold()]!r} and {name!r}"
+        first = seen.setdefault(without(name), name)
+        if first != name:
+            return f"{first!r} and {name!r}"
     return ""
 
 
@@ -198,7 +200,7 @@ def _by_window(
     if (row < 0).any():
         name = records.names[windows.owner[np.argmax(row < 0)]]
         raise InputError(f"System {name} has no row in the log. Put the column in the register.")
-    if typed.values.dtype == object and (clash := differing_in_case(typed.values)):
+    if typed.values.dtype == object and (clash := differing_in(typed.values, str.casefold)):
         raise InputError(f"Its values {clash} differ only in letter case.")
     return values[row]
 

@@ -19,6 +19,9 @@ from jaxpeb.reading.roles.headers import is_own_name, role_of
 # rounds are twice what those take.
 _MOST_ROUNDS = 8
 _MOST_SKIPPED = 0.5  # Beyond this share of a table, it is the reading that is wrong.
+# Round choices. Where over this share of the rows are bad, so many other columns are tried as ids.
+_MANY_BAD = 0.1
+_MOST_TRIED = 3
 
 
 class Reading(NamedTuple):
@@ -39,7 +42,7 @@ def read_tables(tables: Tables, options: Options, *, skip_bad_rows: bool) -> Rea
             refusal = str(error)
             bad = error.rows if isinstance(error, BadRows) else []
         if not skipped:
-            _advise_other_ids(tables, options, refusal)
+            _advise_other_ids(tables, options, refusal, bad)
         for row in bad:
             skipped.setdefault((row.table, row.row), row)
         if not bad or _are_too_many(tables, list(skipped.values())):
@@ -81,11 +84,15 @@ def _are_too_many(tables: Tables, skipped: list[Skipped]) -> bool:
     return of_log > _MOST_SKIPPED * len(tables.log.rows)
 
 
-def _advise_other_ids(tables: Tables, options: Options, refusal: str) -> None:
+def _advise_other_ids(tables: Tables, options: Options, refusal: str, bad: list[Skipped]) -> None:
     """A header such as System may be over modes. Say so, if another column of ids would read."""
-    headers = [x for x in tables.log.headers if role_of(x) == "system"]
+    log = tables.log
+    headers = [x for x in log.headers if role_of(x) == "system"]
     if "system" in options.columns or not any(map(is_own_name, headers)):
         return
+    if len(bad) > _MANY_BAD * len(log.rows) or (tables.register and not bad):
+        repeating = [x for i, x in enumerate(log.headers) if 1 < len(log.labels(i)) < len(log.rows)]
+        headers += [x for x in repeating if not role_of(x)][:_MOST_TRIED]
     for header in (x for x in headers if not is_own_name(x)):
         other = replace(options, columns=options.columns | {"system": [header]})
         try:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account
-from jaxpeb.reading.assembly import assemble, differing_in_case
+from jaxpeb.reading.assembly import assemble, differing_in
 from jaxpeb.reading.cells.table import Table
 from jaxpeb.reading.checks import columns as column_checks
 from jaxpeb.reading.checks import rivals, times
@@ -14,7 +14,7 @@ from jaxpeb.reading.checks.runs import doubt_runs
 from jaxpeb.reading.events.episodes import merge_rows
 from jaxpeb.reading.events.filters import apply_filters, divide_filters
 from jaxpeb.reading.events.layouts import READERS, assign_limits, choose_layout
-from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.events.records import Records, without_zeros
 from jaxpeb.reading.events.register import divide_choices, join
 from jaxpeb.reading.events.sums import doubt_unlabelled_sums, skip_totals
 from jaxpeb.reading.events.windows import with_every_system, within_dates
@@ -69,9 +69,14 @@ def interpret(tables: Tables, options: Options, account: Account) -> Fleet:
     doubt_runs(records, windows)
     if layout == "counts":
         doubt_unlabelled_sums(table, roles, account)
-    if clash := differing_in_case(records.names):
+    if clash := differing_in(records.names, str.casefold):
         account.doubts.append(
             f"The systems {clash} differ only in letter case, and are kept apart."
+        )
+    if records.register is None and (clash := differing_in(records.names, without_zeros)):
+        account.doubts.append(
+            f"The systems {clash} differ only in zeros, and are kept apart. A --register that "
+            "lists one of them makes them one."
         )
 
     # The fleet.

@@ -330,10 +330,11 @@ def test_skipping_rows_is_not_advised_where_no_system_has_an_end():
 
 @pytest.mark.parametrize("suffix", ["xls", "ods"])
 def test_error_cells_are_errors_in_other_workbooks_too(suffix):
-    with pytest.raises(peb.InputError) as refusal:
-        peb.read_fleet(EPISODES / f"errors.{suffix}", end=9, failure_codes="CM")
-    found = re.findall(r"row (\d).*(#VALUE!|#DIV/0!)", str(refusal.value))
-    assert found == [("5", "#VALUE!"), ("7", "#DIV/0!")]
+    path = EPISODES / f"errors.{suffix}"
+    with pytest.raises(peb.InputError, match=r"row 7.*#DIV/0!"):
+        peb.read_fleet(path, end=9, failure_codes="CM")
+    with pytest.warns(peb.JaxpebWarning, match=r"#VALUE!.*error, first in row 5"):
+        peb.read_fleet(path, end=9, failure_codes="CM", skip_bad_rows=True)
 
 
 def test_a_failure_on_the_first_day_fits_once_the_resolution_is_stated():

@@ -29,7 +29,9 @@ _LAST_SHORT_YEAR = dt.date.today().year % 100 + 10
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"[ T,:]+?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
 # What may follow a time of day: Z, UTC, +00, -05:00 or +0100.
-_ZONE = re.compile(r"(?<=:\d\d)(?:\.0+)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)$", re.IGNORECASE)
+_ZONE = re.compile(
+    r"(?:(?<=:\d\d)|(?<=[ap]m))(?:\.0+)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)$", re.IGNORECASE
+)
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0*)?")
 _PARTS = re.compile(
     r"([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]+(\d+)\.?"

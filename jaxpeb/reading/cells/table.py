@@ -12,6 +12,7 @@ from jaxpeb.errors import InputError
 MOST_BYTES = 500_000_000
 MOST_ROWS = 10_000_000
 MISSING = {"", "na", "n/a", "nan", "null", "none", "-", ".", "*", "?", "#n/a"}
+SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"}
 
 #: The distinct cells in order of appearance, and each cell's position among them.
 Distinct = tuple[np.ndarray, np.ndarray]
@@ -35,6 +36,11 @@ class Table:
         self.columns = [column[chosen] for column in self.columns]
         self.rows = self.rows[chosen]
         self._distinct.clear()
+
+    def replace_column(self, i: int, cells: np.ndarray) -> None:
+        """Make `cells` column i."""
+        self.columns[i] = cells
+        self._distinct.pop(i, None)
 
     def copy(self) -> "Table":
         """One that can lose rows and gain columns while this stays whole."""

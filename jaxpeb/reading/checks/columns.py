@@ -11,7 +11,7 @@ from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import is_order_number, is_place, plain, role_of, unit_of
-from jaxpeb.reading.roles.words import END, PLANNED, RETIREMENTS, WORDS, word_of
+from jaxpeb.reading.roles.words import END, FAILURE, PLANNED, RETIREMENTS, WORDS, YES_NO, word_of
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -26,7 +26,7 @@ _DESCRIPTIVE = _words(
 _KIND = _words("type|kind|class|categ|activity|order|job|work|art$")
 _PERIOD = _words(r"year|month|quarter|week|period|season|^q[1-4]\b|^(19|20)\d\d")
 _NOT_AN_END = _words("clos|complet|finish|warrant|next|last|modif|creat|updat|due|built|manufactur")
-_CANCELLED = _words(r"^(can|cancell?ed|void|rejected|duplicate)$")
+_CANCELLED = _words(r"^(canc?|cncl|cancell?ed|void(ed)?|rejected|duplicate|storniert)$")
 
 # Round choices, which trade a missed doubt against a needless one.
 _MOST_KINDS = 30  # distinct words in a column that can be the kind of work, or the place
@@ -85,6 +85,11 @@ def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
         likely = (
             (text or thing) and repeated and (is_place(own) or (nested and len(records.names) > 2))
         )
+    # Under System there may be words such as Brakes, with the ids in another column.
+    own_are_words = not any(map(str.isdigit, "".join(records.names[:_MOST_KINDS])))
+    are_ids = text and all(re.search(r"\d", shown(x)) for x in labels[:_MOST_KINDS])
+    if own_are_words and are_ids and repeated and 1 < len(records.names) < len(labels):
+        likely = nested = True
     if not likely or is_order_number(header):
         return ""
     return (
@@ -102,6 +107,8 @@ def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
     cancelled = list(filter(_CANCELLED.search, texts))
     if "stat" not in plain(header):  # Elsewhere CAN may be a country or a bus.
         cancelled = [text for text in cancelled if text.casefold() != "can"]
+    if plain(header) != "can" and _CANCELLED.search(plain(header).removeprefix("is")):
+        cancelled = [x for x in texts if word_of(x) == "x" or YES_NO.get(word_of(x)) == FAILURE]
     if cancelled:
         return (
             f"Orders whose {header!r} is {cancelled[0]} count as failures. If none took place, "

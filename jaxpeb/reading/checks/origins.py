@@ -1,7 +1,7 @@
 """Do the times count from age 0? They may be dates, or the records may begin in mid-life."""
 
 import numpy as np
-from scipy.special import gammaincc
+from scipy.special import gammaincc, softmax, stdtr
 
 from jaxpeb.reading.account import choose
 from jaxpeb.reading.cells.dates import date_of, today
@@ -23,6 +23,9 @@ _LEAST_MEDIAN = 1.4  # twice an exponential's. A few systems that ended at a cri
 _PARTS = 40
 _EARLY_FAILURES = 30  # by which a silence is judged
 _FEWEST_EARLIER = 2
+_FEWEST_SYSTEMS = 8  # from whose counts a slope is found
+_LEAST_WEAR = 2.0  # a beta. Below it, the failures of a system are not crowded enough to doubt.
+_LEAST_INFORMATION = 1e-6  # Below it, the ends are equal but for rounding.
 _FEWEST_TIMES = 3
 _MOST_COLUMNS = 30  # that are tried as the start
 
@@ -156,6 +159,10 @@ def _mid_life(records: Records, windows: Windows) -> str:
         return -n[n > 0] * np.log1p(-(until[n > 0] ** beta))
 
     confirm = "--columns start= confirms that they begin at age 0."
+    remedy = (
+        "If the records begin in mid-life, give --start first-row, or name each system's start "
+        f"with --columns start=HEADER; {confirm}"
+    )
     if not windows.clock.dated:
         for header, age in _ages_of_systems(records):
             with np.errstate(invalid="ignore", divide="ignore"):
@@ -166,6 +173,11 @@ def _mid_life(records: Records, windows: Windows) -> str:
                     f"No system has a record before its {header!r}, which reads as steep wear. If "
                     f"its records start there, give {choose('start', header)}; {confirm}"
                 )
+    if mostly_failures and _counts_deny_wear(windows, end):
+        return (
+            "Failures come late in each system's age, which reads as steep wear, yet older systems "
+            f"have hardly more of them. {remedy}"
+        )
     # Steep wear crowds the failures at one age. Late records let some systems fail, and end, at
     # ages at which most others have no record yet.
     first_age = (first * end)[n > 0]
@@ -176,9 +188,44 @@ def _mid_life(records: Records, windows: Windows) -> str:
         return ""
     return (
         f"A typical system has no record in the first {np.median(first[n > 0]):.0%} of its age, "
-        "which reads as steep wear. If the records begin in mid-life, give --start first-row, or "
-        f"name each system's start with --columns start=HEADER; {confirm}"
+        f"which reads as steep wear. {remedy}"
     )
+
+
+def _counts_deny_wear(windows: Windows, end: np.ndarray) -> bool:
+    """Whether the beta of the failure times is far above that of the counts.
+
+    From age 0, a system that ends at T expects T^beta failures, and the two agree.
+    """
+    assert windows.times is not None
+    shares = windows.times / end[windows.failure_system]
+    at_ends = np.sum(shares == 1)
+    shares = shares[(shares > 0) & (shares < 1)]
+    counts = np.bincount(windows.failure_system, minlength=len(end))[end > 0]
+    # Where failures decide the ends, the counts need not grow with them.
+    stopped = max(at_ends, np.sum(counts == counts.max())) > len(counts) / 3
+    if len(counts) < _FEWEST_SYSTEMS or len(shares) < _FEWEST_SYSTEMS or stopped:
+        return False
+    of_times = -1 / np.log(shares).mean()
+    if of_times < _LEAST_WEAR:
+        return False
+    of_counts, variance = _slope_of_counts(counts, np.log(end[end > 0]))
+    t = (of_counts - of_times) / np.sqrt(variance + of_times**2 / len(shares))
+    return bool(of_counts < of_times / 2 and stdtr(len(counts) - 2, t) < _P_VALUE)
+
+
+def _slope_of_counts(counts: np.ndarray, x: np.ndarray) -> tuple[float, float]:
+    """The slope of a Poisson regression on `x`, and a variance that allows for any frailty."""
+    slopes = np.linspace(-_STEEPEST_WEAR, 2 * _STEEPEST_WEAR, 61)
+    observed_mean = np.average(x, weights=counts)
+    slope = np.interp(observed_mean, [softmax(b * x) @ x for b in slopes], slopes)
+    expected = counts.sum() * softmax(slope * x)
+    centred = x - observed_mean
+    information = expected @ centred**2
+    if information < _LEAST_INFORMATION:
+        return slope, np.inf
+    sandwich = np.sum(((counts - expected) * centred) ** 2) / information**2
+    return slope, max(sandwich, 1 / information)
 
 
 def _ages_of_systems(records: Records) -> list[tuple[str, np.ndarray]]:

@@ -8,12 +8,14 @@ import numpy as np
 
 from jaxpeb.data.text import counted, shown
 from jaxpeb.reading.account import exclusion
+from jaxpeb.reading.cells.table import SPREADSHEET_ERRORS
 from jaxpeb.reading.events.codes import Codes
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.words import BLANK, PASSED, word_of
 
 _ALIKE = 0.8  # difflib's ratio, which one slip in a word of five letters still reaches
+_RENEWALS = {"replaced", "renewed", "renewal"}
 _DENIALS = {"no", "non", "not", "without"}
 _BY_CHANCE = 0.005  # A round choice, for a code that is last in every system that has it.
 _MOST_CODES = 100  # that are looked at
@@ -38,7 +40,12 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
         is_flag = len(codes.present) < 2  # Beside one code, a blank means no.
         if word in listed:
             continue
-        if _resembles(word, listed) or _holds(label, listed) or not (word or is_flag):
+        if codes.labels[code] in SPREADSHEET_ERRORS:
+            label = codes.labels[code]
+            remedy = f"It is a spreadsheet's error, first in row {records.table.rows[rows[0]]}"
+        elif word in _RENEWALS:
+            remedy = f"If a new system took its place, give --renewal-codes {quote(label)}"
+        elif _resembles(word, listed) or _holds(label, listed) or not (word or is_flag):
             wider = quote(",".join([*failure_codes, label]))
             remedy = f"If they are failures, give --failure-codes {wider}"
         elif word and _are_last(records, windows, rows):
@@ -59,6 +66,8 @@ def _resembles(word: str, failure_words: set[str]) -> bool:
     for other in failure_words:
         shorter, longer = sorted([word, other], key=len)
         if len(shorter) > 1 and longer.startswith(shorter):
+            return True
+        if len(word) > 2 and sorted(word) == sorted(other):  # Two letters changed places.
             return True
         denies = longer.endswith(shorter) and len(longer) > len(shorter) + 1
         if not denies and difflib.SequenceMatcher(None, word, other).ratio() >= _ALIKE:

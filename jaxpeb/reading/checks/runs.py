@@ -48,8 +48,7 @@ def doubt_runs(records: Records, windows: Windows) -> None:
     mean_gap = np.maximum(exposure / np.maximum(counts, 1), _TINY)[records.system]
     doubts = (_ties(records, i, rows, windows.row_time, mean_gap) for i in records.spare())
     doubt = next(filter(None, doubts), "")
-    if not doubt and records.options.merge_within is None:
-        doubt = _runs(records, rows, windows.row_time, mean_gap)
+    doubt = doubt or _runs(records, rows, windows.row_time, mean_gap)
     if doubt:
         records.account.doubts.append(f"{doubt} --columns incident= confirms that they are not.")
 

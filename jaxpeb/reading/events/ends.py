@@ -1,7 +1,10 @@
 """The ends of the systems whose own rows give none."""
 
+import datetime as dt
+
 import numpy as np
 
+from jaxpeb.reading.cells.dates import looks_like_years
 from jaxpeb.reading.events.clock import Clock
 from jaxpeb.reading.events.records import Records
 
@@ -33,11 +36,23 @@ def supply_ends(
         _complain(records, clock, endless)
         return stop, retired
     if isinstance(options.end, float):
+        if doubt := end_as_year(records, clock):
+            records.account.doubts.append(f"The {doubt}; --time-unit days confirms the age.")
         return np.where(endless, options.end, stop), retired
     last = last_row if options.end == "last-row" else last_failure
     what = "a row" if options.end == "last-row" else "a failure"
     records.complain_of_systems(endless & np.isnan(last), f"it has neither an end nor {what}")
     return np.where(endless, last, stop), retired
+
+
+def end_as_year(records: Records, clock: Clock) -> str:
+    """Words for an --end such as 2024 beside dates, which is an age; or ""."""
+    end = records.options.end
+    if not clock.dated or not isinstance(end, float) or not looks_like_years(np.array([end])):
+        return ""
+    if records.options.time_unit not in (None, "months", "years") or end > dt.date.today().year + 1:
+        return ""
+    return f"--end {end:g} is an age. If it is a year, give --end {end:g}-12-31"
 
 
 def _complain(records: Records, clock: Clock, endless: np.ndarray) -> None:

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxpeb.data.text import counted
+from jaxpeb.data.fleet import Actions
+from jaxpeb.data.text import counted, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates, to_days
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
@@ -16,6 +17,8 @@ from jaxpeb.reading.roles.headers import role_of, unit_of
 
 _OUTAGE_END = re.compile(r"(malfunction|outage|down ?time|repair).?end|restor|finish", re.I)
 _OUTAGE_LENGTH = re.compile(r"down ?time|outage", re.I)
+_NO_INCIDENT = {"tbd", "tba", "tbc", "unknown", "pending"}
+_FEWEST_FAR = 5  # A round choice. One true incident may drag on, but not so often.
 _SLACK = 1e-9  # relative. An age from dates carries a rounding error.
 
 
@@ -32,10 +35,13 @@ def merge_rows(records: Records, windows: Windows) -> Windows:
 
     # A row with a frequency is listed once for each of its failures.
     rows = windows.failure_row[np.diff(windows.failure_row, prepend=-1) != 0]
+    rows = np.append(windows.opening_rows, rows)
+    rows = rows[np.argsort(records.system[rows], kind="stable")]
     first = np.arange(len(rows))  # For each of those, the one that begins its failure.
     if by_incident:
         first = _first_of_each(_incidents(records, rows))
         _note(records, f"{records.header('incident')} as incident", first, before=len(rows))
+        _doubt_long_incidents(records, windows, rows, first)
     if within is not None:
         before = len(np.unique(first))
         follows = np.flatnonzero(_follows_closely(records, windows, rows, within))
@@ -53,7 +59,47 @@ def merge_rows(records: Records, windows: Windows) -> Windows:
         times=windows.times[kept],
         failure_row=windows.failure_row[kept],
         first_row=first_row,
+        renewals=_single_renewals(records, windows, first_row),
     )
+
+
+def _single_renewals(records: Records, windows: Windows, first_row: np.ndarray) -> Actions:
+    """Without those that repeat the one before: in the same failure, or within --merge-within."""
+    assert windows.row_time is not None
+    system, time = windows.renewals
+    if len(time) < 2:
+        return windows.renewals
+    moments = records.system + 1j * np.nan_to_num(windows.row_time, posinf=0)
+    order = np.argsort(moments)
+    row = order[np.searchsorted(moments[order], system + 1j * time)]
+    close = np.diff(time) <= (records.options.merge_within or 0) * (1 + _SLACK)
+    repeats = (np.diff(system) == 0) & (close | (np.diff(first_row[row]) == 0))
+    if repeats.any():
+        records.account.notes.append(f"{counted(repeats.sum(), 'repeated renewal')} merged")
+    kept = np.append(True, ~repeats)
+    return Actions(system[kept], time[kept])
+
+
+def _doubt_long_incidents(
+    records: Records, windows: Windows, rows: np.ndarray, first: np.ndarray
+) -> None:
+    """A word such as TBD, for no incident, would tie rows that lie as far apart as failures do."""
+    assert windows.row_time is not None
+    time = windows.row_time[rows]
+    between = np.diff(time)[(np.diff(records.system[rows]) == 0) & (np.diff(first) != 0)]
+    if not between.any():
+        return
+    order = np.argsort(first, kind="stable")
+    far = (np.diff(first[order]) == 0) & (np.diff(time[order]) > np.median(between[between > 0]))
+    i = records.roles.take("incident")
+    labels, codes = records.table.distinct(i)
+    uses = np.bincount(codes[rows[order][1:][far]], minlength=1)
+    if uses.max() >= _FEWEST_FAR and _keys(labels[[uses.argmax()]])[0]:
+        records.account.doubts.append(
+            f"The {records.table.headers[i]!r} {shown(labels[uses.argmax()])} ties "
+            f"{uses.max():,} rows to others that lie as far away as failures do. If it stands for "
+            "no incident, make it blank."
+        )
 
 
 def parents(records: Records, i: int) -> np.ndarray:
@@ -82,8 +128,8 @@ def parents(records: Records, i: int) -> np.ndarray:
 
 
 def _keys(labels: np.ndarray) -> list[str]:
-    """Exports write "no incident" as a blank, or as 0."""
-    return [key_of(label).lstrip("0") for label in labels]
+    """Exports write "no incident" as a blank, as 0, or as a word."""
+    return ["" if key in _NO_INCIDENT else key.lstrip("0") for key in map(key_of, labels)]
 
 
 def _incidents(records: Records, rows: np.ndarray) -> np.ndarray:

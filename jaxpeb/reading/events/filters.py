@@ -1,6 +1,5 @@
 """--where and --exclude: which rows can be failures, and which systems are kept."""
 
-import re
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,13 +8,11 @@ import numpy as np
 from jaxpeb.data.text import Cell, counted, shown
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.account import Account, listed
-from jaxpeb.reading.cells.table import MISSING, Table
-from jaxpeb.reading.events.records import Records
+from jaxpeb.reading.cells.table import MISSING, SPREADSHEET_ERRORS, Table
+from jaxpeb.reading.events.records import Records, without_zeros
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.roles import locate
 from jaxpeb.reading.roles.words import BLANK, FAILURE, MAINTENANCE, PASSED, RENEWAL, UNKNOWN
-
-_WHOLE_FLOAT = re.compile(r"(?<=\d)\.0+$")
 
 
 class Filter(NamedTuple):
@@ -52,16 +49,23 @@ class Filter(NamedTuple):
                 raise InputError(words)
             account.doubts.append(f"{words} Check its spelling.")
         wanted = set(map(key_of, self.values))
+        errors = [x for x in labels if x in SPREADSHEET_ERRORS and key_of(x) not in wanted]
+        if errors and self.flag == "--where":
+            row = table.rows[np.argmax(labels[codes] == errors[0])]
+            account.doubts.append(
+                f"In row {row}, {self.header!r} is {errors[0]}, a spreadsheet's error, which "
+                f"{self.flag} leaves out. Correct it, or list it among the values to keep."
+            )
         matches = np.array([key_of(label) in wanted for label in labels], bool)[codes]
         return ~matches if self.flag == "--where" else matches
 
 
 def key_of(cell: Cell) -> str:
-    """A value as it is compared: in any letter case, with 7.0 as 7, and a missing one as ""."""
+    """A value as it is compared: in any letter case, with 07 as 7, and a missing one as ""."""
     text = shown(cell).casefold()
     if text in MISSING or text == BLANK:
         return ""
-    return {"true": "1", "false": "0"}.get(text) or _WHOLE_FLOAT.sub("", text)
+    return {"true": "1", "false": "0"}.get(text) or without_zeros(text)
 
 
 def filters_of(options: Options) -> list[Filter]:

@@ -20,7 +20,7 @@ from jaxpeb.reading.events.codes import (
     renewals,
     retirements,
 )
-from jaxpeb.reading.events.ends import supply_ends
+from jaxpeb.reading.events.ends import end_as_year, supply_ends
 from jaxpeb.reading.events.frequencies import frequencies
 from jaxpeb.reading.events.intervals import spells
 from jaxpeb.reading.events.records import Records
@@ -128,8 +128,10 @@ def _from_rows(
 ) -> Windows:
     if records.options.end == "last-row":
         kinds = _last_rows_as_ends(records, time, kinds, flagged=codes is not None)
+    opening = np.zeros(0, int)
     if records.options.from_first_row:
-        kinds = _first_failures_as_starts(records, time, kinds)
+        opening = _opening_failures(records, time, kinds)
+        kinds[opening] = PASSED
     kinds, repeats, copies = frequencies(records, kinds, time)
     account_for(codes, kinds)
     repeats = np.where(np.isnan(time), 0, repeats).astype(np.int64)
@@ -146,12 +148,13 @@ def _from_rows(
         copies=copies,
         row_time=time,
         row_kinds=kinds,
+        opening_rows=opening,
         renewals=renewals(codes, time),
     )
 
 
-def _first_failures_as_starts(records: Records, time: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """A failure that opens the observation was not observed: the wait for it is unknown."""
+def _opening_failures(records: Records, time: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The rows whose failure opens the observation. The wait for it is unknown, so it is none."""
     first = np.full(len(records.names), np.nan)
     np.fmin.at(first, records.system, time)
     opens = (kinds == FAILURE) & (time == first[records.system])
@@ -161,7 +164,7 @@ def _first_failures_as_starts(records: Records, time: np.ndarray, kinds: np.ndar
     if np.isnan(first).any():
         note += ", and the others have no exposure"
     records.account.notes.append(note)
-    return np.where(opens, PASSED, kinds)
+    return np.flatnonzero(opens)
 
 
 def _last_rows_as_ends(
@@ -263,7 +266,8 @@ def _complain(
     """`Records.complain` for the `chosen` events, of which several may share a `row`."""
     if chosen.any():
         by_row = np.zeros((len(values), len(records)))
-        by_row[:, row[chosen]] = [x[chosen] for x in values]
+        for of_rows, of_events in zip(by_row, values, strict=True):
+            of_rows[row[chosen]] = of_events[chosen]
         records.complain(np.unique(row[chosen]), problem, *by_row)
 
 
@@ -312,6 +316,8 @@ def _second_limit_hint(records: Records) -> str:
 
 
 def _late_hint(records: Records, clock: Clock) -> str:
+    if doubt := end_as_year(records, clock):
+        return f"; the {doubt}"
     numbers = not clock.dated and "time" in records.roles.used and "stop" not in clock.values
     gaps = (
         numbers

@@ -5,7 +5,7 @@ from shlex import quote
 import numpy as np
 
 from jaxpeb.errors import InputError
-from jaxpeb.reading.cells.dates import looks_like_dates
+from jaxpeb.reading.cells.dates import looks_like_dates, looks_like_years
 from jaxpeb.reading.cells.numbers import to_numbers
 from jaxpeb.reading.events import histories, intervals
 from jaxpeb.reading.events.records import Records
@@ -173,6 +173,9 @@ def _no_layout(records: Records) -> str:
     else:
         missing.append("time, date, or count with exposure")
     dated = [table.headers[i] for i in roles.unknown() if looks_like_dates(table.columns[i])]
+    dated = dated or [
+        x for x, y in zip(table.headers, table.columns, strict=True) if looks_like_years(y)
+    ]
     example = f"date={quote(dated[0])}" if len(dated) == 1 else "system=Unit,time=Age,event=Flag"
     return (
         f"The columns fit no layout. Missing: the {'; the '.join(missing)}. Name them with "

@@ -20,6 +20,8 @@ from jaxpeb.reading.roles.roles import Roles
 
 _MOST_SHOWN = 25  # rows with one problem: a round choice, about a screenful
 _ERROR = re.compile(r"#[A-Z][A-Z0-9/_]+[!?]?")  # such as #REF! and #DIV/0!
+# Those before the digits of an id, or of a part of one; and those after its point.
+_ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:\.0+)?(?:/|$))|(?<=\d)\.0+(?=/|$)")
 
 #: Whether a cell may be blank: one answer for all rows, or a mask.
 MayBeBlank = bool | np.ndarray
@@ -263,3 +265,8 @@ def identify(table: Table, columns: list[int]) -> tuple[np.ndarray, np.ndarray]:
     if len(set(names)) < len(names):  # "a/b" with "c" is not "a" with "b/c".
         names = np.array([repr(each) for each in ids], object)
     return names, system.astype(np.int64)
+
+
+def without_zeros(name: str) -> str:
+    """An id as a spreadsheet would keep it: 007 and 7.0 are 7."""
+    return _ZEROS.sub("", name)

@@ -1,7 +1,6 @@
 """The register: one row for each system, also for those that the log never mentions."""
 
 import collections
-import re
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +12,8 @@ from jaxpeb.reading.cells.dates import looks_like_dates, looks_like_years, momen
 from jaxpeb.reading.cells.sources import Source, open_table
 from jaxpeb.reading.cells.table import Table, factorise
 from jaxpeb.reading.events.filters import Filter
-from jaxpeb.reading.events.records import Records, identify
+from jaxpeb.reading.events.records import Records, identify, without_zeros
+from jaxpeb.reading.events.reused_ids import end_at_successors, number_lives
 from jaxpeb.reading.events.sums import skip_totals
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.content import MOST_CODES, assign_retirement
@@ -22,7 +22,6 @@ from jaxpeb.reading.roles.roles import Roles, locate
 from jaxpeb.reading.roles.words import START, WORDS, word_of
 
 _FACTS = ("in_service", "retired", "start", "stop", "exposure", "other")
-_LEADING_ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:/|$))")  # of an id, or of a part of one
 Choices = dict[str, list[str]]
 
 
@@ -79,12 +78,16 @@ def join(records: Records, table: Table, chosen: Choices, filters: list[Filter])
     if "system" not in chosen:
         roles = Roles(table.headers, chosen | {"system": _ids(records, table)})
     assign_retirement(table, roles)
+    ids_in_turn = _take_date_from_ids(table, roles)
     _assign_in_service(table, roles, records)
     skip_totals(table, Roles(table.headers, {"system": [roles.header("system")]}), account)
     if order := records.options.register_dates:
         _read_dates(table, order)
     roles.take("system")
     _restore_zeros(records, identify(table, roles.used["system"])[0])
+    if ids_in_turn:
+        successor = number_lives(records, table, roles.used["system"], *roles.best("in_service"))
+        end_at_successors(table, _column_of_ends(table, roles), successor)
     _select(records, table, roles, filters)
     register = Records(table, roles, records.options, account, "register row")
     repeated = np.ones(len(register), bool)
@@ -111,14 +114,34 @@ def join(records: Records, table: Table, chosen: Choices, filters: list[Filter])
     )
 
 
+def _take_date_from_ids(table: Table, roles: Roles) -> bool:
+    """Whether the user joined the in-service date to the ids. It then gets its own role."""
+    ids = roles.candidates("system")
+    dated = [i for i in ids if looks_like_dates(table.columns[i])]
+    if len(dated) != 1 or len(ids) < 2:
+        return False
+    roles.assign("in_service", *dated)
+    return True
+
+
+def _column_of_ends(table: Table, roles: Roles) -> int:
+    """That of the retirement dates or the stops; a blank one is added if there is none."""
+    if not roles.has("retired", "stop"):
+        table.columns.append(np.full(len(table.rows), "", object))
+        table.headers.append("succeeded")
+        roles.headers.append("succeeded")
+        roles.assign("retired", len(table.headers) - 1)
+    return roles.best(roles.first("retired", "stop"))[0]
+
+
 def _read_dates(table: Table, order: str) -> None:
     """Make the register's dates those of no order, so that the log may have another."""
     for i, cells in enumerate(table.columns):
         if looks_like_dates(cells):
             (days,) = to_days([cells], order)
-            table.columns[i] = cells.copy()
-            table.columns[i][~np.isnan(days)] = list(map(moment_of, days[~np.isnan(days)]))
-    table.keep(np.ones(len(table.rows), bool))  # It forgets the distinct cells.
+            moments = cells.copy()
+            moments[~np.isnan(days)] = list(map(moment_of, days[~np.isnan(days)]))
+            table.replace_column(i, moments)
 
 
 def _restore_zeros(records: Records, listed_ids: np.ndarray) -> None:
@@ -128,10 +151,10 @@ def _restore_zeros(records: Records, listed_ids: np.ndarray) -> None:
         return
     spellings = collections.defaultdict(list)
     for name in listed_ids:
-        spellings[_LEADING_ZEROS.sub("", name)].append(name)
+        spellings[without_zeros(name)].append(name)
     names = records.names.copy()
     for i, name in enumerate(records.names):
-        found = spellings.get(_LEADING_ZEROS.sub("", name), [])
+        found = spellings.get(without_zeros(name), [])
         if name not in known and len(found) == 1:
             names[i] = found[0]
     if changed := np.sum(names != records.names):
@@ -166,10 +189,13 @@ def _twice_hint(records: Records, register: Records) -> str:
         tells_apart = register.changes(i).any() and not looks_like_dates(register.table.columns[i])
         if tells_apart and locate(header, records.table.headers):
             return f"if ids repeat by {header}, give {choose('system', f'{header}+{own}')}"
-    return (
-        "if it moved, or its id was used again, --skip-bad-rows keeps its first row, and "
-        "--renewal-codes starts a new system at a row of the log"
+    moved = (
+        "if it moved, --skip-bad-rows keeps its first row, and its failures up to that one's end"
     )
+    if not register.roles.has("in_service"):
+        return moved
+    with_date = f"{register.roles.header('system')}+{register.roles.header('in_service')}"
+    return f"{moved}; if its id was used again, give {choose('register_system', with_date)}"
 
 
 def _ids(records: Records, table: Table) -> list[str]:
@@ -180,9 +206,9 @@ def _ids(records: Records, table: Table) -> list[str]:
     known = set(records.names)
     shared = [len(known.intersection(identify(table, [i])[0])) for i in range(len(table.headers))]
     if not max(shared):
-        known = {_LEADING_ZEROS.sub("", name) for name in known}
+        known = {without_zeros(name) for name in known}
         columns = (identify(table, [i])[0] for i in range(len(table.headers)))
-        shared = [sum(_LEADING_ZEROS.sub("", x) in known for x in ids) for ids in columns]
+        shared = [sum(without_zeros(x) in known for x in ids) for ids in columns]
     if not max(shared) or shared.count(max(shared)) > 1:
         raise InputError(
             f"No one column of the register holds the log's ids, such as {records.names[0]!r}. "

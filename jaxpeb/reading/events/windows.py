@@ -25,6 +25,7 @@ class Windows:
         copies: How many systems each one stands for.
         first_record: For each system, the age of its first row that is no start or end.
         row_time, row_kinds: The age and the kind of each row, where each is one event.
+        opening_rows: The failures that only mark a start. A later row may still continue one.
         first_row: For each row, the one that begins its failure, if any were merged.
         renewals: Where a system was replaced by a new one.
     """
@@ -44,6 +45,7 @@ class Windows:
     first_record: np.ndarray | None = None
     row_time: np.ndarray | None = None
     row_kinds: np.ndarray | None = None
+    opening_rows: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
     first_row: np.ndarray | None = None
     renewals: Actions = field(default_factory=Actions.none)
 
