@@ -11,6 +11,8 @@ import pandas as pd
 
 import jaxpeb as peb
 from jaxpeb.estimation.problem import Problem
+from jaxpeb.estimation.solution import Solution
+from jaxpeb.estimation.status import Status
 from jaxpeb.models.packed.blocks import FleetBlocks
 from jaxpeb.models.registry import resolve
 from jaxpeb.models.specification import Specification
@@ -55,11 +57,16 @@ def report(name: str, problem: Problem) -> None:
     count, size = problem.blocks.count, len(problem.spec.parameters)
     first = problem.maximise(np.arange(count), np.full((size, count), np.nan))
     screened, searched = problem.solve().solution, problem.solve(thorough=True).solution
-    with np.errstate(invalid="ignore"):
-        once, missed = (np.sum(searched.loglik - x.loglik > 1e-5) for x in (first, screened))
+
+    def misses(found: Solution) -> int:
+        # Two runs towards infinity stop at different places, and neither gives an estimate.
+        both_endless = (found.status == Status.NO_MAXIMUM) & (searched.status == Status.NO_MAXIMUM)
+        with np.errstate(invalid="ignore"):
+            return int(np.sum((searched.loglik - found.loglik > 1e-5) & ~both_endless))
+
     print(
         f"{name:42} {count:7,} fleets, {first.multimodal.mean():4.0%} searched; "
-        f"one climb misses {once:4}, the screen misses {missed}"
+        f"one climb misses {misses(first):4}, the screen misses {misses(screened)}"
     )
 
 
