@@ -40,7 +40,7 @@ def read_tables(tables: Tables, options: Options, *, skip_bad_rows: bool) -> Rea
             return Reading(interpret(_without(tables, account.skipped), options, account), account)
         except InputError as error:
             refusal = str(error)
-            bad = error.rows if isinstance(error, BadRows) else []
+            bad = error.rows() if isinstance(error, BadRows) else []
         if not skipped:
             _advise_other_ids(tables, options, refusal, bad)
         for row in bad:

@@ -4,13 +4,15 @@ import csv
 import io
 import itertools
 import re
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from jaxpeb.data.text import Cell, counted
 from jaxpeb.errors import InputError
-from jaxpeb.reading.cells.table import Table, check_rows
+from jaxpeb.reading.cells.table import Distinct, Factoriser, Table, check_rows
 
 # Round choices. Rows are turned into columns in chunks, so that they are never all held twice.
 _ROWS_AT_ONCE = 2048
@@ -120,7 +122,8 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     columns, numbers, skipped = _columns(itertools.chain(body, filled), len(header), is_skipped)
     if skipped:
         notes.append(f"{skipped} comment or repeated header rows skipped")
-    return Table(header, columns, numbers, notes=notes, units=units)
+    table = Table.of_distinct(header, columns, numbers)
+    return replace(table, notes=notes, units=units)
 
 
 def _are_units(cells: Sequence[Cell], below: Sequence[Cell]) -> bool:
@@ -144,12 +147,11 @@ def _header_position(top: list[Row], score: Score) -> int:
 
 def _columns(
     rows: Iterator[Row], width: int, is_skipped: Callable[[Sequence[Cell]], bool]
-) -> tuple[list[np.ndarray], np.ndarray, int]:
+) -> tuple[list[Distinct], np.ndarray, int]:
     """The cells by column, the numbers of their rows, and how many rows were skipped."""
-    numbers = []
+    numbers = array("q")
     skipped = 0
-    columns: list[list[Cell]] = [[] for _ in range(width)]
-    texts: list[dict[str, str]] = [{} for _ in range(width)]
+    columns = [Factoriser() for _ in range(width)]
     while chunk := list(itertools.islice(rows, _ROWS_AT_ONCE)):
         kept = []
         for number, cells in chunk:
@@ -158,14 +160,9 @@ def _columns(
                 continue
             numbers.append(number)
             kept.append(cells if len(cells) == width else _to_width(number, cells, width))
-        for column, known, cells in zip(columns, texts, zip(*kept, strict=True), strict=False):
-            # Equal texts share one object, which takes a fraction of the memory.
-            column += [
-                known.setdefault(text := cell.strip(), text) if isinstance(cell, str) else cell
-                for cell in cells
-            ]
-    arrays = [np.fromiter(column, object, len(column)) for column in columns]
-    return arrays, np.array(numbers), skipped
+        for column, cells in zip(columns, zip(*kept, strict=True), strict=False):
+            column.extend([cell.strip() if isinstance(cell, str) else cell for cell in cells])
+    return [column.distinct() for column in columns], np.array(numbers), skipped
 
 
 def _to_width(number: int, cells: Sequence[Cell], width: int) -> list[Cell]:

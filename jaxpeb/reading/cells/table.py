@@ -1,6 +1,7 @@
 """Cells by column."""
 
 import itertools
+from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -31,6 +32,12 @@ class Table:
     units: dict[int, str] = field(default_factory=dict)  # from a row under the header
     _distinct: dict[int, Distinct] = field(default_factory=dict)
 
+    @classmethod
+    def of_distinct(cls, headers: list[str], columns: list[Distinct], rows: np.ndarray) -> "Table":
+        """One from factorised columns. Equal cells share an object, which saves most memory."""
+        cells = [labels[codes] for labels, codes in columns]
+        return cls(headers, cells, rows, _distinct=dict(enumerate(columns)))
+
     def keep(self, chosen: np.ndarray) -> None:
         """Drop every row but the `chosen` ones."""
         self.columns = [column[chosen] for column in self.columns]
@@ -59,14 +66,29 @@ class Table:
         return labels
 
 
+class Factoriser:
+    """Numbers a column's cells as they arrive: equal cells get one number."""
+
+    def __init__(self) -> None:
+        self._places: dict[Cell, int] = defaultdict(itertools.count().__next__)
+        self._codes = [np.zeros(0, np.int32)]
+
+    def extend(self, cells: list[Cell]) -> None:
+        """Add the next cells."""
+        self._codes.append(np.fromiter(map(self._places.__getitem__, cells), np.int32, len(cells)))
+
+    def distinct(self) -> Distinct:
+        """The distinct cells so far, and each cell's position among them."""
+        return np.fromiter(self._places, object, len(self._places)), np.concatenate(self._codes)
+
+
 def factorise(cells: np.ndarray) -> Distinct:
     """The distinct cells in order of appearance, and each cell's position among them."""
     if cells.dtype != object:
         cells = np.where(np.isnan(cells), "", cells.astype(object))
-    listed = cells.tolist()
-    places = dict(zip(dict.fromkeys(listed), itertools.count()))
-    codes = np.fromiter(map(places.__getitem__, listed), np.int32, len(listed))
-    return np.fromiter(places, object, len(places)), codes
+    factoriser = Factoriser()
+    factoriser.extend(cells.tolist())
+    return factoriser.distinct()
 
 
 def is_blank(column: np.ndarray) -> np.ndarray:

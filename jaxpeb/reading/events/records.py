@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from datetime import timedelta
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,16 +28,27 @@ _ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:\.0+)?(?:/|$))|(?<=\d)\.0+(?=/|$)")
 MayBeBlank = bool | np.ndarray
 
 
+class Blame(NamedTuple):
+    """The numbers of the rows that have one problem, in the "log" or the "register"."""
+
+    table: str
+    rows: np.ndarray
+    problem: str
+
+
 class BadRows(InputError):
-    """Problems of single rows, or of a few systems, without which the rest might read.
+    """Problems of single rows, or of a few systems, without which the rest might read."""
 
-    Attributes:
-        rows: All of them, where the message has only the first.
-    """
-
-    def __init__(self, message: str, rows: list[Skipped]) -> None:
+    def __init__(self, message: str, blames: list[Blame]) -> None:
         super().__init__(message)
-        self.rows = rows
+        self._blames = blames
+
+    def rows(self) -> list[Skipped]:
+        """All of them, where the message has only the first. A million take seconds to list."""
+        found = []
+        for table, rows, problem in self._blames:
+            found += [Skipped(table, row, problem) for row in rows.tolist()]
+        return found
 
 
 class Records:
@@ -166,10 +178,10 @@ class Records:
         """Whether no problem has been noted."""
         return not self._problems
 
-    def finish(self, of_log: Sequence[Skipped] = ()) -> None:
+    def finish(self, of_log: Sequence[Blame] = ()) -> None:
         """Raise one error with every problem noted so far. A register's has those `of_log` too."""
         if self.register is not None and not self.register.is_clean:
-            self.register.finish(self._bad_rows())
+            self.register.finish(self._blames())
         if not self._problems:
             return
         lines = [
@@ -181,18 +193,15 @@ class Records:
         if self._unshown:
             lines.append(f"  and {self._unshown:,} more like these")
         head = f"The data have {counted(count, 'problem')}; correct and read again:"
-        rows = [*self._bad_rows(), *of_log]
+        blames = [*self._blames(), *of_log]
         self._problems = []
         self._bad = []
         self._unshown = 0
-        raise BadRows("\n".join([head, *lines]), rows)
+        raise BadRows("\n".join([head, *lines]), blames)
 
-    def _bad_rows(self) -> list[Skipped]:
+    def _blames(self) -> list[Blame]:
         table = "log" if self._place == "row" else "register"
-        found = []
-        for positions, problem in self._bad:
-            found += [Skipped(table, row, problem) for row in self.table.rows[positions].tolist()]
-        return found
+        return [Blame(table, self.table.rows[at], problem) for at, problem in self._bad]
 
     def decide_mark(self, columns: list[np.ndarray]) -> None:
         """Decide the decimal mark from `columns`, if it is still open."""
