@@ -23,9 +23,8 @@ from jaxpeb.models.interface.posterior import Columns, SystemPosteriors
 _MOST_DRAWS = 4096
 _FEWEST_DRAWS = 256
 _VARIATES = 2**21  # draws times systems, between those two
-_DRAWS_OF_A_NODE = (
-    32  # The parameters cost far more to draw at, and a ranking depends less on them.
-)
+# The parameters cost far more to draw at, and a ranking depends less on them.
+_DRAWS_OF_A_NODE = 32
 _FEWEST_NODES = 32
 # Factors that are equal in theory are drawn with a relative noise of 1e-6.
 _TIE = 1e-4
@@ -75,10 +74,16 @@ def chances(drawn: np.ndarray, weight: np.ndarray) -> Columns:
         weight: (entries,): how much each counts in the mean. One with 0 is not ranked.
     """
     ranked = weight > 0
-    drawn = np.nan_to_num(drawn[:, ranked])
-    mean = np.average(drawn, axis=1, weights=weight[ranked], keepdims=True)
-    worst = drawn >= drawn.max(axis=1, keepdims=True) * (1 - _TIE)
+    above_mean = np.zeros(ranked.sum())
+    worst = np.zeros(ranked.sum())
+    # In parts, since each copy of a large fleet's draws takes hundreds of megabytes.
+    for part in np.array_split(drawn, 1 + drawn.size // _VARIATES):
+        values = np.nan_to_num(part[:, ranked])
+        mean = np.average(values, axis=1, weights=weight[ranked], keepdims=True)
+        above_mean += (values > mean * (1 + _TIE)).sum(axis=0)
+        highest = values >= values.max(axis=1, keepdims=True) * (1 - _TIE)
+        worst += (highest / highest.sum(axis=1, keepdims=True)).sum(axis=0)
     found = np.full((2, len(weight)), np.nan)
-    found[0, ranked] = (drawn > mean * (1 + _TIE)).mean(axis=0)
-    found[1, ranked] = (worst / worst.sum(axis=1, keepdims=True)).mean(axis=0)
+    found[0, ranked] = above_mean / len(drawn)
+    found[1, ranked] = worst / len(drawn)
     return {"p_above_mean": found[0], "p_worst": found[1]}
