@@ -25,8 +25,13 @@ def found_resolution(fleet: Fleet) -> float:
         step = np.gcd.reduce(seconds, initial=_SECONDS_IN_A_DAY)
         if step > 1:
             return float(step / _SECONDS_IN_A_DAY / calendar.days_per_unit)
+    return common_step(fleet.times)
+
+
+def common_step(values: np.ndarray) -> float:
+    """The largest decimal step of which all `values` are multiples; 0 if they seem exact."""
     for decimals in range(_MOST_DECIMALS + 1):
-        scaled = fleet.times * 10**decimals
+        scaled = values * 10**decimals
         if scaled.max() > _LARGEST_WHOLE:
             break
         whole = scaled.round()

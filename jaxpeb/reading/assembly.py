@@ -15,18 +15,15 @@ from jaxpeb.data.text import counted, restore, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import ColumnUse
 from jaxpeb.reading.cells.dates import looks_like_dates
-from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
+from jaxpeb.reading.cells.numbers import decimal_mark, is_numeric, to_numbers
 from jaxpeb.reading.cells.table import is_missing
+from jaxpeb.reading.events.amounts import is_amount, summed
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import plain
 from jaxpeb.reading.roles.words import FAILURE, RETIREMENTS, YES_NO, word_of
 
 _BAND = re.compile(r"\d+ ?(-|–|to) ?\d+|\d+ ?(\+|or more)|(>=?|≥) ?\d+")
-# A merged failure has the sum of these columns, and its first row's value of any other.
-_AMOUNT = re.compile(
-    r"cost|price|amount|spend|expense|kosten|co[uû]t|down ?time|labou?r|[$€£¥]", re.I
-)
 
 
 class _Typed(NamedTuple):
@@ -206,15 +203,27 @@ def _by_window(
 
 
 def _by_failure(records: Records, i: int, typed: _Typed, windows: Windows) -> np.ndarray:
+    """Column i at each failure. A merged one has its first row's cell, or the sum of amounts."""
     blank = "" if typed.values.dtype == object else np.nan
     values = np.where(typed.missing, blank, typed.values).astype(typed.values.dtype)
     _, codes = records.table.distinct(i)
     by_row = values[codes]
-    is_amount = values.dtype != object and _AMOUNT.search(records.table.headers[i])
-    if windows.first_row is not None and is_amount:
-        known = np.bincount(windows.first_row, ~np.isnan(by_row)) > 0
-        by_row = np.where(known, np.bincount(windows.first_row, np.nan_to_num(by_row)), np.nan)
-    return by_row[windows.failure_row]
+    first_row = windows.first_row
+    if first_row is None or not is_numeric(records.table.labels(i)):
+        return by_row[windows.failure_row]
+
+    numbers = _typed(records, i, categorical=False)
+    header = records.table.headers[i]
+    if numbers.values.dtype == object or not is_amount(records, i, numbers.values[codes], windows):
+        return by_row[windows.failure_row]
+    records.account.notes.append(f"{header} summed over merged rows")
+    sums = summed(numbers.values[codes], first_row)
+    # A cell that is no number stays in sight, so that a use as costs is refused.
+    bad = np.flatnonzero(numbers.bad[codes] & np.isin(first_row, windows.failure_row))
+    if len(bad):
+        sums = np.array(["" if np.isnan(x) else shown(x) for x in sums], object)
+        sums[first_row[bad]] = by_row[bad]
+    return sums[windows.failure_row]
 
 
 def _flagged_as_retired(records: Records, windows: Windows) -> np.ndarray:

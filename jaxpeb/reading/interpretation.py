@@ -12,7 +12,8 @@ from jaxpeb.reading.checks import rivals, times
 from jaxpeb.reading.checks.passed_codes import doubt_passed_codes
 from jaxpeb.reading.checks.runs import doubt_runs
 from jaxpeb.reading.events.episodes import merge_rows
-from jaxpeb.reading.events.filters import apply_filters, divide_filters
+from jaxpeb.reading.events.filters import apply_filters, divide_filters, filters_of
+from jaxpeb.reading.events.in_service import assign_in_log
 from jaxpeb.reading.events.layouts import READERS, assign_limits, choose_layout
 from jaxpeb.reading.events.records import Records, without_zeros
 from jaxpeb.reading.events.register import divide_choices, join
@@ -44,12 +45,15 @@ def interpret(tables: Tables, options: Options, account: Account) -> Fleet:
     roles = Roles(table.headers, options.columns)
     try:
         assign_by_content(table, roles, options)
+        for each in filters_of(options):
+            each.check(table, account)
         skip_totals(table, roles, account)
 
         # Events.
         records = Records(table, roles, options, account)
         if tables.register is not None:
             join(records, tables.register.copy(), choices, filters)
+        assign_in_log(records)
         assign_limits(records)
         layout = tables.layout or choose_layout(records)
         apply_filters(records, layout)

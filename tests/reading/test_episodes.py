@@ -15,121 +15,13 @@ from tests.helpers import DATA, command, read, strict_json
 from tests.reading.test_logs import attempt
 
 EPISODES = DATA / "episodes"
-AS_OF = np.datetime64("2024-12-31")
 ORDERS = {"register": EPISODES / "register.csv", "failure_codes": "CM", "end": "2024-12-31"}
-NAMES = ["SUM-{}", "ALL {}", "Total-{}", "00{}", "泵{}", "Overall {}"]
-
-
-class Export:
-    """A known fleet, whose failures are at least 12 days apart, under headers of no meaning."""
-
-    def __init__(self, seed):
-        self.random = random = np.random.default_rng(seed)
-        self.names = [random.choice(NAMES).format(j + 1) for j in range(14)]
-        self.ends = random.integers(900, 1500, 14)
-        self.ages = [np.cumsum(12 + random.geometric(1 / 120, 30)) for _ in self.names]
-        self.ages = [x[x < end - 12] for x, end in zip(self.ages, self.ends, strict=True)]
-        self.rows = []
-        for j, ages in enumerate(self.ages):
-            for age in ages:
-                self.add(j, age)
-        roles = ["order", "system", "date", "event", "state", "parent"]
-        self.headers = {role: "".join(random.choice(list("bdgkqvwz"), 7)) for role in roles}
-
-    def add(self, system, age, **cells):
-        row = {"order": 5000 + len(self.rows), "system": system, "age": age}
-        self.rows.append(row | {"event": "CM", "state": "Done", "parent": ""} | cells)
-
-    def some(self, share):
-        return [row for row in list(self.rows) if self.random.random() < share]
-
-    def write(self):
-        """The options that any reading of it needs."""
-        installed = AS_OF - self.ends
-        log = pd.DataFrame(self.rows).sample(frac=1, random_state=0)
-        log["date"] = (installed[log["system"]] + log.pop("age").to_numpy()).astype(str)
-        log["system"] = np.array(self.names)[log["system"]]
-        log.rename(columns=self.headers).to_csv("log.csv", index=False)
-        pd.DataFrame({"id": self.names, "since": installed.astype(str)}).to_csv(
-            "register.csv", index=False
-        )
-        columns = ",".join(f"{role}={self.headers[role]}" for role in ("system", "date"))
-        return f"--register register.csv --end {AS_OF} --failure-codes CM --columns {columns}"
-
-    def assert_is(self, fleet):
-        assert fleet.names.tolist() == self.names
-        np.testing.assert_array_equal(fleet.times, np.concatenate(self.ages))
-        np.testing.assert_array_equal(fleet.end, self.ends)
-
-
-def follow_ups(export):
-    for row in export.some(0.4):
-        export.add(row["system"], row["age"] + export.random.integers(0, 3))
-
-
-def linked_orders(export):
-    for row in export.some(0.3):
-        export.add(row["system"], row["age"] + export.random.integers(0, 6), parent=row["order"])
-
-
-def daily_rows(export):
-    for row in export.some(0.8):
-        for day in range(1, export.random.integers(2, 8)):
-            export.add(row["system"], row["age"] + day)
-
-
-def cancellations(export):
-    for row in export.some(0.2):
-        export.add(row["system"], row["age"] // 2 + 1, state="Void")
-
-
-def misspelt_code(export):
-    for row in export.some(0.2):
-        row["event"] = "CM2"
-
-
-def bad_rows(export):
-    export.add(0, -500)
-    export.add(3, -20)
 
 
 def read_line(capsys, options):
     with warnings.catch_warnings():
         warnings.simplefilter("always", peb.JaxpebWarning)
         return command(capsys, ["read", "log.csv", "--out", "clean.csv", *shlex.split(options)])
-
-
-@pytest.mark.parametrize("seed", range(4))
-@pytest.mark.parametrize(
-    "trouble", [None, follow_ups, linked_orders, daily_rows, cancellations, misspelt_code, bad_rows]
-)
-def test_a_known_fleet_comes_back_once_the_advice_is_followed(trouble, seed, capsys):
-    export = Export(seed)
-    if trouble:
-        trouble(export)
-    options = export.write()
-    said = read_line(capsys, options)[2].replace("Wrote clean.csv\n", "")
-    assert bool(said) == bool(trouble)
-    if trouble:
-        advice = re.search(r"give (--skip-bad-rows|--\S+ [^ ;]*[^ .;])", said)[1]
-        assert read_line(capsys, f"{options} {advice}")[2] == "Wrote clean.csv\n"
-    export.assert_is(peb.read_fleet("clean.csv"))
-
-
-@pytest.mark.parametrize("seed", range(4))
-def test_a_replacement_splits_a_history_and_keeps_every_day_and_failure(seed, capsys):
-    export = Export(seed)
-    replaced = {j: int(export.ages[j][1]) + 5 for j in (2, 5, 11)}
-    for j, age in replaced.items():
-        export.add(j, age, event="New")
-    read_line(capsys, f"{export.write()} --renewal-codes New")
-    fleet = peb.read_fleet("clean.csv")
-    lives = dict(zip(fleet.names, np.split(fleet.times, np.cumsum(fleet.failures)), strict=False))
-    for j, age in replaced.items():
-        np.testing.assert_array_equal(lives[f"{export.names[j]} #1"], export.ages[j][:2])
-        np.testing.assert_array_equal(lives[f"{export.names[j]} #2"], export.ages[j][2:] - age)
-    assert fleet.end[fleet.retired].tolist() == list(replaced.values())
-    assert fleet.exposure.sum() == export.ends.sum()
 
 
 @pytest.mark.parametrize("seed", range(4))

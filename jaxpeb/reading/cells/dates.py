@@ -24,14 +24,20 @@ DAYS_IN = {
 }
 
 _EPOCH = dt.datetime(1899, 12, 30)  # Spreadsheets count days from here.
+FIRST_OF_1970 = 25569  # in those days. Unix time and NumPy count from there.
 # Records lie in the past, so a two-digit year more than ten years ahead is of the last century.
 _LAST_SHORT_YEAR = dt.date.today().year % 100 + 10
 _MONTHS = "january february march april may june july august september october november december"
 _CLOCK = re.compile(r"[ T,:]+?(\d{1,2}):(\d\d)(?::(\d\d(?:\.\d+)?))? ?([ap]m)?$", re.IGNORECASE)
-# What may follow a time of day: Z, UTC, +00, -05:00 or +0100.
+# What may follow a time of day: Z, +00, -05:00, +0100 or GMT+1. A name such as CET says only that
+# the time is local, as one without a zone is.
 _ZONE = re.compile(
-    r"(?:(?<=:\d\d)|(?<=[ap]m))(?:\.0+)? ?(?:z|utc|gmt|([-+])(\d\d):?(\d\d)?)$", re.IGNORECASE
+    r"(?P<time>.*(?::\d\d(?:\.\d+)?|[ap]m)) ?"
+    r"(?:z|utc|gmt|[a-z]{2,3}t|(?:utc|gmt)?(?P<sign>[-+])(?P<h>\d\d?):?(?P<min>\d\d)?)",
+    re.IGNORECASE,
 )
+# Seconds or milliseconds from 2001 to 2030. Any later could be a date with its hour, as 1999123123.
+_UNIX = re.compile(r"1[0-8]\d{8}(?P<milli>\d{3})?(\.\d+)?")
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0*)?")
 _PARTS = re.compile(
     r"([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]+(\d+)\.?"
@@ -175,12 +181,14 @@ def _parse(cell: Cell, order: str) -> dt.datetime:
     text = f"{cell:.15g}" if isinstance(cell, float) else str(cell)
     if re.fullmatch(r"[1-7]\d{4}([.,]\d+)?", text):  # A spreadsheet's serial day.
         return _EPOCH + dt.timedelta(days=float(text.replace(",", ".")))
+    if unix := _UNIX.fullmatch(text):
+        seconds = float(text) / 1000 if unix["milli"] else float(text)
+        return _EPOCH + dt.timedelta(days=FIRST_OF_1970, seconds=seconds)
     with contextlib.suppress(ValueError):
         return dt.datetime.fromisoformat(text.upper().removesuffix(" UTC"))
-    if zone := _ZONE.search(text):
-        sign, hours, minutes = zone.groups("0")
-        ahead = dt.timedelta(hours=int(hours), minutes=int(minutes))
-        return _parse(text[: zone.start()], order) - (-ahead if sign == "-" else ahead)
+    if zone := _ZONE.fullmatch(text):
+        ahead = dt.timedelta(hours=int(zone["h"] or 0), minutes=int(zone["min"] or 0))
+        return _parse(zone["time"], order) - (-ahead if zone["sign"] == "-" else ahead)
     if found := _CLOCK.search(text):
         return _parse_day(text[: found.start()], order) + _time_of_day(found)
     return _parse_day(text, order)
@@ -199,6 +207,7 @@ def _time_of_day(found: re.Match[str]) -> dt.timedelta:
 def _parse_day(text: str, order: str) -> dt.datetime:
     """Such as "Mon, 3rd May 21" or "03/05/2021". `order` decides what the text leaves open."""
     text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? ", "", text.lower())
+    text = re.sub("[年月]", "-", text).removesuffix("日")
     spaced = re.sub(r"(?<=\d)(?=[a-z]{3})|(?<=[a-z]{3})(?=\d)", " ", text)  # as 03may2021 is not
     parts = _PARTS.fullmatch(spaced)
     if not parts or len(re.findall(r"\d+|[a-z]{3,}", text)) != 3:

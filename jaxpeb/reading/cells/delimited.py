@@ -20,11 +20,13 @@ _ROWS_AT_ONCE = 2048
 _HEADER_WITHIN = 60
 _SEPARATOR_WITHIN = 200_000
 _SEPARATORS = (",", ";", "\t", "|", " ")
-_MARK_OF_UNIT = re.compile(
-    r"-|[(\[]\D*[)\]]|[$€£¥%#]|[dmy]{2,4}([-/. :][dmyhs]{1,4})+", re.IGNORECASE
+_MARK_OF_UNIT = re.compile(r"[-–—#]|[(\[]\D*[)\]]")
+_SYMBOL_OF_UNIT = re.compile(
+    r"[km]?[$€£¥]|%|°[cf]|date|[dmy]{2,4}([-/. :][dmyhs]{1,4})+", re.IGNORECASE
 )
 _WORD_OF_UNIT = re.compile(
-    r"(h|hr|hour|min|d|day|week|month|year|cycle|mile|km)s?|usd|eur|gbp|chf", re.IGNORECASE
+    r"(h|hr|hour|min|d|day|week|month|year|cycle|mile|km)s?|usd|eur|gbp|chf|[ac][ua]d|jpy|cny|kw",
+    re.IGNORECASE,
 )
 
 #: How many known headers a row holds.
@@ -109,7 +111,7 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     notes = [f"{counted(at, 'title row')} skipped"] if at else []
     body = top[at + 1 :]
     units = {}
-    if len(body) > 1 and _are_units(body[0][1], below=body[1][1]):
+    if len(body) > 1 and _are_units(body[0][1], below=[cells for _, cells in body[1:]]):
         number, cells = body.pop(0)
         units = {i: str(cell) for i, cell in enumerate(cells) if cell}
         notes.append(f"the units in row {number} skipped")
@@ -126,14 +128,25 @@ def from_rows(rows: Iterable[Row], score: Score, *, row_names: bool = False) -> 
     return replace(table, notes=notes, units=units)
 
 
-def _are_units(cells: Sequence[Cell], below: Sequence[Cell]) -> bool:
-    """Whether a row holds only units. Among blanks, a bare "D" or "H" may as well be an id."""
+def _are_units(cells: Sequence[Cell], below: list[Sequence[Cell]]) -> bool:
+    """Whether a row holds only units, or else a unit over figures and nothing that a record would.
+
+    Among blanks, a bare "D" or "H" may as well be an id.
+    """
     texts = [str(cell).strip() for cell in cells]
-    for text, under in zip(texts, [*below, *[""] * len(texts)], strict=False):
-        is_word = _WORD_OF_UNIT.fullmatch(text) and (all(texts) or _looks_numeric(under))
-        if text and not is_word and not _MARK_OF_UNIT.fullmatch(text):
-            return False
-    return True
+    only_units = True
+    over_figures = False
+    for i, text in enumerate(texts):
+        column = [str(row[i]).strip() for row in below if i < len(row)]
+        has_figures = any(re.match(r"[-+$€£¥]?\d", cell) for cell in column)
+        is_word = _WORD_OF_UNIT.fullmatch(text) and (all(texts) or has_figures)
+        if is_word or _SYMBOL_OF_UNIT.fullmatch(text):
+            over_figures |= has_figures and text not in column
+        elif text and not _MARK_OF_UNIT.fullmatch(text):
+            if text in column or re.search(r"\d", text.replace("1/0", "")):
+                return False
+            only_units = False
+    return only_units or over_figures
 
 
 def _header_position(top: list[Row], score: Score) -> int:

@@ -8,10 +8,11 @@ from jaxpeb.data.text import shown
 from jaxpeb.reading.account import choose, exclusion, listed
 from jaxpeb.reading.cells.dates import DATE_ORDERS, looks_like_dates, to_days
 from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
+from jaxpeb.reading.checks.statuses import called_off
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
-from jaxpeb.reading.roles.headers import is_order_number, is_place, plain, role_of, unit_of
-from jaxpeb.reading.roles.words import END, FAILURE, PLANNED, RETIREMENTS, WORDS, YES_NO, word_of
+from jaxpeb.reading.roles.headers import is_order_number, is_place, role_of, unit_of
+from jaxpeb.reading.roles.words import END, PLANNED, RETIREMENTS, WORDS, word_of
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -26,7 +27,6 @@ _DESCRIPTIVE = _words(
 _KIND = _words("type|kind|class|categ|activity|order|job|work|art$")
 _PERIOD = _words(r"year|month|quarter|week|period|season|^q[1-4]\b|^(19|20)\d\d")
 _NOT_AN_END = _words("clos|complet|finish|warrant|next|last|modif|creat|updat|due|built|manufactur")
-_CANCELLED = _words(r"^(canc?|cncl|cancell?ed|void(ed)?|rejected|duplicate|storniert)$")
 
 # Round choices, which trade a missed doubt against a needless one.
 _MOST_KINDS = 30  # distinct words in a column that can be the kind of work, or the place
@@ -100,20 +100,11 @@ def _system(records: Records, i: int, windows: Windows, layout: str) -> str:
 
 def _kind(records: Records, i: int, windows: Windows, layout: str) -> str:
     """Rows that count as failures may be planned work, or cancelled."""
-    header = records.table.headers[i]
     labels, codes = records.table.distinct(i)
     rows = _failure_rows(windows)
     texts = [shown(label) for label in labels[np.unique(codes[rows])[:_MOST_SEARCHED]]]
-    cancelled = list(filter(_CANCELLED.search, texts))
-    if "stat" not in plain(header):  # Elsewhere CAN may be a country or a bus.
-        cancelled = [text for text in cancelled if text.casefold() != "can"]
-    if plain(header) != "can" and _CANCELLED.search(plain(header).removeprefix("is")):
-        cancelled = [x for x in texts if word_of(x) == "x" or YES_NO.get(word_of(x)) == FAILURE]
-    if cancelled:
-        return (
-            f"Orders whose {header!r} is {cancelled[0]} count as failures. If none took place, "
-            f"give {exclusion(header, ','.join(cancelled))}."
-        )
+    if doubt := called_off(records, i, rows, texts):
+        return doubt
     if records.options.failure_codes or not len(rows) or layout == "wide":
         return _other_ends(records, i) if layout == "events" else ""
     if doubt := _planned_work(records, i, windows, texts):
@@ -198,8 +189,7 @@ def _end(records: Records, i: int, windows: Windows, layout: str) -> str:
     last_failure = np.zeros(len(records.names))
     if windows.times is not None:
         np.maximum.at(last_failure, windows.failure_system, windows.times)
-    stop = np.zeros(len(records.names))
-    np.maximum.at(stop, windows.owner, windows.stop)
+    stop = windows.ends
 
     clock = windows.clock
     if clock.dated and looks_like_dates(cells):
@@ -216,7 +206,7 @@ def _end_date(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarr
     orders = [records.options.dates] if records.options.dates else DATE_ORDERS[:2]
     for order in orders:
         (days,) = to_days([records.table.columns[i]], order)
-        day = _of_each_system(records, days)
+        day = records.greatest(days)
         apart = np.isnan(day).any() or np.median(day - last_failure) > _CLOSED_WITHIN
         if apart and not (day < np.floor(last_failure)).any() and (day < stop - 1).any():
             return (
@@ -229,7 +219,7 @@ def _end_date(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarr
 def _end_age(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarray) -> str:
     header = records.table.headers[i]
     end = records.options.end
-    age = _of_each_system(records, to_numbers(records.table.columns[i], records.mark))
+    age = records.greatest(to_numbers(records.table.columns[i], records.mark))
     named = unit_of(header) or re.search("time|end|age|life|until|observ", header, re.IGNORECASE)
     within_end = len(age) > 3 and isinstance(end, float) and not (age > end).any()
     after_failures = last_failure.any() and not (age < last_failure).any()
@@ -239,13 +229,6 @@ def _end_age(records: Records, i: int, last_failure: np.ndarray, stop: np.ndarra
             f"{choose('stop', header)}."
         )
     return ""
-
-
-def _of_each_system(records: Records, values: np.ndarray) -> np.ndarray:
-    """The greatest of each system's `values`, or NaN."""
-    greatest = np.full(len(records.names), np.nan)
-    np.fmax.at(greatest, records.system, values)
-    return greatest
 
 
 def _status(register: Records, i: int, windows: Windows, layout: str) -> str:

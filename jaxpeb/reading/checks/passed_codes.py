@@ -1,4 +1,4 @@
-"""Could a code that --failure-codes passes over be a failure, or an end?"""
+"""Could --failure-codes pass over a failure, an end or a renewal, or take in what is none?"""
 
 import difflib
 import re
@@ -12,12 +12,14 @@ from jaxpeb.reading.cells.table import SPREADSHEET_ERRORS
 from jaxpeb.reading.events.codes import Codes
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
-from jaxpeb.reading.roles.words import BLANK, PASSED, word_of
+from jaxpeb.reading.roles.words import BLANK, FAILURE, PASSED, word_of
 
 _ALIKE = 0.8  # difflib's ratio, which one slip in a word of five letters still reaches
-_RENEWALS = {"replaced", "renewed", "renewal"}
+_STEM = 4  # letters, as Failed and Failure share
+_LONGEST_ENDING = 2  # beside that, in the shorter word. WorkPlanned and WorkUrgent are not alike.
+_RENEWAL = re.compile(r"repl$|replac|renew|swap|exchang|tausch")
 _DENIALS = {"no", "non", "not", "without"}
-_BY_CHANCE = 0.005  # A round choice, for a code that is last in every system that has it.
+_BY_CHANCE = 0.03  # A round choice, for a code that is last in every system that has it.
 _MOST_CODES = 100  # that are looked at
 
 
@@ -31,6 +33,7 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
     codes = Codes(
         records, next(x for x in ("kind", "event", "censored") if x in records.roles.used)
     )
+    _doubt_remarks(codes, kinds)
     passed = (kinds == PASSED) & ~records.unwanted & ~np.isnan(time)
     listed = set(map(word_of, failure_codes))
     for code in np.unique(codes.codes[passed])[:_MOST_CODES].tolist():
@@ -43,7 +46,7 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
         if codes.labels[code] in SPREADSHEET_ERRORS:
             label = codes.labels[code]
             remedy = f"It is a spreadsheet's error, first in row {records.table.rows[rows[0]]}"
-        elif word in _RENEWALS:
+        elif _RENEWAL.search(word) and not records.options.renewal_codes:
             remedy = f"If a new system took its place, give --renewal-codes {quote(label)}"
         elif _resembles(word, listed) or _holds(label, listed) or not (word or is_flag):
             wider = quote(",".join([*failure_codes, label]))
@@ -69,6 +72,9 @@ def _resembles(word: str, failure_words: set[str]) -> bool:
             return True
         if len(word) > 2 and sorted(word) == sorted(other):  # Two letters changed places.
             return True
+        stem = shorter[: max(_STEM, len(shorter) - _LONGEST_ENDING)]
+        if len(stem) >= _STEM and longer.startswith(stem) and word.isalpha():
+            return True
         denies = longer.endswith(shorter) and len(longer) > len(shorter) + 1
         if not denies and difflib.SequenceMatcher(None, word, other).ratio() >= _ALIKE:
             return True
@@ -88,12 +94,25 @@ def _are_last(records: Records, windows: Windows, rows: np.ndarray) -> bool:
     if len(rows) > size:
         return False
     system = records.system[rows]
-    latest = np.full(size, -np.inf)
-    np.fmax.at(latest, records.system, windows.row_time)
-    stop = np.zeros(size)
-    np.maximum.at(stop, windows.owner, windows.stop)
     time = windows.row_time[rows]
-    chance = np.prod(1 / np.bincount(records.system)[system])
-    return bool(
-        (time == latest[system]).all() and (time < stop[system]).any() and chance < _BY_CHANCE
-    )
+    stop = windows.ends[system]
+    if (time < records.greatest(windows.row_time)[system]).any() or (time >= stop).all():
+        return False
+    # The chance that a system's other rows all come first: in any order, or at any ages.
+    others = np.bincount(records.system)[system] - 1
+    in_any_order = np.prod(1 / (others + 1))
+    at_any_ages = np.prod((time[time < stop] / stop[time < stop]) ** others[time < stop])
+    return bool(min(in_any_order, at_any_ages) < _BY_CHANCE)
+
+
+def _doubt_remarks(codes: Codes, kinds: np.ndarray) -> None:
+    """Codes match without what stands in brackets, so "CM (cancelled)" is a CM."""
+    named = {code.casefold() for code in codes.records.options.failure_codes}
+    for code in np.unique(codes.codes[kinds == FAILURE])[:_MOST_CODES].tolist():
+        label = shown(codes.labels[code])
+        if re.search(r"[(\[]", label) and label.casefold() not in named:
+            codes.records.account.doubts.append(
+                f"Rows whose {codes.header!r} is {label} count as failures. If they are none, give "
+                f"{exclusion(codes.header, label)}; listing it among the --failure-codes confirms "
+                "the reading."
+            )

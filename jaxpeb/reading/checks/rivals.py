@@ -6,6 +6,8 @@ from shlex import quote
 import numpy as np
 
 from jaxpeb.errors import InputError
+from jaxpeb.reading.account import choose
+from jaxpeb.reading.cells.dates import looks_like_dates
 from jaxpeb.reading.cells.numbers import is_numeric
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.roles.content import ROW_NUMBER
@@ -100,7 +102,12 @@ def _check_one_clock(records: Records, layout: str) -> None:
         numeric = (name for _, name, cells in _unknown_columns(records) if is_numeric(cells))
         rivals += [name for name in numeric if lone_x or _TIME_WORDS.search(name.casefold())]
     if rivals:
-        or_dates = ", or date=HEADER for dates" if roles.has("date") else ""
+        dated = [name for _, name, cells in _unknown_columns(records) if looks_like_dates(cells)]
+        or_dates = ""
+        if roles.has("date") or dated:
+            or_dates = ", or date=HEADER for dates"
+        if dated and not roles.has("date"):
+            or_dates += f", as in {choose('date', dated[0])}"
         raise InputError(
             f"The columns {header!r} and {rivals[0]!r} could each measure the time. Choose with "
             f"--columns {wanted[0]}=HEADER{or_dates}."

@@ -84,8 +84,7 @@ def _outages(records: Records, windows: Windows) -> str:
         return ""
     roles = records.roles
     same = np.diff(windows.owner) == 0
-    span = np.zeros(len(records.names))
-    np.maximum.at(span, windows.owner, windows.stop)
+    span = windows.ends
     failing = (windows.counts > 0).mean() >= 0.5 or records.options.failure_codes
     touching = (same & (windows.start[1:] == windows.stop[:-1])).sum() > same.sum() / 2
     if not failing or touching or (windows.stop - windows.start).sum() > _OUTAGE_SHARE * span.sum():
@@ -135,8 +134,7 @@ def _running_totals(records: Records, windows: Windows) -> str:
 
 def _far_end(records: Records, windows: Windows) -> str:
     """An end of 99999 is a placeholder, and one far beyond all others a slip."""
-    ends = np.zeros(len(records.names))
-    np.maximum.at(ends, windows.owner, windows.stop)
+    ends = windows.ends
     top = ends.max()
     rest = ends[ends < top]
     if not len(rest):
@@ -157,10 +155,14 @@ def _calendar(records: Records, windows: Windows) -> str:
     if not clock.dated:
         return ""
     last = clock.day(windows.owner, windows.stop)
-    has_years = clock.years > 0  # 1970 is then a year like any other.
-    odd = np.isin(clock.origin, [] if has_years else _PLACEHOLDERS) | (
-        np.bincount(windows.owner, last - clock.origin[windows.owner] > _OLDEST) > 0
-    )
+    # Beside other years, or the 1 January of a neighbour, 1970 is a year like any other.
+    placeholders = [
+        day
+        for day in _PLACEHOLDERS
+        if not clock.years and not np.isin([day - 365, day + 365], clock.origin).any()
+    ]
+    too_old = np.bincount(windows.owner, last - clock.origin[windows.owner] > _OLDEST) > 0
+    odd = np.isin(clock.origin, placeholders) | too_old
     if odd.any():
         first = np.argmax(odd)
         return (

@@ -9,8 +9,10 @@ import numpy as np
 from jaxpeb.data.fleet import Calendar
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
+from jaxpeb.reading.account import choose
 from jaxpeb.reading.cells.dates import (
     DAYS_IN,
+    FIRST_OF_1970,
     date_of,
     days_and_order,
     looks_like_dates,
@@ -24,7 +26,6 @@ from jaxpeb.reading.events.records import MayBeBlank, Records
 from jaxpeb.reading.roles.headers import unit_of
 
 _FAR_AHEAD = 30 * 365  # days. A date beyond, such as 9999-12-31, stands for "still in service".
-_FIRST_OF_1970 = 25569  # in the reader's days, which count as a spreadsheet's do
 _ENDS = ("stop", "retired")
 
 
@@ -85,10 +86,14 @@ class Clock:
         if not (self._dates or self._given) or records.holder("in_service") is not None:
             return
         if first_start is None or np.isnan(first_start).all() or not self.dated:
+            headers = [
+                x.table.headers[i] for x in records.with_register() for i in x.dates_of_systems()
+            ]
+            example = f", as in {choose('in_service', headers[0])}" if headers else ""
             raise InputError(
-                "With dates, each system's age needs its in-service date. Add that column, name it "
-                "with --columns in_service=HEADER, or give a --register that has it. --start "
-                "first-row counts from each system's first row instead."
+                "With dates, each system's age needs its in-service date. Add that column, give a "
+                f"--register that has it, or name it with --columns in_service=HEADER{example}. "
+                "--start first-row counts from each system's first row instead."
             )
         records.complain_of_systems(np.isnan(first_start), "it has no start and no in-service date")
         records.account.notes.append("ages count from each system's first start")
@@ -119,6 +124,11 @@ class Clock:
             return None
         return np.maximum(self._age(self._days[flag] - self.origin), 0)
 
+    def ages_on(self, records: Records, i: int) -> np.ndarray:
+        """Each row's age on its date in column i, which has no role. It is NaN without a date."""
+        (day,) = to_days([records.table.columns[i]], self.order)
+        return self._age(day - self.origin[records.system])
+
     def day(self, system: np.ndarray, age: np.ndarray) -> np.ndarray:
         """The days since the epoch at these ages."""
         return self.origin[system] + age * self._records.days_in_unit()
@@ -128,7 +138,7 @@ class Clock:
         """The dates of the ages, if every system's origin is known."""
         if not np.isfinite(self.origin).all():
             return None
-        return Calendar(self.origin - _FIRST_OF_1970, self._records.days_in_unit())
+        return Calendar(self.origin - FIRST_OF_1970, self._records.days_in_unit())
 
     def through_the_day(self, end: np.ndarray, system: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Each system's `end`. One at midnight moves on to a failure later that day."""

@@ -66,7 +66,8 @@ def event_codes(records: Records) -> Codes | None:
     roles = records.roles
     options = records.options
     if not roles.has("event", "censored"):
-        if options.failure_codes or options.maintenance_codes or options.renewal_codes:
+        needs_column = options.renewal_codes and not roles.has("renewal")
+        if options.failure_codes or options.maintenance_codes or needs_column:
             raise InputError("No column holds the codes. Name it with --columns event=HEADER.")
         records.spared = records.unwanted.copy()
         return None
@@ -89,13 +90,18 @@ def read_kinds(records: Records, codes: Codes | None, time: np.ndarray | None) -
     return without_unwanted(records, kinds)
 
 
-def renewals(codes: Codes | None, time: np.ndarray) -> Actions:
+def renewals(records: Records, time: np.ndarray) -> Actions:
     """Where a system was replaced, by a row with a code of renewal. That may be a failure too."""
-    if codes is None or not codes.records.options.renewal_codes:
+    given = records.options.renewal_codes
+    if not given:
         return Actions.none()
-    records = codes.records
-    holder = Codes(records, "kind") if records.roles.has("kind") else codes
-    rows = holder.rows(set(map(word_of, records.options.renewal_codes))) & ~records.void
+    role = next(filter(records.roles.has, ("renewal", "kind", "event", "censored")))
+    holder = Codes(records, role)
+    _doubt_absent(holder, "--renewal-codes", given)
+    rows = holder.rows(set(map(word_of, given))) & ~records.void
+    if (untimed := rows & np.isnan(time)).any():
+        row = records.table.rows[untimed][0]
+        records.account.doubts.append(f"The replacement in row {row} has no time, and is left out.")
     pairs = np.unique((records.system + 1j * time)[rows & np.isfinite(time)])
     return Actions(pairs.real.astype(np.int64), pairs.imag)
 
@@ -162,19 +168,22 @@ def _meanings(codes: Codes) -> dict[str, int]:
 
 def _check_given(codes: Codes) -> None:
     options = codes.records.options
-    held = f"The column {codes.header!r} holds {codes.shown()}"
-    for flag, given in (
-        ("--failure-codes", options.failure_codes),
-        ("--maintenance-codes", options.maintenance_codes),
-        ("--renewal-codes", options.renewal_codes),
-    ):
-        absent = [code for code in given if word_of(code) not in codes.words]
-        if absent and len(absent) == len(given) and flag == "--failure-codes":
-            raise InputError(f"{held}, and none of the {flag} {', '.join(given)}.")
-        if absent:
-            codes.records.account.doubts.append(
-                f"{held}, and no {absent[0]} of {flag}. Check its spelling."
-            )
+    failures = options.failure_codes
+    if failures and not any(word_of(code) in codes.words for code in failures):
+        raise InputError(
+            f"The column {codes.header!r} holds {codes.shown()}, and none of the --failure-codes "
+            f"{', '.join(failures)}."
+        )
+    _doubt_absent(codes, "--failure-codes", failures)
+    _doubt_absent(codes, "--maintenance-codes", options.maintenance_codes)
+
+
+def _doubt_absent(codes: Codes, flag: str, given: tuple[str, ...]) -> None:
+    if absent := [code for code in given if word_of(code) not in codes.words]:
+        codes.records.account.doubts.append(
+            f"The column {codes.header!r} holds {codes.shown()}, and no {absent[0]} of {flag}. "
+            "Check its spelling."
+        )
 
 
 def _by_list(codes: Codes, time: np.ndarray | None) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpeb.data.fleet import Actions
 from jaxpeb.data.text import counted, shown
 from jaxpeb.errors import InputError
-from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates, to_days
+from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
 from jaxpeb.reading.events.filters import key_of
 from jaxpeb.reading.events.records import Records
@@ -102,14 +102,15 @@ def _doubt_long_incidents(
         )
 
 
-def parents(records: Records, i: int) -> np.ndarray:
-    """For each row, the one whose id stands in its column i; -1 for none.
+def parents(records: Records, i: int, pointing: np.ndarray) -> np.ndarray:
+    """For each of the `pointing` rows, the one whose id stands in its column i; -1 for any other.
 
     The ids are in the column of distinct values that leads to most rows of the same system.
     """
     table = records.table
     labels, codes = table.distinct(i)
-    keys = _keys(labels)
+    used, position = np.unique(codes[pointing], return_inverse=True)
+    keys = _keys(labels[used])
     best = np.full(len(records), -1)
     most = 0
     for other in set(records.roles.unused()) - {i}:
@@ -119,10 +120,10 @@ def parents(records: Records, i: int) -> np.ndarray:
         row_of_id = np.zeros(len(ids), int)
         row_of_id[id_codes] = np.arange(len(records))
         row_of = dict(zip(_keys(ids), row_of_id.tolist(), strict=True)) | {"": -1}
-        parent = np.array([row_of.get(key, -1) for key in keys])[codes]
-        within_system = np.sum((parent >= 0) & (records.system[parent] == records.system))
+        parent = np.array([row_of.get(key, -1) for key in keys], int)[position]
+        within_system = np.sum((parent >= 0) & (records.system[parent] == records.system[pointing]))
         if within_system > most:
-            best = parent
+            best[pointing] = parent
             most = within_system
     return best
 
@@ -138,7 +139,7 @@ def _incidents(records: Records, rows: np.ndarray) -> np.ndarray:
     labels, codes = records.table.distinct(i)
     keys, key = np.unique(_keys(labels), return_inverse=True)
     named = np.flatnonzero((keys != "")[key[codes]])
-    parent = parents(records, i)
+    parent = parents(records, i, pointing=named)
     children = np.flatnonzero(parent >= 0)
     # The points of the graph are the rows, and then the incidents.
     ties = np.hstack([[named, len(records) + key[codes[named]]], [children, parent[children]]])
@@ -168,11 +169,15 @@ def _follows_closely(
     """Which of the `rows`, in their order, come `within` the one before, or in an outage."""
     assert windows.row_time is not None
     time = windows.row_time[rows]
-    system = records.system[rows]
-    reach = np.fmax(time + within, _outage_ends(records, windows)[rows]) * (1 + _SLACK)
+    reach = np.fmax(time + within, _outage_ends(records, windows)[rows])
+    return in_reach(records.system[rows], time, reach)
+
+
+def in_reach(system: np.ndarray, time: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """Which failures, by `system` and `time`, come no later than the `reach` of an earlier one."""
     # Complex numbers compare by their real part first, so each system's maximum starts anew.
-    furthest = np.maximum.accumulate(system + 1j * reach).imag
-    follows = np.zeros(len(rows), bool)
+    furthest = np.maximum.accumulate(system + 1j * reach * (1 + _SLACK)).imag
+    follows = np.zeros(len(time), bool)
     follows[1:] = (np.diff(system) == 0) & (time[1:] <= furthest[:-1])
     return follows
 
@@ -180,7 +185,7 @@ def _follows_closely(
 def _outage_ends(records: Records, windows: Windows) -> np.ndarray:
     """The age at which each row's outage ends, or NaN. Its column holds that, or its length."""
     assert windows.row_time is not None
-    i = _outage_column(records, windows)
+    i = outage_column(records, windows)
     if i is None:
         return np.full(len(records), np.nan)
     header = records.table.headers[i]
@@ -188,8 +193,7 @@ def _outage_ends(records: Records, windows: Windows) -> np.ndarray:
     records.account.notes.append(f"outages from {header}")
     clock = windows.clock
     if clock.dated and looks_like_dates(cells):
-        (day,) = to_days([cells], clock.order)
-        return (day - clock.origin[records.system]) / records.days_in_unit()
+        return clock.ages_on(records, i)
     values = to_numbers(cells, records.mark or decimal_mark([cells], records.table.separator))
     if not clock.dated and _is_end(header):
         return values
@@ -200,7 +204,7 @@ def _outage_ends(records: Records, windows: Windows) -> np.ndarray:
     return windows.row_time + values
 
 
-def _outage_column(records: Records, windows: Windows) -> int | None:
+def outage_column(records: Records, windows: Windows) -> int | None:
     """The one that the user named; or else an end, or a length whose header gives its unit."""
     if "outage" in records.roles.declared:
         return next(iter(records.roles.candidates("outage")), None)

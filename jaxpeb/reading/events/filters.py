@@ -39,8 +39,8 @@ class Filter(NamedTuple):
         held = set(map(key_of, table.labels(self.column(table))))
         return [value or BLANK for value in self.values if key_of(value) not in held]
 
-    def rejected(self, table: Table, account: Account) -> np.ndarray:
-        """Which rows do not pass."""
+    def check(self, table: Table, account: Account) -> None:
+        """Doubt a value that no row holds, and a spreadsheet's error that would be left out."""
         labels, codes = table.distinct(self.column(table))
         if absent := self.absent(table):
             held = listed([shown(label) or BLANK for label in labels[:100]])
@@ -56,6 +56,11 @@ class Filter(NamedTuple):
                 f"In row {row}, {self.header!r} is {errors[0]}, a spreadsheet's error, which "
                 f"{self.flag} leaves out. Correct it, or list it among the values to keep."
             )
+
+    def rejected(self, table: Table) -> np.ndarray:
+        """Which rows do not pass."""
+        labels, codes = table.distinct(self.column(table))
+        wanted = set(map(key_of, self.values))
         matches = np.array([key_of(label) in wanted for label in labels], bool)[codes]
         return ~matches if self.flag == "--where" else matches
 
@@ -96,7 +101,7 @@ def apply_filters(records: Records, layout: str) -> None:
     dropped = np.zeros(len(records), bool)
     for each in filters_of(records.options):
         i = each.column(records.table)
-        rejected = each.rejected(records.table, records.account)
+        rejected = each.rejected(records.table)
         records.roles.other.add(i)  # The user has said what it is for.
         rows = counted(rejected.sum(), "row")
         if layout in ("counts", "intervals", "wide") or [i] == records.roles.used.get("system"):

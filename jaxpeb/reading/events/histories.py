@@ -149,7 +149,7 @@ def _from_rows(
         row_time=time,
         row_kinds=kinds,
         opening_rows=opening,
-        renewals=renewals(codes, time),
+        renewals=renewals(records, time),
     )
 
 

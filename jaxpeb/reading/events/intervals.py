@@ -164,7 +164,7 @@ def spells(
         retired=np.bincount(records.system, retirements(codes, kinds), len(records.names)) > 0,
         row_time=stop,
         row_kinds=kinds,
-        renewals=renewals(codes, stop),
+        renewals=renewals(records, stop),
     )
 
 

@@ -12,7 +12,7 @@ from jaxpeb.data.fleet import SPARE
 from jaxpeb.data.text import counted, restore, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account, Skipped
-from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
+from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates, looks_like_years
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
 from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing
 from jaxpeb.reading.options import Options
@@ -116,7 +116,7 @@ class Records:
     def spare(self) -> list[int]:
         """The unused columns of which the user has said nothing."""
         headers = self.table.headers
-        unused = set(self.roles.unused()) - self.roles.other
+        unused = set(self.roles.unused()) - self.roles.other - set(self.roles.candidates("amount"))
         refused = {role for role in self.roles.declared if not self.roles.has(role)}
         unused = {i for i in unused if role_of(headers[i]) not in refused}
         return [i for i in sorted(unused) if headers[i] and not headers[i].endswith(SPARE)]
@@ -141,10 +141,23 @@ class Records:
         np.fmin.at(lowest, self.system, values)
         return np.bincount(self.system, values > lowest[self.system], len(lowest)) > 0
 
+    def greatest(self, values: np.ndarray) -> np.ndarray:
+        """The greatest of each system's `values`, or NaN."""
+        greatest = np.full(len(self.names), np.nan)
+        np.fmax.at(greatest, self.system, values)
+        return greatest
+
     def changes(self, i: int) -> np.ndarray:
         """Which systems have two different cells in column i, blanks aside."""
         labels, codes = self.table.distinct(i)
         return self.varies(np.where((labels == "")[codes], np.nan, codes))
+
+    def dates_of_systems(self) -> list[int]:
+        """The columns without a role that hold one date or year for each system."""
+        columns = self.table.columns
+        unknown = self.roles.unknown()
+        dated = [i for i in unknown if looks_like_dates(columns[i]) or looks_like_years(columns[i])]
+        return [i for i in dated if not self.changes(i).any()]
 
     def complain(self, rows: np.ndarray, problem: str, *values: np.ndarray) -> None:
         """Note `problem` for these rows (a mask or positions), filled in with each row's values."""

@@ -8,18 +8,18 @@ import numpy as np
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
 from jaxpeb.reading.account import choose, listed
-from jaxpeb.reading.cells.dates import looks_like_dates, looks_like_years, moment_of, to_days
+from jaxpeb.reading.cells.dates import looks_like_dates, moment_of, to_days
 from jaxpeb.reading.cells.sources import Source, open_table
 from jaxpeb.reading.cells.table import Table, factorise
-from jaxpeb.reading.events.filters import Filter
+from jaxpeb.reading.events.filters import Filter, filters_of
+from jaxpeb.reading.events.in_service import assign_in_register
 from jaxpeb.reading.events.records import Records, identify, without_zeros
 from jaxpeb.reading.events.reused_ids import end_at_successors, number_lives
 from jaxpeb.reading.events.sums import skip_totals
 from jaxpeb.reading.options import Options
-from jaxpeb.reading.roles.content import MOST_CODES, assign_retirement
+from jaxpeb.reading.roles.content import assign_retirement
 from jaxpeb.reading.roles.headers import header_score
 from jaxpeb.reading.roles.roles import Roles, locate
-from jaxpeb.reading.roles.words import START, WORDS, word_of
 
 _FACTS = ("in_service", "retired", "start", "stop", "exposure", "other")
 Choices = dict[str, list[str]]
@@ -79,8 +79,9 @@ def join(records: Records, table: Table, chosen: Choices, filters: list[Filter])
         roles = Roles(table.headers, chosen | {"system": _ids(records, table)})
     assign_retirement(table, roles)
     ids_in_turn = _take_date_from_ids(table, roles)
-    _assign_in_service(table, roles, records)
-    skip_totals(table, Roles(table.headers, {"system": [roles.header("system")]}), account)
+    assign_in_register(table, roles, records)
+    only_ids = Roles(table.headers, {"system": [roles.header("system")]})
+    skip_totals(table, only_ids, account, systems=records.names)
     if order := records.options.register_dates:
         _read_dates(table, order)
     roles.take("system")
@@ -169,7 +170,8 @@ def _select(records: Records, table: Table, roles: Roles, filters: list[Filter])
         return
     rejected = np.zeros(len(table.rows), bool)
     for each in filters:
-        own = each.rejected(table, records.account)
+        each.check(table, records.account)
+        own = each.rejected(table)
         records.account.notes.append(f"{each} left out {counted(own.sum(), 'system')}")
         roles.other.add(each.column(table))
         rejected |= own
@@ -217,49 +219,33 @@ def _ids(records: Records, table: Table) -> list[str]:
     return [table.headers[int(np.argmax(shared))]]
 
 
-def _assign_in_service(table: Table, roles: Roles, records: Records) -> None:
-    """A register's only other column of dates, or else of years, is that of entering service."""
-    known = roles.has("in_service", "start") or records.roles.has("in_service")
-    if known or "in_service" in roles.declared:
-        return
-    dated = [
-        i
-        for i in (*roles.unknown(), *roles.candidates("date"))
-        if looks_like_dates(table.columns[i])
-    ]
-    if not dated and _needs_origin(records):
-        dated = [i for i in roles.unknown() if looks_like_years(table.columns[i])]
-    if len(dated) == 1 and "" not in table.labels(dated[0]):
-        roles.assign("in_service", *dated)
-
-
-def _needs_origin(records: Records) -> bool:
-    """Whether the log has only dates, and no start from which ages could count."""
-    roles = records.roles
-    if not roles.has("date") or roles.has("time", "start"):
-        return False
-    codes = (x for i in roles.candidates("event") for x in records.table.labels(i)[:MOST_CODES])
-    return not any(WORDS.get(word) == START or word == "s" for word in map(word_of, codes))
-
-
 def _report(records: Records, register: Records, strangers: np.ndarray) -> None:
-    names = [str(name) for name in records.names[np.unique(records.system[strangers])]]
+    """Count the log's rows of other systems, and doubt those that no filter passes over."""
+
+    def names_in(rows: np.ndarray) -> list[str]:
+        return [str(name) for name in records.names[np.unique(records.system[rows])]]
+
     if strangers.all():
         raise InputError(
-            f"No id of the log ({listed(names, 3)}) is in the register "
+            f"No id of the log ({listed(names_in(strangers), 3)}) is in the register "
             f"({listed(list(register.names), 3)}). Name its ids with --columns "
             "register_system=HEADER."
         )
+    left_out = f"{counted(strangers.sum(), 'row')} of systems that are not in the register left out"
+    records.account.notes.append(left_out)
+    for each in filters_of(records.options):
+        strangers = strangers & ~each.rejected(records.table)
+    names = names_in(strangers)
+    if not names:
+        return
 
     def loose(name: str) -> str:
         return "".join(filter(str.isalnum, name)).casefold().lstrip("0")
 
     alike = {loose(name): name for name in register.names}
     near = [f" {x!r} may be its {alike[loose(x)]!r}." for x in names[:100] if loose(x) in alike]
-    left_out = f"{counted(strangers.sum(), 'row')} of systems that are not in the register left out"
-    records.account.notes.append(left_out)
     records.account.doubts.append(
         f"The register lacks {listed(names, 6)}, so {counted(strangers.sum(), 'row')} of the log, "
         f"from row {records.table.rows[strangers][0]}, had to be left out.{''.join(near[:1])} Add "
-        "them to the register, or correct their ids."
+        "them to the register, correct their ids, or leave their rows out with --exclude."
     )

@@ -1,6 +1,7 @@
 """Rows that add up other rows."""
 
 import re
+from collections.abc import Iterable
 from shlex import quote
 
 import numpy as np
@@ -10,7 +11,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account, listed
 from jaxpeb.reading.cells.dates import is_date, looks_like_dates
 from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
-from jaxpeb.reading.cells.table import Table, is_blank
+from jaxpeb.reading.cells.table import Table, is_blank, is_missing
 from jaxpeb.reading.roles.roles import Roles
 
 _SURE = (
@@ -18,6 +19,7 @@ _SURE = (
 )
 _SURE_TOTAL = re.compile(rf"\b({_SURE})\b", re.IGNORECASE)
 _TOTAL = re.compile(rf"\b({_SURE}|sum|all|overall)\b", re.IGNORECASE)
+_WORD = re.compile(r"[^\W\d].*")  # It starts with a letter, as "12 pumps" does not.
 _SUMMED = ("count", "exposure", "time", "gap", "frequency", "stop")
 _ROUNDING = 1e-3  # A round choice: totals are often of figures that were rounded afterwards.
 # A total may sum the rows up to one of this many totals on either side. A round choice, which keeps
@@ -25,9 +27,14 @@ _ROUNDING = 1e-3  # A round choice: totals are often of figures that were rounde
 _NEAR_TOTALS = 50
 
 
-def skip_totals(table: Table, roles: Roles, account: Account) -> None:
-    """Drop the rows that are labelled as totals and add up, or hold nothing but such a label."""
+def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[str] = ()) -> None:
+    """Drop the rows that are labelled as totals and add up, or hold no record beside such a label.
+
+    The `systems` are known to be no totals.
+    """
     label = _labels(table, roles)
+    known = set(systems)
+    label[[row for row in np.flatnonzero(label != "") if label[row] in known]] = ""
     marked = np.flatnonzero(label != "")
     if not len(marked) or len(marked) == len(label):
         return
@@ -39,16 +46,14 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
     sure_word = np.array([bool(_SURE_TOTAL.search(x)) and not _has_digit(x) for x in label[marked]])
 
     numbers = _numbers(table, roles)
-    is_dated = np.zeros(len(marked), bool)
-    for cells in filter(looks_like_dates, table.columns):
-        is_dated |= np.array([is_date(cell) for cell in cells[marked]])
+    has_record = _have_records(table, marked)
     has_figures = ~np.isnan(numbers[:, marked]).all(axis=0)
     # One row's twin is no sum, and without counts a sum of ages is a coincidence.
     doubtful = may_be_id & ~sure_word
     adds_up = _are_sums(numbers, marked, fewest=np.where(doubtful, 2, 1))
     adds_up &= ~doubtful | roles.has("count")
-    sums = np.where(has_figures, adds_up, ~is_dated & ~may_be_id)
-    for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id).tolist():
+    sums = np.where(has_figures, adds_up, ~has_record & ~may_be_id)
+    for k in np.flatnonzero(~has_figures & ~has_record & may_be_id).tolist():
         sums[k] = _sums_another_column(table, marked, k)
     for row in marked[~sums]:
         stem = _TOTAL.sub("", label[row]).strip(" :-")
@@ -58,7 +63,7 @@ def skip_totals(table: Table, roles: Roles, account: Account) -> None:
         )
         if stem and stem in names:
             raise InputError(f"{words} Remove it, or correct the rows that it sums.")
-        is_record = is_dated[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
+        is_record = has_record[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
         if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared and not is_record:
             account.doubts.append(
                 f"{words} It is read as a system. Remove it if it is none; --columns "
@@ -114,6 +119,18 @@ def _numbers(table: Table, roles: Roles) -> np.ndarray:
         readings = [to_numbers(cells, mark) for mark in marks]
         best.append(min(readings, key=lambda values: np.isnan(values).sum()))
     return np.array(best).reshape(len(best), len(table.rows))
+
+
+def _have_records(table: Table, marked: np.ndarray) -> np.ndarray:
+    """Which `marked` rows hold a date, or a word such as a make, beside their label."""
+    found = np.zeros(len(marked), bool)
+    for cells in table.columns:
+        if looks_like_dates(cells):
+            found |= np.array([is_date(cell) for cell in cells[marked]])
+        elif cells.dtype == object and not is_numeric(cells):
+            words = [_WORD.fullmatch(str(x)) and not _TOTAL.search(str(x)) for x in cells[marked]]
+            found |= np.array(words, bool) & ~is_missing(cells[marked])
+    return found
 
 
 def _has_digit(text: str) -> bool:

@@ -54,6 +54,13 @@ class Windows:
         """The system of each failure."""
         return np.repeat(self.owner, self.counts)
 
+    @property
+    def ends(self) -> np.ndarray:
+        """Each system's last stop."""
+        ends = np.zeros(self.owner.max() + 1)
+        np.maximum.at(ends, self.owner, self.stop)
+        return ends
+
 
 def with_every_system(records: Records, windows: Windows) -> Windows:
     """`windows` with one of no length for each system of the register that has none."""

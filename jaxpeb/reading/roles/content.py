@@ -1,6 +1,7 @@
 """Roles that a column's cells decide, where its header cannot."""
 
 import re
+from functools import partial
 
 import numpy as np
 
@@ -51,6 +52,8 @@ def assign_by_content(table: Table, roles: Roles, options: Options) -> None:
         _column_of_codes(table, roles, options)
     elif "event" not in roles.declared:
         _filters_are_no_events(table, roles, options)
+    if options.renewal_codes:
+        _column_of_renewals(table, roles, options)
 
 
 def _filters_are_no_events(table: Table, roles: Roles, options: Options) -> None:
@@ -75,14 +78,33 @@ def _row_names(table: Table, roles: Roles) -> None:
             roles.assign("system", 0)
 
 
+def _holds(table: Table, codes: tuple[str, ...], i: int) -> bool:
+    """Whether column i holds any of the `codes`."""
+    labels = table.labels(i)
+    return len(labels) <= MOST_CODES and not set(map(word_of, codes)).isdisjoint(
+        map(word_of, labels)
+    )
+
+
+def _column_of_renewals(table: Table, roles: Roles, options: Options) -> None:
+    """The codes of renewal may stand in a column of their own, such as Action."""
+    holds = partial(_holds, table, options.renewal_codes)
+    of_events = roles.candidates("kind") or roles.candidates("event")
+    if roles.has("renewal") or any(map(holds, of_events)):
+        return
+    others = [i for i in roles.unknown() if holds(i)]
+    if len(others) > 1:
+        names = " and ".join(repr(table.headers[i]) for i in others)
+        raise InputError(
+            f"The columns {names} hold the --renewal-codes. Choose with --columns renewal=HEADER."
+        )
+    has_events = roles.has("event", "censored") or "event" in roles.declared
+    roles.assign("renewal" if has_events else "event", *others)
+
+
 def _column_of_codes(table: Table, roles: Roles, options: Options) -> None:
     """The column that holds the failure codes. Beside a column of flags, it is the `kind`."""
-    wanted = set(map(word_of, options.failure_codes))
-
-    def holds(i: int) -> bool:
-        labels = table.labels(i)
-        return len(labels) <= MOST_CODES and not wanted.isdisjoint(map(word_of, labels))
-
+    holds = partial(_holds, table, options.failure_codes)
     flags = [*roles.candidates("event"), *roles.candidates("censored")]
     found = list(filter(holds, flags)) or list(filter(holds, roles.unknown()))
     if "event" in roles.declared and (not found or found[0] in flags):

@@ -82,9 +82,9 @@ _NAMES = {
         for head, tail in (("", "date"), ("", "on"), ("date", ""))
     ],
 }
-#: No header suggests the last four. `other` says that a column has no role, and `register_system`
+#: No header suggests the last six. `other` says that a column has no role, and `register_system`
 #: names the register's ids.
-ROLES = (*_NAMES, "incident", "outage", "other", "register_system")
+ROLES = (*_NAMES, "incident", "outage", "renewal", "amount", "other", "register_system")
 _ROLE_OF = {name: role for role, names in _NAMES.items() for name in names}
 _OWN = {names[0] for names in _NAMES.values()} | {"count", "status"}
 _ALIASES = {"status": "event", "failures": "count", "end": "stop", "in-service": "in_service"}

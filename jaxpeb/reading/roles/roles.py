@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.roles.headers import NUMBERED, is_own_name, plain, role_of
 
-_SEVERAL = ("system", "other")
+_SEVERAL = ("system", "other", "amount")
 
 
 class Roles:
