@@ -25,8 +25,8 @@ class _Screen:
 
 
 @contextlib.contextmanager
-def ticking(describe: Callable[[], str]) -> Iterator[None]:
-    """Once the work has taken more than a moment, show `describe()` and count its seconds."""
+def ticking(doing: str | Callable[[], str]) -> Iterator[None]:
+    """Once the work has taken more than a moment, show what it is `doing` and count its seconds."""
     done = threading.Event()
     start = time.monotonic()
 
@@ -35,7 +35,7 @@ def ticking(describe: Callable[[], str]) -> Iterator[None]:
             seconds = time.monotonic() - start
             with _Screen.lock:
                 if seconds > _QUIET_SECONDS and _Screen.owner is done:
-                    _write(f"{describe()}: {seconds:.0f} s")
+                    _write(f"{doing() if callable(doing) else doing}: {seconds:.0f} s")
 
     with _Screen.lock:
         if _Screen.owner is None and _is_watched():

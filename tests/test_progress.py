@@ -1,6 +1,7 @@
 """Long library calls show progress to a person who is watching, and to nobody else."""
 
 import io
+import pkgutil
 import sys
 import time
 
@@ -46,6 +47,28 @@ def test_a_study_counts_its_fleets_and_then_clears_the_line(stream, monkeypatch,
     monkeypatch.setattr(Runner, "compute", slowly)
     monkeypatch.setattr(sys, "stderr", stream())
     peb.run_study(peb.Study({"model": "constant", "lambda": 2}, peb.Design(3, 1.0), replicates=8))
+    assert sys.stderr.getvalue().endswith("   \r")
+
+
+@pytest.mark.parametrize(
+    ("step", "words"),
+    [
+        ("reading.stages.read_tables", "Reading"),
+        ("results.fit.fit_one", "Fitting"),
+        ("results.fit.run_checks", "Checking"),
+    ],
+)
+def test_one_fleets_long_steps_count_their_seconds(step, words, monkeypatch, on_numpy):
+    work = pkgutil.resolve_name(f"jaxpeb.{step}")
+
+    def slowly(*arguments, **options):
+        wait_for(words)
+        return work(*arguments, **options)
+
+    monkeypatch.setattr(f"jaxpeb.{step}", slowly)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    peb.fit(peb.read_fleet({"system": [1], "failures": [3], "exposure": [9]}), "constant").check()
+    assert words in sys.stderr.getvalue()
     assert sys.stderr.getvalue().endswith("   \r")
 
 

@@ -9,6 +9,7 @@ from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.rounding import found_resolution, off_zero
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError, JaxpebWarning
+from jaxpeb.progress import ticking
 from jaxpeb.reading.attempts import Reading, read_tables
 from jaxpeb.reading.cells.sources import Source, open_table
 from jaxpeb.reading.events.register import open_register
@@ -56,7 +57,8 @@ def read_fleet(
         layout: "events", "counts", "intervals", "start-stop", "gaps", "wide" or "columns".
         columns: Role to header, such as {"system": "Unit"}. None leaves a role out, and a list
             makes an id of several columns. Rows that share an "incident", or whose incident is
-            another row's id, are one failure.
+            another row's id, are one failure. "outage" ends a failure's outage, "amount" lists
+            what merged rows add up, and "renewal" holds the `renewal_codes`.
         end: For systems without an end: the age that they all reached, the date up to which the
             records are complete, "last-row" or "last-failure".
         end_code: The codes that mark an end. Without `failure_codes`, any other is one failure.
@@ -113,7 +115,10 @@ def read(
         )
     unit = length("--resolution", resolution)
 
-    table = open_table(source, lambda cells: header_score(cells, options.columns), sheet, encoding)
+    with ticking("Opening the table"):
+        table = open_table(
+            source, lambda cells: header_score(cells, options.columns), sheet, encoding
+        )
     if not len(table.rows):
         raise InputError("The input has a header and no rows of data.")
     by_row = one_column_per_system(table, options.layout)
@@ -122,7 +127,8 @@ def read(
         systems = open_register(register, options, register_sheet, encoding)
     tables = Tables(by_row or table, systems, "events" if by_row else options.layout)
 
-    fleet, account = read_tables(tables, options, skip_bad_rows=bool(skip_bad_rows))
+    with ticking("Reading"):
+        fleet, account = read_tables(tables, options, skip_bad_rows=bool(skip_bad_rows))
     fleet = replace(fleet, resolution=found_resolution(fleet) if unit is None else unit)
     # Only a stated unit moves them, since a row on a system's first day may be no failure at all.
     if unit and fleet.times is not None and (at_zero := (fleet.times == 0).sum()):

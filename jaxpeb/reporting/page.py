@@ -17,6 +17,7 @@ from jaxpeb.inference.hypotheses.checks import Check, Checks
 from jaxpeb.inference.hypotheses.goodness import frequencies
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.inference.intervals.methods import IntervalMethod
+from jaxpeb.progress import ticking
 from jaxpeb.reporting import plots
 from jaxpeb.reporting.findings import (
     current_mtbf,
@@ -98,11 +99,12 @@ def write_report(
     if not isinstance(fit, Fit | Fits):
         raise InputError(f"A report is made from the result of fit, not a {type(fit).__name__}.")
     horizon = _usual_horizon(fit.fleet) if horizon is None else check_positive("horizon", horizon)
-    if isinstance(fit, Fits):
-        body = _page_of_parts(fit, level, intervals, system_intervals, horizon)
-    else:
-        body = _page_of_one(fit, level, intervals, system_intervals, horizon)
-    write_page(path, _usual_title(fit) if title is None else title, body)
+    with ticking("Writing the report"):
+        if isinstance(fit, Fits):
+            body = _page_of_parts(fit, level, intervals, system_intervals, horizon)
+        else:
+            body = _page_of_one(fit, level, intervals, system_intervals, horizon)
+        write_page(path, _usual_title(fit) if title is None else title, body)
 
 
 def _usual_title(fit: Fit | Fits) -> str:

@@ -77,7 +77,7 @@ def fit_batch(
         coding = Covariates.choose(source, covariates, reference, sites, seasons)
         chosen = resolve(chosen, source)
     spec = Specification(chosen, coding, fixed or {})
-    with ticking(lambda: "Fitting the fleets"):
+    with ticking("Fitting the fleets"):
         batch = Batch.fit(source, spec, solver)
     return BatchFit(batch.spec.model.given, batch.spec, batch.count, batch.groups, batch)
 

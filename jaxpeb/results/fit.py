@@ -47,6 +47,7 @@ from jaxpeb.models.parts.model import Model
 from jaxpeb.models.registry import ModelLike, resolve, usual_model
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
+from jaxpeb.progress import ticking
 from jaxpeb.reading.merging import merge
 from jaxpeb.results import saving
 from jaxpeb.results.forecast import Forecast, forecast_of
@@ -125,7 +126,8 @@ def carried_over(spec: Specification, fleet: Fleet) -> Specification:
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:
     """`fit`, for the engine's form of its arguments."""
     fleet = spec.coding.prepared(fleet)
-    fitted = fit_one(fleet, spec, solver)
+    with ticking("Fitting"):
+        fitted = fit_one(fleet, spec, solver)
     solution = fitted.solution
     stored = saving.Stored(
         spec=spec,
@@ -298,7 +300,8 @@ class Fit:
         `shrinkage` is the fleet's weight 1 / (1 + delta W). Chen's models give beta and eta in
         place of those. `mtbf`, from `mtbf_lower` to `mtbf_upper`, is one over the rate.
         """
-        return as_frame(system_table(self._fitted, level, method), "system")
+        with ticking("Finding the intervals"):
+            return as_frame(system_table(self._fitted, level, method), "system")
 
     def ranking(self) -> pd.DataFrame:
         """The systems in service, highest rate first, with how sure that order is.
@@ -312,7 +315,8 @@ class Fit:
             >>> list(ranking), round(float(ranking["p_worst"].sum()), 6)
             (['estimate', 'p_above_mean', 'p_worst'], 1.0)
         """
-        return as_frame(ranking_table(self._fitted), "system")
+        with ticking("Ranking"):
+            return as_frame(ranking_table(self._fitted), "system")
 
     def sites(self, level: float = 0.95, method: PosteriorMethod | None = None) -> pd.DataFrame:
         """Each site's `factor` b, and the mean `rate` now of its systems in service, with limits.
@@ -375,7 +379,8 @@ class Fit:
         request = prediction.Request.of(
             self._spec, horizon, level, spares, method, covariates, usage_of(self.fleet, usage)
         )
-        forecast = forecast_of(self._fitted, request, periods, site)
+        with ticking("Forecasting"):
+            forecast = forecast_of(self._fitted, request, periods, site)
         if forecast.new_system and request.method == "posterior":
             cautions.warn(cautions.too_short(self._fitted, new_system=True))
         return forecast
@@ -407,7 +412,10 @@ class Fit:
             >>> round(age**2 * fit.params["lambda"], 3)
             4.0
         """
-        plan = overhaul_of(Parts.whole(self._fitted), repair_cost, overhaul_cost, level, overhauled)
+        with ticking("Finding the best age"):
+            plan = overhaul_of(
+                Parts.whole(self._fitted), repair_cost, overhaul_cost, level, overhauled
+            )
         for caution in plan.cautions:
             cautions.warn(caution)
         return plan
@@ -446,11 +454,13 @@ class Fit:
 
     def test_heterogeneity(self, replicates: int = 2000, seed: int = 0) -> Hypothesis[float]:
         """The likelihood-ratio test of delta = 0; its p-value is by bootstrap, if any runs."""
-        return only_entry(heterogeneity_test(OneFit(self._fitted), replicates, seed))
+        with ticking("Testing"):
+            return only_entry(heterogeneity_test(OneFit(self._fitted), replicates, seed))
 
     def test_sites(self, replicates: int = 500, seed: int = 0) -> Hypothesis[float]:
         """The likelihood-ratio test of site_delta = 0; its p-value is by bootstrap, if any runs."""
-        return only_entry(sites_test(OneFit(self._fitted), replicates, seed))
+        with ticking("Testing"):
+            return only_entry(sites_test(OneFit(self._fitted), replicates, seed))
 
     def test_trend(self, method: TrendMethod = "likelihood-ratio") -> Hypothesis[float]:
         """A two-sided test of a constant rate: "likelihood-ratio", "laplace" or "mil-hdbk-189"."""
@@ -475,7 +485,8 @@ class Fit:
             >>> fit.test_repair("perfect", replicates=0).p_value < 0.05
             True
         """
-        test = only_entry(repair_test(OneFit(self._fitted), null, replicates, seed))
+        with ticking("Testing"):
+            test = only_entry(repair_test(OneFit(self._fitted), null, replicates, seed))
         return require_maximum(test, null)
 
     def check(self) -> Checks:
@@ -492,13 +503,15 @@ class Fit:
             >>> peb.fit(peb.datasets.load("radc-3"), "constant+gamma").check()["outlier"].failed
             False
         """
-        return run_checks(self._fitted)
+        with ticking("Checking the model"):
+            return run_checks(self._fitted)
 
     def test_fit(
         self, method: goodness.FitMethod | None = None, replicates: int = 500, seed: int = 0
     ) -> Hypothesis[float]:
         """Goodness of fit by bootstrap: "cramer-von-mises" on times, or "chi-square" on counts."""
-        return goodness.goodness_of_fit(self._fitted, method, replicates, seed)
+        with ticking("Testing"):
+            return goodness.goodness_of_fit(self._fitted, method, replicates, seed)
 
     def frequencies(self, up_to: int | None = None) -> pd.DataFrame:
         """Observed and expected systems with 0, 1, 2... failures; the last row is open-ended."""

@@ -202,7 +202,8 @@ def _without_mtbf(table: Table) -> dict[str, Entry]:
 def _heading(forecast: Forecast) -> str:
     horizon = f"{forecast.horizon:g}"
     if not forecast._has_usage:  # noqa: SLF001 (this file owns the class)
-        horizon = f"{horizon} {forecast.time_unit}".rstrip()
+        unit = forecast.time_unit.removesuffix("s") if horizon == "1" else forecast.time_unit
+        horizon = f"{horizon} {unit}".rstrip()
     return (
         f"Failures over the next {horizon}: {forecast.level * 100:g}% prediction "
         f"intervals ({forecast.method}); spares cover {forecast.spares_probability * 100:g}%"

@@ -69,7 +69,7 @@ def sample_posterior(
     """
     coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites, seasons)
     spec = Specification(resolve(model, [fleet]), coding, fixed or {})
-    with ticking(lambda: "Sampling"):
+    with ticking("Sampling"):
         posterior = Posterior(draw_sample(fleet, spec, priors, (chains, draws, warmup), seed))
     if posterior.doubts:
         warnings.warn(_warning(posterior), JaxpebWarning, stacklevel=2)

@@ -12,6 +12,7 @@ from jaxpeb.inference import cautions
 from jaxpeb.inference.intervals import methods as intervals
 from jaxpeb.inference.quantities import estimates
 from jaxpeb.inference.typical import at_typical, extrapolates, typical_values
+from jaxpeb.progress import ticking
 from jaxpeb.results.tables import Table, as_rows, as_text, from_rows, number, with_limits
 from jaxpeb.results.units import titled
 
@@ -27,11 +28,12 @@ def summary_table(
 ) -> Table:
     """The columns of `Fit.summary`. Limits are computed once and kept, unless they are drawn."""
     chosen = intervals.choose_method(fitted.spec, method)
-    if chosen == "bootstrap":
-        limits = intervals.bootstrap_limits(fitted, level, replicates, seed)
-    else:
-        key = "limits", check_probability("level", level), chosen
-        limits = fitted.keep(key, lambda: intervals.limits_of(fitted, level, chosen))
+    with ticking("Finding the intervals"):
+        if chosen == "bootstrap":
+            limits = intervals.bootstrap_limits(fitted, level, replicates, seed)
+        else:
+            key = "limits", check_probability("level", level), chosen
+            limits = fitted.keep(key, lambda: intervals.limits_of(fitted, level, chosen))
     found = estimates(fitted.spec, fitted.linked, fitted.solution.linked_cov[..., 0])
     rows = []
     for name, (estimate, se) in found.items():

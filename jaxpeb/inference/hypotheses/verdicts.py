@@ -12,7 +12,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jaxpeb.data.covariates import Covariates
-from jaxpeb.data.fleet import Fleet
+from jaxpeb.data.fleet import Fleet, join_windows
 from jaxpeb.data.rounding import has_exact_ties, repeats, untied
 from jaxpeb.errors import InputError, JaxpebError
 from jaxpeb.estimation.fitted import Fitted
@@ -84,6 +84,8 @@ def repair(fitted: Fitted) -> Verdict:
     if fitted.model.offers.repair:
         return Verdict(None, math.nan)
     _require_one_life(fleet)
+    if join_windows(fleet).start.any():
+        raise InputError("It needs each system's whole history, from age 0 without gaps.")
     _require_fine_times(fleet)
     best = best_repair(fitted)
     # One more degree of freedom pays for the search in q and the choice of rule: without a trend,

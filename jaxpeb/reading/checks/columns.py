@@ -12,7 +12,7 @@ from jaxpeb.reading.checks.statuses import called_off
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
 from jaxpeb.reading.roles.headers import is_order_number, is_place, role_of, unit_of
-from jaxpeb.reading.roles.words import END, PLANNED, RETIREMENTS, WORDS, word_of
+from jaxpeb.reading.roles.words import BLANK, END, PLANNED, RETIREMENTS, WORDS, word_of
 
 
 def _words(pattern: str) -> re.Pattern[str]:
@@ -161,8 +161,9 @@ def _kinds_of_work(records: Records, i: int, texts: list[str], failure_rows: int
     else:
         few = len(texts) <= _MOST_KINDS
     if few and (records.changes(i).any() or _KIND.search(header) or not records.has_repeats):
+        shown_texts = listed([text or BLANK for text in texts], 6)
         return (
-            f"Every row counts as a failure, whatever its {header!r} ({listed(texts, 6)}). If "
+            f"Every row counts as a failure, whatever its {header!r} ({shown_texts}). If "
             f"that is the kind of work, give {choose('event', header)} and the --failure-codes."
         )
     return ""

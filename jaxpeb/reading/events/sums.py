@@ -46,14 +46,19 @@ def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[
     sure_word = np.array([bool(_SURE_TOTAL.search(x)) and not _has_digit(x) for x in label[marked]])
 
     numbers = _numbers(table, roles)
-    has_record = _have_records(table, marked)
+    is_dated = np.zeros(len(marked), bool)
+    for cells in filter(looks_like_dates, table.columns):
+        is_dated |= np.array([is_date(cell) for cell in cells[marked]])
+    # A bare "Sum" or "All" may be a name too, if it has a make or the like beside it.
+    is_bare = np.array([not stem for stem in stems])
+    may_be_id |= in_ids & is_bare & ~sure_word & _have_words(table, marked)
     has_figures = ~np.isnan(numbers[:, marked]).all(axis=0)
     # One row's twin is no sum, and without counts a sum of ages is a coincidence.
     doubtful = may_be_id & ~sure_word
     adds_up = _are_sums(numbers, marked, fewest=np.where(doubtful, 2, 1))
     adds_up &= ~doubtful | roles.has("count")
-    sums = np.where(has_figures, adds_up, ~has_record & ~may_be_id)
-    for k in np.flatnonzero(~has_figures & ~has_record & may_be_id).tolist():
+    sums = np.where(has_figures, adds_up, ~is_dated & ~may_be_id)
+    for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id).tolist():
         sums[k] = _sums_another_column(table, marked, k)
     for row in marked[~sums]:
         stem = _TOTAL.sub("", label[row]).strip(" :-")
@@ -63,7 +68,7 @@ def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[
         )
         if stem and stem in names:
             raise InputError(f"{words} Remove it, or correct the rows that it sums.")
-        is_record = has_record[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
+        is_record = is_dated[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
         if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared and not is_record:
             account.doubts.append(
                 f"{words} It is read as a system. Remove it if it is none; --columns "
@@ -121,13 +126,11 @@ def _numbers(table: Table, roles: Roles) -> np.ndarray:
     return np.array(best).reshape(len(best), len(table.rows))
 
 
-def _have_records(table: Table, marked: np.ndarray) -> np.ndarray:
-    """Which `marked` rows hold a date, or a word such as a make, beside their label."""
+def _have_words(table: Table, marked: np.ndarray) -> np.ndarray:
+    """Which `marked` rows hold a word in a column of words, beside their label."""
     found = np.zeros(len(marked), bool)
     for cells in table.columns:
-        if looks_like_dates(cells):
-            found |= np.array([is_date(cell) for cell in cells[marked]])
-        elif cells.dtype == object and not is_numeric(cells):
+        if cells.dtype == object and not is_numeric(cells):
             words = [_WORD.fullmatch(str(x)) and not _TOTAL.search(str(x)) for x in cells[marked]]
             found |= np.array(words, bool) & ~is_missing(cells[marked])
     return found

@@ -55,7 +55,7 @@ _FAILED_CHECKS = {
     "shape": "The baseline has the wrong shape.",
     "common-shape": "The systems age differently.",
     "outlier": "One system is unlike the others.",
-    "calendar": "Failures follow the calendar.",
+    "calendar": "The date matters, beyond age.",
     "bursts": "Failures come in bursts.",
     "groups": "An unused column explains how systems differ.",
 }

@@ -238,7 +238,7 @@ def prior_and_posteriors(
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_formatter("")
     if factor[-1] < _WIDE * factor[0]:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7)))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.set_ylim(bottom=0)
     ax.legend(lines, ["Prior", *(f"System {label(names[j])}" for j in shown)], frameon=False)
     return with_fallback_fonts(ax)
