@@ -1,6 +1,7 @@
-"""How often the reader warns of a log that is right, with dates alone, under our own models.
+"""How often the reader warns of a log that is right, but rounded to days, under our own models.
 
-`python -m simulations.doubts [FLEETS [SEED]]`. Each fleet is read as a log with a register.
+`python -m simulations.doubts [FLEETS [SEED]]`. Each fleet is read twice: as a log of dates with a
+register, and as one of ages, as a meter gives them.
 """
 
 import sys
@@ -22,7 +23,7 @@ MODELS = {
     "clusters": ("power-law+gamma+renewal", {"beta": 0.6, "delta": 0.1}),
     "good repairs": ("power-law+gamma+kijima-2", {"beta": 3.0, "q": 0.3, "delta": 0.3}),
 }
-SIZES = [(5, 20), (30, 4), (100, 1)]  # systems, and about the failures of each
+SIZES = [(1, 15), (5, 20), (30, 4), (100, 1)]  # systems, and about the failures of each
 
 
 def simulated(kind: str, systems: int, failures: int, count: int, seed: int) -> peb.Fleets:
@@ -35,27 +36,40 @@ def simulated(kind: str, systems: int, failures: int, count: int, seed: int) -> 
     return peb.simulate(model, truth | {"lambda": level}, design, replicates=count, seed=seed)
 
 
-def is_doubted(fleet: peb.Fleet) -> bool:
-    """Whether it raises a warning, once its failures are rounded up to whole days."""
-    installed = AS_OF - np.ceil(fleet.end).astype(int)
-    system = np.repeat(fleet.owner, fleet.counts)
-    dates = installed[system] + np.ceil(fleet.times).astype(int)
-    log = {"order": 1000 + np.arange(len(dates)), "asset": system, "date": dates.astype(str)}
-    register = {"asset": np.arange(len(fleet)), "installed": installed.astype(str)}
+def is_doubted(log: dict, **options: object) -> bool:
+    """Whether reading it raises a warning."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        peb.read_fleet(log, register=register, end=str(AS_OF))
+        peb.read_fleet(log, **options)
     return bool(caught)
 
 
-def main(count: str = "200", seed: str = "1") -> None:
-    """Print each model's share of warnings, for each size."""
+def doubts(fleet: peb.Fleet) -> tuple[bool, bool]:
+    """Whether it is doubted with dates and with ages, once those are rounded up to whole days."""
+    ends = np.ceil(fleet.end).astype(int)
+    ages = np.ceil(fleet.times).astype(int)
+    system = np.repeat(fleet.owner, fleet.counts)
+    log = {"order": 1000 + np.arange(len(ages)), "system": system}
+    register = {"system": np.arange(len(fleet))}
+    installed = AS_OF - ends
+    with_dates = is_doubted(
+        log | {"date": (installed[system] + ages).astype(str)},
+        register=register | {"installed": installed.astype(str)},
+        end=str(AS_OF),
+    )
+    return with_dates, is_doubted(log | {"time": ages}, register=register | {"end": ends})
+
+
+def main(count: str = "300", seed: str = "1") -> None:
+    """Print each model's share of warnings for each size, with dates and then with ages."""
+    shares = []
     for kind in MODELS:
-        shares = []
         for size in SIZES:
             fleets = simulated(kind, *size, int(count), int(seed))
-            shares.append(np.mean([is_doubted(x) for x in fleets if x.failures.any()]))
-        print(f"{kind:14}", *(f"{share:6.1%}" for share in shares), flush=True)
+            shares.append(np.mean([doubts(x) for x in fleets if x.failures.any()], axis=0))
+        cells = np.ravel(shares[-len(SIZES) :], order="F")
+        print(f"{kind:14}", *(f"{share:6.1%}" for share in cells), flush=True)
+    print(f"{'all':14}", *(f"{share:6.2%}" for share in np.mean(shares, axis=0)))
 
 
 if __name__ == "__main__":

@@ -24,7 +24,11 @@ _MOST_CODES = 100  # that are looked at
 
 
 def doubt_passed_codes(records: Records, windows: Windows) -> None:
-    """Note each, with the options that settle it either way."""
+    """Note each code that may matter, with the options that settle it either way.
+
+    Such a code is a spreadsheet's error, speaks of a replacement, resembles a failure's, is blank,
+    or is always its system's last.
+    """
     kinds = windows.row_kinds
     time = windows.row_time
     failure_codes = records.options.failure_codes

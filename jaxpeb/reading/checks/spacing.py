@@ -30,7 +30,7 @@ class Spacing(NamedTuple):
 
 
 def spacing_of(records: Records, windows: Windows) -> Spacing | None:
-    """None unless some system has two rows of failures."""
+    """Each system's mean gap, and the rounding of the gaps. None if there is no gap."""
     time = windows.row_time
     if windows.times is None or time is None:
         return None

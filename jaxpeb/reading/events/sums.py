@@ -2,13 +2,12 @@
 
 import re
 from collections.abc import Iterable
-from shlex import quote
 
 import numpy as np
 
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
-from jaxpeb.reading.account import Account, listed
+from jaxpeb.reading.account import Account, choose, listed
 from jaxpeb.reading.cells.dates import is_date, looks_like_dates
 from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
 from jaxpeb.reading.cells.table import Table, is_blank, is_missing
@@ -60,20 +59,19 @@ def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[
     sums = np.where(has_figures, adds_up, ~is_dated & ~may_be_id)
     for k in np.flatnonzero(~has_figures & ~is_dated & may_be_id).tolist():
         sums[k] = _sums_another_column(table, marked, k)
-    for row in marked[~sums]:
-        stem = _TOTAL.sub("", label[row]).strip(" :-")
-        words = (
-            f"Row {table.rows[row]}, {label[row]!r}, looks like a total, but is no sum of other "
-            "rows."
-        )
-        if stem and stem in names:
+    # Among events, a numbered name such as "Total-15" is no label.
+    is_record = is_dated | (~sure_word & (not roles.has("count")))
+    for k in np.flatnonzero(~sums):
+        text = label[marked[k]]
+        row = table.rows[marked[k]]
+        words = f"Row {row}, {text!r}, looks like a total, but is no sum of other rows."
+        if stems[k] and stems[k] in names:
             raise InputError(f"{words} Remove it, or correct the rows that it sums.")
-        is_record = is_dated[np.searchsorted(marked, row)] or np.sum(label == label[row]) > 1
-        if _SURE_TOTAL.search(label[row]) and "system" not in roles.declared and not is_record:
+        may_be_total = _SURE_TOTAL.search(text) and not is_record[k] and np.sum(label == text) == 1
+        if may_be_total and "system" not in roles.declared:
+            confirm = choose("system", roles.header("system") if roles.has("system") else "")
             account.doubts.append(
-                f"{words} It is read as a system. Remove it if it is none; --columns "
-                f"system={quote(roles.header('system')) if roles.has('system') else ''} "
-                "confirms it."
+                f"{words} It is read as a system. Remove it if it is none; {confirm} confirms it."
             )
             break
     if sums.any():
