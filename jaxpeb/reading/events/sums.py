@@ -61,7 +61,7 @@ def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[
         sums[k] = _sums_another_column(table, marked, k)
     # Among events, a numbered name such as "Total-15" is no label.
     is_record = is_dated | (~sure_word & (not roles.has("count")))
-    for k in np.flatnonzero(~sums):
+    for k in np.flatnonzero(~sums).tolist():
         text = label[marked[k]]
         row = table.rows[marked[k]]
         words = f"Row {row}, {text!r}, looks like a total, but is no sum of other rows."
