@@ -60,10 +60,12 @@ def test_a_version_1_fit():
     assert fit.predict(1000).new_system["expected"] == pytest.approx(1.471264, rel=1e-6)
 
 
-@pytest.mark.parametrize("name", ["work-orders", "pieces", "repair"])
-def test_a_version_3_fit_says_what_its_release_said_and_is_saved_whole_again(name):
-    path = DATA / f"v3/{name}.json"
-    released = json.loads((DATA / "v3/expected.json").read_text())[name]
+@pytest.mark.parametrize(
+    "name", ["v3/work-orders", "v3/pieces", "v3/repair", "v4/sites-and-seasons"]
+)
+def test_a_released_fit_says_what_its_release_said_and_is_saved_whole_again(name):
+    path = DATA / f"{name}.json"
+    released = json.loads((path.parent / "expected.json").read_text())[path.stem]
     fit = peb.load_fit(path)
     assert fit.params == pytest.approx(released["params"], rel=1e-12)
     assert fit.loglik == pytest.approx(released["loglik"], rel=1e-12)
@@ -79,9 +81,9 @@ def test_a_version_3_fit_says_what_its_release_said_and_is_saved_whole_again(nam
         assert records[key] == stored, key
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_released_study_opens_rebuilds_its_fleets_and_extends(version, request):
-    if version == "v2":  # Its Kijima fits would be compiled for four fleets.
+    if version != "v1":  # Their fits would be compiled for four fleets.
         request.getfixturevalue("on_numpy")
     shutil.copytree(DATA / version / "study", "study")
     result = peb.load_study("study")
