@@ -24,7 +24,6 @@ def pytest_configure(config):
     if config.option.markexpr == "not exhaustive":
         os.environ.setdefault("XLA_FLAGS", _quick_flags())
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # They only label programs.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # Each core has a worker already.
     # Where Python writes no bytecode by itself, each process that a test starts would pay for it.
     compileall.compile_dir(config.rootpath / "jaxpeb", quiet=2)
     gc.set_threshold(200_000)  # as the command line does, since tracing makes little garbage
