@@ -14,7 +14,7 @@ import jaxpeb as peb
 from jaxpeb.data.fleet import select_systems
 from jaxpeb.inference.batch import Batch
 from jaxpeb.inference.hypotheses.group_residuals import chi_square_holds, permutation_test
-from jaxpeb.results.fit import specification_for
+from jaxpeb.results.specifying import specification_for
 
 PERMUTATIONS = 199  # At 5% the test is exact with these, as with the default's 1,999.
 BETA = 1.5

@@ -44,7 +44,7 @@ from jaxpeb.inference.typical import typical_values
 from jaxpeb.models.interface.fleet_model import FleetModel
 from jaxpeb.models.parameters.named import Link
 from jaxpeb.models.parts.model import Model
-from jaxpeb.models.registry import ModelLike, resolve, usual_model
+from jaxpeb.models.registry import ModelLike
 from jaxpeb.models.specification import Fixed, Specification
 from jaxpeb.planning.prior import GammaPrior
 from jaxpeb.progress import ticking
@@ -54,6 +54,7 @@ from jaxpeb.results.forecast import Forecast, forecast_of
 from jaxpeb.results.overhaul import Overhaul
 from jaxpeb.results.overhaul_plans import overhaul_of
 from jaxpeb.results.parts import Parts
+from jaxpeb.results.specifying import carried_over, specification_for
 from jaxpeb.results.summary import headline, notes, summary_table, summary_text, typical_table
 from jaxpeb.results.tables import as_frame
 
@@ -98,29 +99,6 @@ def fit(
     """
     spec = specification_for(fleet, model, covariates, fixed, reference, sites, seasons)
     return fit_specification(fleet, spec, solver)
-
-
-def specification_for(
-    fleet: Fleet,
-    model: ModelLike | None,
-    covariates: Sequence[str] | None,
-    fixed: Fixed | None,
-    reference: Reference | None,
-    sites: str | None = None,
-    seasons: Seasons | None = None,
-) -> Specification:
-    """The engine's form of the arguments of `fit`."""
-    coding = Covariates.choose([check_fleet(fleet)], covariates, reference, sites, seasons)
-    chosen = resolve(usual_model(fleet) if model is None else model, [fleet])
-    return Specification(chosen, coding, fixed or {})
-
-
-def carried_over(spec: Specification, fleet: Fleet) -> Specification:
-    """The same choices for other records, whose factors may have other levels."""
-    old = spec.coding
-    return specification_for(
-        fleet, spec.model, old.given_columns, spec.fixed, old.stated, old.sites, old.seasons
-    )
 
 
 def fit_specification(fleet: Fleet, spec: Specification, solver: SolverName = "newton") -> Fit:

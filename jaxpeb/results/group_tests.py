@@ -12,7 +12,8 @@ from jaxpeb.inference.hypotheses import group_residuals
 from jaxpeb.inference.hypotheses.deviances import likelihood_ratio
 from jaxpeb.inference.hypotheses.outcome import Hypothesis
 from jaxpeb.models.specification import Specification
-from jaxpeb.results.fit import Fit, carried_over, specification_of
+from jaxpeb.results.fit import Fit, specification_of
+from jaxpeb.results.specifying import carried_over
 
 # With fewer arrangements, the permutation's p-value is so coarse that it wastes much of its size.
 _FINE_ARRANGEMENTS = 100

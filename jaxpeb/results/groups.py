@@ -28,10 +28,8 @@ from jaxpeb.results import saving
 from jaxpeb.results.fit import (
     Fit,
     assemble,
-    carried_over,
     fit_specification,
     fitted_of,
-    specification_for,
     specification_of,
     stored_of,
 )
@@ -41,6 +39,7 @@ from jaxpeb.results.overhaul import Overhaul
 from jaxpeb.results.overhaul_inputs import RepairCost
 from jaxpeb.results.overhaul_plans import overhaul_of
 from jaxpeb.results.parts import Parts
+from jaxpeb.results.specifying import carried_over, specification_for
 from jaxpeb.results.tables import (
     Row,
     Table,
