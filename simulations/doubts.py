@@ -20,7 +20,9 @@ MODELS = {
     "infancy": ("power-law+gamma", {"beta": 0.5, "delta": 0.3}),
     "wear": ("power-law+lognormal", {"beta": 1.5, "delta": 0.5}),
     "steep wear": ("power-law+gamma", {"beta": 4.0, "delta": 0.3}),
+    "steeper wear": ("power-law+gamma", {"beta": 6.0, "delta": 0.3}),
     "clusters": ("power-law+gamma+renewal", {"beta": 0.6, "delta": 0.1}),
+    "tight clusters": ("power-law+gamma+renewal", {"beta": 0.4, "delta": 0.1}),
     "good repairs": ("power-law+gamma+kijima-2", {"beta": 3.0, "q": 0.3, "delta": 0.3}),
 }
 SIZES = [(1, 15), (5, 20), (30, 4), (100, 1)]  # systems, and about the failures of each

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxpeb as peb
+from simulations.doubts import doubts, simulated
 from tests.helpers import read
 from tests.reading.test_exports import OPTIONS, REGISTER, orders
 from tests.reading.test_logs import attempt
@@ -48,12 +49,22 @@ def test_a_shared_value_is_noticed_unless_its_rows_lie_as_far_apart_as_others(se
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize(("mean_gap", "most_days"), [(50, 1), (250, 0)])
+@pytest.mark.parametrize(("mean_gap", "most_days"), [(25, 1), (50, 1), (50, 2), (250, 0)])
 def test_repeats_are_noticed_in_a_busy_log_and_on_one_day(seed, mean_gap, most_days):
     random, log = busy_log(seed, mean_gap)
     repeated = with_follow_ups(random, log, 0.4, most_days)[["system", "days"]]
     assert not attempt(log, end=1500)[1]
     assert "--merge-within" in attempt(repeated, end=1500)[1]
+
+
+@pytest.mark.usefixtures("few_on_numpy")
+def test_right_logs_of_steep_wear_and_of_tight_clusters_are_seldom_doubted():
+    fleets = [
+        fleet
+        for kind in ("steeper wear", "tight clusters")
+        for fleet in simulated(kind, systems=5, failures=20, count=50, seed=0)
+    ]
+    assert np.mean([doubts(fleet) for fleet in fleets if fleet.failures.any()]) <= 0.02
 
 
 def test_an_outage_under_any_header_is_noticed_once_rows_are_merged():
@@ -196,11 +207,14 @@ def test_a_year_of_installation_is_found_in_the_log_or_named_in_the_advice():
 
 
 def test_1970_is_a_placeholder_only_without_its_neighbours():
-    def said(other):
+    def said(other, **options):
         register = REGISTER | {"Installed": ["1970-01-01", other]}
-        return attempt({"Unit": ["A"], "Date": ["2021-01-01"]}, register=register, end=AS_OF)[1]
+        log = {"Unit": ["A", "B"], "Date": ["2021-01-01"] * 2}
+        return attempt(log, register=register, end=AS_OF, **options)[1]
 
     assert "placeholder" in said("2015-03-01")
+    assert "--exclude Unit=A" in said("2015-03-01")
+    assert not said("2015-03-01", exclude="Unit=A")
     assert not said("1971-01-01")
 
 

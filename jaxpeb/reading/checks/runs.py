@@ -1,7 +1,7 @@
 """Could several rows be one failure? They may come in runs, or a column may tie them together."""
 
 import numpy as np
-from scipy.special import bdtrc, gamma
+from scipy.special import bdtrc, gamma, xlogy
 
 from jaxpeb.reading.account import choose
 from jaxpeb.reading.cells.dates import looks_like_dates
@@ -15,12 +15,15 @@ from jaxpeb.reading.events.windows import Windows
 # multiple of it. Failures that cluster by themselves fill it in. A narrow hollow shows in a busy
 # log, and a wide one in a sparse log.
 _HOLLOWS = (3, 8)
-# Shapes of Weibull gaps. A hollow must be significant against the first, and deeper than under
-# the second, so that many gaps of a shape between the two bring no warning.
-_CLUSTERED = 0.6
-_EXTREME = 0.35
+# The Weibull shapes that are tried for the gaps: from the strongest clusters to a steady rate.
+_SHAPES = np.linspace(0.25, 1, 16)
+# Shares of the fitted shape, which errs high where windows cut the long gaps off. A hollow must be
+# significant against the first, and deeper than under the second, lest a slight misfit of very many
+# gaps bring a warning.
+_CLUSTERED = 0.8
+_EXTREME = 0.7
 # Round choices, at which `simulations/doubts.py` stays under 2%.
-_P_VALUE = 3e-3
+_P_VALUE = 0.02
 _LEAST_EXCESS = 2  # over the short gaps of a steady rate
 _LEAST_SHARE = 0.05  # of the failures. Fewer would change no decision.
 _ROUND_LENGTHS = np.array([1, 2, 3, 5, 7])  # in each decade
@@ -57,9 +60,11 @@ def _runs(records: Records, spacing: Spacing) -> str:
     below = np.searchsorted(gaps, lengths, side="right")
     by_chance = len(gaps) * _share_below(lengths + blur, usual, shape=1)
 
-    hollow = _is_hollow_after(lengths, gaps, usual, blur)
-    many = below >= np.maximum(_LEAST_EXCESS * by_chance, _LEAST_SHARE * len(rows))
-    clear = np.flatnonzero(hollow & many)
+    beyond_chance = _LEAST_EXCESS * by_chance + np.sqrt(by_chance)  # with a Poisson count's SD
+    many = below >= np.maximum(beyond_chance, _LEAST_SHARE * len(rows))
+    if not many.any():
+        return ""
+    clear = np.flatnonzero(many & _is_hollow_after(lengths, gaps, usual, blur))
     if not len(clear):
         return ""
     # The length that takes in the runs, and as little else as it can. Once they are merged, both
@@ -82,14 +87,27 @@ def _is_hollow_after(
     """For each length, whether too many sorted `gaps` lie below it, against those just above."""
     below = np.searchsorted(gaps, lengths, side="right")
     near = lengths + blur
+    shape = _likeliest_shape(near, np.diff(below, prepend=0, append=len(gaps)), usual)
     hollow = np.zeros(len(lengths), bool)
     for multiple in _HOLLOWS:
         far = multiple * near
         nearby = np.searchsorted(gaps, far - blur, side="right")
-        clustered = _share_below(near, usual, _CLUSTERED) / _share_below(far, usual, _CLUSTERED)
-        extreme = _share_below(near, usual, _EXTREME) / _share_below(far, usual, _EXTREME)
+        clustered, extreme = (
+            _share_below(near, usual, share * shape) / _share_below(far, usual, share * shape)
+            for share in (_CLUSTERED, _EXTREME)
+        )
         hollow |= (bdtrc(below - 1, nearby, clustered) < _P_VALUE) & (below > extreme * nearby)
     return hollow
+
+
+def _likeliest_shape(edges: np.ndarray, counts: np.ndarray, means: np.ndarray) -> float:
+    """The Weibull shape that best fits the `counts` of gaps below, between and above `edges`."""
+
+    def log_likelihood(shape: float) -> float:
+        shares = np.diff(_share_below(edges, means, shape), prepend=0, append=1)
+        return xlogy(counts, np.maximum(shares, np.finfo(float).tiny)).sum()
+
+    return max(_SHAPES, key=log_likelihood)
 
 
 def _share_below(lengths: np.ndarray, means: np.ndarray, shape: float) -> np.ndarray:

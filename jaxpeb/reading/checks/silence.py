@@ -16,8 +16,8 @@ _FEWEST_FAILURES = 4
 _EARLY_FAILURES = 30  # by which a silence is judged
 # The p-value of a sudden onset, and the steepest beta that is tried against it. Few failures can
 # hardly tell the two apart, and late records are commoner than such wear.
-_ONSET = (0.005, 2 * STEEPEST_WEAR)
-_ONSET_AMONG_FEW = (0.03, STEEPEST_WEAR)
+_ONSET = (0.003, 14.0)
+_ONSET_AMONG_FEW = (0.01, 7.0)
 _STRAY_RATIO = 20  # Stray records are so many times rarer than the rest, and fewer.
 _LEAST_SILENT = 0.2  # of the exposure, in which they lie
 
@@ -79,7 +79,8 @@ def _beats_wear(windows: Windows, late_start: np.ndarray, strays: int) -> bool:
     """Steep wear sets in gradually and late records at once, which enough failures can show.
 
     If the records are whole, the gain in log-likelihood from starting them after the first few
-    `strays` is about a gamma of shape `strays` + 1.
+    `strays` is about a gamma of shape `strays` + 1. Their number was chosen to suit, so the p-value
+    is divided among as many choices.
     """
     assert windows.times is not None
     window = np.repeat(np.arange(len(windows.owner)), windows.counts)
@@ -89,7 +90,7 @@ def _beats_wear(windows: Windows, late_start: np.ndarray, strays: int) -> bool:
     p_value, steepest = _ONSET if len(times) >= _EARLY_FAILURES else _ONSET_AMONG_FEW
     late = _power_law_fit(times, late_start[window], windows.stop[window], steepest)
     whole = _power_law_fit(times, windows.start[window], windows.stop[window], steepest)
-    return bool(gammaincc(strays + 1, max(late - whole, 0)) < p_value)
+    return bool(gammaincc(strays + 1, max(late - whole, 0)) < p_value / (strays + 1))
 
 
 def _strays(days: np.ndarray, exposure_until: Callable[[float], float]) -> int:
