@@ -44,7 +44,11 @@ class _OtherColumns:
 
 
 def assemble(records: Records, windows: Windows, unit: str) -> Fleet:
-    """The fleet, whose `origin` is the account."""
+    """The fleet of these windows, whose `origin` is the account.
+
+    Unused columns become its possible covariates, and the cells of its failures. A system that was
+    replaced becomes several, and so does an end row that stands for many.
+    """
     others = _OtherColumns()
     for source in records.with_register():
         _add_unused(others, source, windows, of_systems=source is not records)

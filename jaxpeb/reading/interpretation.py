@@ -33,7 +33,10 @@ class Tables(NamedTuple):
 
 
 def interpret(tables: Tables, options: Options, account: Account) -> Fleet:
-    """The fleet that `tables` hold, which stay as they are."""
+    """The fleet that `tables` hold. They stay as they are, so that they can be read again.
+
+    Notes and doubts go to the `account`. A refusal ends with the roles that were found.
+    """
     table = tables.log.copy()
     account.notes += table.notes
     if tables.register is not None:
@@ -47,7 +50,7 @@ def interpret(tables: Tables, options: Options, account: Account) -> Fleet:
         assign_by_content(table, roles, options)
         for each in filters_of(options):
             each.check(table, account)
-        skip_totals(table, roles, account)
+        skip_totals(table, roles, account, filters_of(options))
 
         # Events.
         records = Records(table, roles, options, account)

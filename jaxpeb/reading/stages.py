@@ -106,7 +106,10 @@ def read(
     skip_bad_rows: bool | None = False,
     **given: Unpack[Given],
 ) -> Reading:
-    """`read_fleet`, with the account of how the file was taken."""
+    """`read_fleet`, with the account of how the file was taken.
+
+    It opens the tables, reads them, finds the unit of rounding, and warns of each doubt.
+    """
     options = Options.of(**given, has_register=register is not None)
     of_register = register_sheet or options.register_dates or "register_system" in options.columns
     if register is None and of_register:

@@ -2,6 +2,7 @@
 
 # ruff: noqa: E501 (a log stands in one line)
 
+import io
 import re
 import shlex
 import warnings
@@ -175,6 +176,16 @@ def test_a_total_is_a_row_that_adds_up():
     log = "id,installed,date,cost\nSUM-01,2020-01-01,,\nB,2020-01-01,2020-02-01,5\n"
     log += "B,2020-01-01,2020-03-01,6\nTotal pumps,,,11"
     assert read(log, end="2020-04-01").names.tolist() == ["SUM-01", "B"]
+
+
+@pytest.mark.parametrize(
+    "rows", ["A,2,10\nA Total,3,10\nB,1,5\nB Total,1,5", "A,2,10\nB,1,5\nTotal,4,15"]
+)
+def test_a_total_that_does_not_add_up_is_left_out_as_advised(rows):
+    log = f"system,failures,exposure\n{rows}".encode()
+    said = attempt(io.BytesIO(log))[1]
+    advice = shlex.split(said.split("--exclude ")[1].split(";")[0].split(" leaves")[0])[0]
+    assert read(log, exclude=advice).failures.tolist() == [2, 1]
 
 
 def test_advice_on_ids_can_be_followed():

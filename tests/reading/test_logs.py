@@ -137,8 +137,13 @@ def test_following_the_advice_gives_the_right_reading(log, first, advice, more, 
         ("system,installed,date\nA,1900-01-01,2020-01-01", {"end": "2021-01-01"}, "placeholder"),
         (DATED.format("Note", *"aaa"), {"end": "2020-06-01"}, r"1 failure outside the dates left out \(row 3\)"),
         ("Truck,Date,Hours\nT,2020-01-01,10\nT,2020-01-03,900", {"end": 999}, "outruns the calendar"),
+        ("system,start,stop,status\nA,100,102,1\nB,200,203,1", {}, "as outages do"),
+        ("system,installed,date\nA,2020-01-01,2020-06-01", {"end": "2120-01-01"}, "has not come"),
+        ("system,time,Type,Status\nA,5,CM,Failure\nA,9,,Suspended", {"end": 20, "failure_codes": "CM"}, "are no ends"),
+        ("system,time\nA,5\nB,7", {"end": 20, "register": {"system": ["A", "B"], "State": ["Active", "Scrapped"]}}, "watched up to --end"),
+        ("system,time,Site\nA,5,N\nB,7,S\nB,9,S\nC,3,S\nC,8,S", {"end": 20, "where": "Site=N"}, "never changes within"),
     ],
-    ids=range(9),
+    ids=range(14),
 )  # fmt: skip
 def test_other_doubts(log, options, words):
     with pytest.warns(peb.JaxpebWarning, match=words):

@@ -71,8 +71,7 @@ def first_rows(records: Records, windows: Windows) -> FirstRows | None:
         return None
     system = records.system[logged]
     shares = time[logged] / end[system]
-    first = np.ones(len(end))
-    np.minimum.at(first, system, shares)
+    first = np.fmin(records.least(shares, logged), 1)
     # The rows of a run count once, so n is the number of parts of the records that hold any.
     part = (_PARTS * (shares - first[system]) / (1 - first[system])).astype(np.int64)
     n = np.bincount(np.unique(system * _PARTS + part) // _PARTS, minlength=len(end))

@@ -41,8 +41,7 @@ def spacing_of(records: Records, windows: Windows) -> Spacing | None:
         return None
 
     # The exposure counts from each system's first row, since its records may begin in mid-life.
-    since = np.full(len(records.names), np.inf)
-    np.fmin.at(since, records.system, time)
+    since = np.nan_to_num(records.least(time), nan=np.inf)
     lengths = windows.stop - np.clip(since[windows.owner], windows.start, windows.stop)
     exposure = np.bincount(windows.owner, lengths, len(records.names))
     counts = np.bincount(records.system[rows], minlength=len(exposure))

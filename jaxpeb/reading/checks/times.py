@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxpeb.data.text import shown
 from jaxpeb.errors import InputError
+from jaxpeb.reading.account import exclusion
 from jaxpeb.reading.cells.dates import (
     DATE_ORDERS,
     DAYS_IN,
@@ -151,6 +152,7 @@ def _far_end(records: Records, windows: Windows) -> str:
 
 
 def _calendar(records: Records, windows: Windows) -> str:
+    """An in-service date may be a placeholder or in the wrong century, and an end still to come."""
     clock = windows.clock
     if not clock.dated:
         return ""
@@ -168,7 +170,7 @@ def _calendar(records: Records, windows: Windows) -> str:
         return (
             f"System {records.names[first]} entered service on {date_of(clock.origin[first])}, "
             "and its age or that date looks like a slip or a placeholder. Check its dates, and "
-            "their century."
+            f"their century{_or_leave_out(records, first)}."
         )
     if last.max() > today() + 366 and last.max() < _OPEN_END:
         return (
@@ -177,6 +179,15 @@ def _calendar(records: Records, windows: Windows) -> str:
             "are complete, as --end DATE."
         )
     return ""
+
+
+def _or_leave_out(records: Records, system: int) -> str:
+    """The advice to do without a system, where one column holds the ids."""
+    holder = records.register or records
+    if len(holder.roles.used.get("system", [])) != 1:
+        return ""
+    option = exclusion(holder.roles.header("system"), records.names[system])
+    return f"; or leave it out with {option}"
 
 
 def _not_ages(records: Records, windows: Windows) -> str:

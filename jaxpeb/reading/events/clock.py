@@ -167,9 +167,9 @@ class Clock:
 
         def sensible(days: list[np.ndarray]) -> bool:
             """Whether no date comes before its system entered service."""
-            origin = np.full(len(records.names), np.nan)
-            if holder is not None:
-                np.fmax.at(origin, holder.system, days[0])
+            if holder is None:
+                return True
+            origin = holder.greatest(days[0])
             pairs = zip(columns, days[2:], strict=True)
             return not any((day < origin[x.records.system]).any() for x, day in pairs)
 
@@ -252,9 +252,8 @@ class Clock:
         columns = [x for x in self._columns.values() if x.what != "retirement"]
         if holder is None or not columns:
             return False
-        origin = np.full(len(records.names), np.nan)
         (in_service,) = to_days([holder.peek("in_service")], "day-first")
-        np.fmax.at(origin, holder.system, in_service)
+        origin = holder.greatest(in_service)
         since = np.concatenate(
             [to_numbers(x.cells, records.mark) - origin[x.records.system] for x in columns]
         )

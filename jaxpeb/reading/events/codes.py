@@ -311,8 +311,7 @@ def _with_polarity(codes: Codes, flags: np.ndarray, time: np.ndarray | None) -> 
 def _are_last(records: Records, rows: np.ndarray, time: np.ndarray, *, every: bool = False) -> bool:
     """Whether nothing comes after `rows`, and no system has two. With `every`, each has one."""
     system = records.system
-    latest = np.full(len(records.names), -np.inf)
-    np.fmax.at(latest, system, time)
+    latest = records.greatest(time)
     of_each = np.bincount(system[rows], minlength=len(latest))
     if every and (of_each != 1).any():
         return False

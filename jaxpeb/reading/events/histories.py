@@ -59,12 +59,10 @@ def read_events(records: Records) -> Windows:
     clock = Clock(records, {"time": Column(records, cells, role, listing), **limits})
     raw = clock.values["time"]
     kinds = read_kinds(records, codes, raw)
-    first_start = (
-        clock.of_systems("start", raw=True) if clock.dated else np.full(len(records.names), np.nan)
-    )
-    np.fmin.at(first_start, records.system[kinds == START], raw[kinds == START])
-    if records.options.from_first_row:
-        np.fmin.at(first_start, records.system, raw)
+    may_open = (kinds == START) | records.options.from_first_row
+    first_start = records.least(raw[may_open], may_open)
+    if clock.dated:
+        first_start = np.fmin(first_start, clock.of_systems("start", raw=True))
     clock.count_from(first_start)
     own_starts = "start" in limits and limits["start"].records is records
     if own_starts and codes is not None and records.varies(clock.values["start"]).any():
@@ -126,6 +124,11 @@ def read_wide(records: Records) -> Windows:
 def _from_rows(
     records: Records, clock: Clock, time: np.ndarray, codes: Codes | None, kinds: np.ndarray
 ) -> Windows:
+    """The windows where each row is one event, at its `time` and of its kind.
+
+    `--end last-row`, `--start first-row` and a frequency change some kinds first. The result keeps
+    every row's time and kind, for merging and for the checks.
+    """
     if records.options.end == "last-row":
         kinds = _last_rows_as_ends(records, time, kinds, flagged=codes is not None)
     opening = np.zeros(0, int)
@@ -139,9 +142,7 @@ def _from_rows(
     said = np.bincount(records.system, retirements(codes, kinds), len(records.names)) > 0
     until = clock.at("--end")
     if until is not None:
-        ended = np.full(len(said), np.nan)
-        np.fmax.at(ended, records.system[kinds == END], time[kinds == END])
-        said &= ended <= until
+        said &= records.greatest(time[kinds == END], kinds == END) <= until
     return replace(
         windows,
         retired=windows.retired | said,
@@ -155,8 +156,7 @@ def _from_rows(
 
 def _opening_failures(records: Records, time: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """The rows whose failure opens the observation. The wait for it is unknown, so it is none."""
-    first = np.full(len(records.names), np.nan)
-    np.fmin.at(first, records.system, time)
+    first = records.least(time)
     opens = (kinds == FAILURE) & (time == first[records.system])
     note = f"--start set the start of {np.isfinite(first).sum():,} of {len(first):,} systems"
     if opens.any():
@@ -198,15 +198,12 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
     start = np.nan_to_num(_limit(records, events, START, clock.of_systems("start")))
     stop = _limit(records, events, END, clock.of_systems("stop"))
     ended = np.bincount(system[kinds == END], minlength=size) > 0
-    last_failure, last_row = np.full((2, size), np.nan)
-    np.fmax.at(last_failure, system[failed], time[failed])
-    np.fmax.at(last_row, system, time)
+    last_failure = records.greatest(time[failed], row[failed])
+    last_row = records.greatest(time, row)
     stop, retired = supply_ends(records, clock, stop, ended, last_failure, last_row)
     stop = clock.through_the_day(stop, system[failed], time[failed])
     if records.options.from_first_row:
-        first_row = np.full(size, np.inf)
-        np.fmin.at(first_row, system, time)
-        start = np.maximum(start, np.minimum(first_row, stop))
+        start = np.fmax(start, np.fmin(records.least(time, row), stop))
     with np.errstate(invalid="ignore"):
         time = np.where(abs(time - stop[system]) <= SAME_TIME * time, stop[system], time)
     complain(failed & np.isinf(time), f"its date, {clock.open_end}, is a placeholder")
@@ -242,9 +239,7 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
             f"{counted(outside, 'preventive action')} outside the observation left out"
         )
     acted = acted[np.lexsort((time[acted], system[acted]))]
-    first_record = np.full(size, np.nan)
     logged = np.isin(kinds, (FAILURE, PASSED, MAINTENANCE, RENEWAL))
-    np.fmin.at(first_record, system[logged], time[logged])
     return Windows(
         layout="start-stop" if starts.imag.any() else "events",
         owner=starts.real.astype(np.int64),
@@ -256,7 +251,7 @@ def _histories(records: Records, clock: Clock, events: Events) -> Windows:
         failure_row=np.repeat(row[order], repeats[order]),
         actions=Actions(system[acted], time[acted]),
         retired=retired,
-        first_record=first_record,
+        first_record=records.least(time[logged], row[logged]),
     )
 
 

@@ -177,10 +177,8 @@ def _limits(records: Records, role: str) -> tuple[Clock, np.ndarray | None, np.n
     if records.roles.has("start"):
         columns = {"start": Column(records, records.cells("start"), "start")} | columns
     clock = Clock(records, columns)
-    first_start = np.full(len(records.names), np.nan)
-    if "start" in columns:
-        np.fmin.at(first_start, records.system, clock.values["start"])
-    clock.count_from(first_start)
+    starts = clock.values.get("start", np.full(len(records), np.nan))
+    clock.count_from(records.least(starts))
     stop = clock.ages("stop")
     stop = np.where(np.isnan(stop) & is_open, np.inf, stop)
     start = clock.ages("start") if "start" in columns else None

@@ -26,6 +26,9 @@ _ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:\.0+)?(?:/|$))|(?<=\d)\.0+(?=/|$)")
 
 #: Whether a cell may be blank: one answer for all rows, or a mask.
 MayBeBlank = bool | np.ndarray
+#: Some rows, by a mask or by their positions.
+Rows = np.ndarray | slice
+_ALL_ROWS = slice(None)
 
 
 class Blame(NamedTuple):
@@ -137,15 +140,17 @@ class Records:
 
     def varies(self, values: np.ndarray) -> np.ndarray:
         """Which systems have two different numbers among `values`."""
-        lowest = np.full(len(self.names), np.inf)
-        np.fmin.at(lowest, self.system, values)
-        return np.bincount(self.system, values > lowest[self.system], len(lowest)) > 0
+        return self.greatest(values) > self.least(values)
 
-    def greatest(self, values: np.ndarray) -> np.ndarray:
-        """The greatest of each system's `values`, or NaN."""
+    def greatest(self, values: np.ndarray, rows: Rows = _ALL_ROWS) -> np.ndarray:
+        """The greatest of each system's `values`, or NaN. They are those of the `rows`."""
         greatest = np.full(len(self.names), np.nan)
-        np.fmax.at(greatest, self.system, values)
+        np.fmax.at(greatest, self.system[rows], values)
         return greatest
+
+    def least(self, values: np.ndarray, rows: Rows = _ALL_ROWS) -> np.ndarray:
+        """The least, likewise."""
+        return -self.greatest(-values, rows)
 
     def changes(self, i: int) -> np.ndarray:
         """Which systems have two different cells in column i, blanks aside."""

@@ -81,7 +81,7 @@ def join(records: Records, table: Table, chosen: Choices, filters: list[Filter])
     ids_in_turn = _take_date_from_ids(table, roles)
     assign_in_register(table, roles, records)
     only_ids = Roles(table.headers, {"system": [roles.header("system")]})
-    skip_totals(table, only_ids, account, systems=records.names)
+    skip_totals(table, only_ids, account, filters, systems=records.names)
     if order := records.options.register_dates:
         _read_dates(table, order)
     roles.take("system")

@@ -7,10 +7,11 @@ import numpy as np
 
 from jaxpeb.data.text import counted
 from jaxpeb.errors import InputError
-from jaxpeb.reading.account import Account, choose, listed
+from jaxpeb.reading.account import Account, choose, exclusion, listed
 from jaxpeb.reading.cells.dates import is_date, looks_like_dates
 from jaxpeb.reading.cells.numbers import is_numeric, to_numbers
 from jaxpeb.reading.cells.table import Table, is_blank, is_missing
+from jaxpeb.reading.events.filters import Filter
 from jaxpeb.reading.roles.roles import Roles
 
 _SURE = (
@@ -26,10 +27,17 @@ _ROUNDING = 1e-3  # A round choice: totals are often of figures that were rounde
 _NEAR_TOTALS = 50
 
 
-def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[str] = ()) -> None:
+def skip_totals(
+    table: Table,
+    roles: Roles,
+    account: Account,
+    filters: Iterable[Filter],
+    systems: Iterable[str] = (),
+) -> None:
     """Drop the rows that are labelled as totals and add up, or hold no record beside such a label.
 
-    The `systems` are known to be no totals.
+    One that does not add up is questioned, unless the `filters` leave it out. The `systems` are
+    known to be no totals.
     """
     label = _labels(table, roles)
     known = set(systems)
@@ -61,17 +69,22 @@ def skip_totals(table: Table, roles: Roles, account: Account, systems: Iterable[
         sums[k] = _sums_another_column(table, marked, k)
     # Among events, a numbered name such as "Total-15" is no label.
     is_record = is_dated | (~sure_word & (not roles.has("count")))
-    for k in np.flatnonzero(~sums).tolist():
+    questioned = ~sums
+    for each in filters:
+        questioned &= ~each.rejected(table)[marked]
+    for k in np.flatnonzero(questioned).tolist():
         text = label[marked[k]]
         row = table.rows[marked[k]]
         words = f"Row {row}, {text!r}, looks like a total, but is no sum of other rows."
+        leave_out = exclusion(_header_of(table, marked[k], text), text)
         if stems[k] and stems[k] in names:
-            raise InputError(f"{words} Remove it, or correct the rows that it sums.")
+            raise InputError(f"{words} Check the rows that it sums; {leave_out} leaves it out.")
         may_be_total = _SURE_TOTAL.search(text) and not is_record[k] and np.sum(label == text) == 1
         if may_be_total and "system" not in roles.declared:
             confirm = choose("system", roles.header("system") if roles.has("system") else "")
             account.doubts.append(
-                f"{words} It is read as a system. Remove it if it is none; {confirm} confirms it."
+                f"{words} It is read as a system. If it is none, give {leave_out}; {confirm} "
+                "confirms it."
             )
             break
     if sums.any():
@@ -111,6 +124,12 @@ def _labels(table: Table, roles: Roles) -> np.ndarray:
             rows = rows & np.isin(codes, hits)
             label[rows] = table.columns[i][rows]
     return label
+
+
+def _header_of(table: Table, position: int, label: str) -> str:
+    """The header under which the row at this `position` has its `label`."""
+    cells = [column[position] for column in table.columns]
+    return table.headers[cells.index(label)]
 
 
 def _numbers(table: Table, roles: Roles) -> np.ndarray:
