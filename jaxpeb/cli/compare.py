@@ -151,7 +151,10 @@ def _estimate(
     priors: Mapping[str, str] | None,
     seed: int,
 ) -> "Fit | Posterior":
-    """The candidate's posterior under `priors`, or for None its fit."""
+    """The candidate's posterior under `priors`, or for None its fit.
+
+    Of `fixed` and `priors` it takes those that name its own parameters.
+    """
     from jaxpeb.models.registry import resolve
     from jaxpeb.models.specification import Specification
     from jaxpeb.results.fit import fit_specification

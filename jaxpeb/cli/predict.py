@@ -102,7 +102,10 @@ def command(
 
 
 def answer(result: "Fit | Fits", question: Question, as_json: bool) -> Answer:
-    """The forecast. Its data have the current rates only `as_json`."""
+    """The forecast of one fit, or of each group or mode, as data, as text and in one line.
+
+    The data have the current rates only `as_json`, since the text does not show them.
+    """
     from jaxpeb.results.fit import Fit
     from jaxpeb.results.forecast import Forecast
     from jaxpeb.results.forecasts import Forecasts, rows_of

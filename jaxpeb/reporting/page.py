@@ -137,6 +137,7 @@ def _page_of_one(
     system_intervals: SystemMethod | None,
     horizon: float,
 ) -> Iterator[str]:
+    """The page of one fit: its findings, then what to act on, and last the model and the data."""
     fitted = fitted_of(fit)
     checks = run_checks_for(fit)
     summary = summary_table(fitted, level, intervals)
@@ -168,7 +169,7 @@ def _page_of_parts(
     system_intervals: SystemMethod | None,
     horizon: float,
 ) -> Iterator[str]:
-    """The page of groups or modes."""
+    """The page of groups or modes: how they compare, and then a short section on each."""
     verdict, *rest = groups.parts_of(fits, level)
     yield answers([(str(verdict), "")])
     yield from _notes_and_tables(rest)
@@ -248,6 +249,7 @@ def _seasons(fit: Fit, summary: Table, level: float) -> Iterator[str]:
 
 
 def _systems(fit: Fit, systems: Table, level: float) -> Iterator[str]:
+    """The systems' rates as a table and a plot. The highest come first, and the retired last."""
     order = np.lexsort((-systems["estimate"], fit.fleet.retired))
 
     def rows(chosen: np.ndarray) -> str:

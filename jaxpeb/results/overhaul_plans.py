@@ -27,7 +27,11 @@ def overhaul_of(
     level: float,
     overhauled: bool | None,
 ) -> Overhaul:
-    """`Fit.overhaul` and `Fits.overhaul`, which also warn of its cautions."""
+    """The plan of `Fit.overhaul` and `Fits.overhaul`, which warn of its cautions.
+
+    It finds each part's mean cost, decides whether ages restart at the preventive actions, and
+    then finds the best age. Modes share a system and so one age, while each group has its own.
+    """
     fleet = parts.fleet
     costs = mean_costs(repair_cost, parts.fleets, fleet, parts.column)
     overhaul_cost = check_positive("The overhaul cost", overhaul_cost)
@@ -140,6 +144,7 @@ def _of_one_mean_cost(parts: Parts, kinds: Mapping[str, Repairs], column: str) -
 
 
 def _why_never(kinds: Sequence[Repairs], best: BestOverhaul, overhaul_cost: float) -> str:
+    """Why no age repays an overhaul: the rate is constant, falls, or rises too little."""
     if all(kind.fitted.model.offers.trend is None for kind in kinds):
         return "The model's rate is constant, so an overhaul cannot lower it."
     fitted = kinds[0].fitted

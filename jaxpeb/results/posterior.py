@@ -234,7 +234,7 @@ def misleading_means(summary: Table) -> list[str]:
 
 
 def summary_text(posterior: Posterior, level: float) -> str:
-    """The summary, criteria and priors, for people."""
+    """What a posterior prints: how it was found, its table, DIC and WAIC, priors and doubts."""
     sample = sample_of(posterior)
     table = summary_table(posterior, level)
     how = "closed form"

@@ -58,7 +58,11 @@ def _future(
     first: Array,
     horizon: Array,
 ) -> Array:
-    """`sample_future` for one slice, whose replicates are numbered from `first`."""
+    """`sample_future` for one slice, whose replicates are numbered from `first`.
+
+    The result is (3, systems, lanes): each system's true rate, its failures over the `horizon`, and
+    those of a new system. They are Poisson under minimal repair, and else drawn one by one.
+    """
     simulator = simulator_of(model)
     process = simulator.process
     rows, lanes = arrays.failures.shape

@@ -86,6 +86,7 @@ class GivenFleets(FleetSource):
         return cls(given._replace(times=ages), ranges, len(ages))
 
     def fleet(self, index: int) -> Fleet:
+        """One replicate without its padding, in the layout that its starts and times imply."""
         given = self._given
 
         def table(values: np.ndarray) -> np.ndarray:

@@ -36,6 +36,10 @@ def site_table(fitted: Fitted, level: float, method: str | None) -> Columns:
 
 
 def _site_table(fitted: Fitted, tail: float, method: SystemMethod) -> Columns:
+    """Each site's factor and mean rate, at the fitted parameters, with limits by `method`.
+
+    Each limit leaves the probability `tail` beyond it. The chances come from draws of the factors.
+    """
     fleet = fitted.records
     names, site = sites_of(fitted)
     systems = np.bincount(site)

@@ -115,7 +115,11 @@ def dispersion_of(fitted: Fitted, role: Role = "dispersion") -> tuple[Dispersion
 
 
 def grid_size(fitted: Fitted, fleets: np.ndarray) -> GridSize:
-    """The joint grid that the smallest of these fleets needs."""
+    """The joint grid that the smallest of these fleets needs.
+
+    A shape gets nodes only where few data leave its posterior far from normal. The grid is a
+    product, so each further parameter on it takes nodes from the others.
+    """
     parameters = fitted.parameters
     systems = fitted.problem.blocks.sizes[fleets].min()
     failures = fitted.problem.blocks.failures[fleets].min()

@@ -75,7 +75,11 @@ class RepairedPosteriors(FactorPosteriors):
         )
 
     def _draw_counts(self, future: Future, fleet: int, states: np.ndarray) -> np.ndarray:
-        """The (paths, systems) failures of one fleet, from its stacked `states`."""
+        """The (paths, systems) failures of one fleet, from its stacked `states`.
+
+        A path draws the parameters and each system's factor, and simulates on from the system's
+        virtual age. The failures of a later period are the difference of two runs on one path.
+        """
         uncertainty = self._terms(future).parameter_variance[:, self._of(fleet, future)]
         size = states.shape[-1]
         if future.seeds is None:

@@ -122,7 +122,10 @@ def _observed(
     curve_label: str,
     band_label: str | None = None,
 ) -> None:
-    """Draw one fleet's mean cumulative function, with its band."""
+    """Draw one fleet's mean cumulative function, with its band.
+
+    Exact times give steps, and counts straight lines. A long curve is thinned evenly.
+    """
     table = cumulative_columns(fleet, level, cost)
     steps = len(table["time"])
     rows = np.unique(np.linspace(0, steps - 1, min(steps, _MOST_STEPS)).astype(int))
