@@ -18,12 +18,31 @@ def _quick_flags():
     return "--xla_backend_optimization_level=0"
 
 
+def _trace_without_tracebacks():
+    """JAX notes a traceback for each operation that it traces, which takes a tenth of that time."""
+    import jaxlib.xla_client  # noqa: F401 (It loads the module below.)
+
+    switch = getattr(sys.modules.get("jaxlib._jax"), "set_tracebacks_enabled", None)
+    if switch:
+        switch(False)
+
+
+def _keep_to_one_core(worker):
+    """Threads that pass Python's global lock between busy cores spend their time waiting."""
+    if hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker.removeprefix("gw")) % len(cores)]})
+
+
 def pytest_configure(config):
     # Compiling takes most of the tests' time, so the quick run optimises less. `make test-all`
     # compiles as it does for users.
     if config.option.markexpr == "not exhaustive":
         os.environ.setdefault("XLA_FLAGS", _quick_flags())
         os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # They only label programs.
+        _trace_without_tracebacks()
+        if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+            _keep_to_one_core(worker)
     # Where Python writes no bytecode by itself, each process that a test starts would pay for it.
     compileall.compile_dir(config.rootpath / "jaxpeb", quiet=2)
     gc.set_threshold(200_000)  # as the command line does, since tracing makes little garbage
@@ -54,9 +73,14 @@ def on_numpy():
 
 
 @pytest.fixture
-def few_on_numpy(on_numpy, monkeypatch):
-    """The same for a few fleets, in narrow blocks. NumPy works through spare lanes too."""
+def few_lanes(monkeypatch):
+    """Narrow blocks, for a few fleets. NumPy works through spare lanes too."""
     monkeypatch.setattr("jaxpeb.models.packed.block_sizes._MOST_CPU_LANES", 32)
+
+
+@pytest.fixture
+def few_on_numpy(on_numpy, few_lanes):
+    """Both of the above."""
 
 
 @pytest.fixture(autouse=True)

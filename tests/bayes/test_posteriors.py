@@ -14,7 +14,7 @@ from tests.helpers import DATA, command, fitted, load, read, strict_json, sweep
 EXPECTED = json.loads((DATA / "expected-bayes.json").read_text())
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", sweep([0, 1, 2], quick=1))
 @pytest.mark.parametrize("entry", EXPECTED, ids=lambda e: f"{e['model']}{len(e['params'])}")
 def test_reference_posteriors(entry, seed):
     posterior = peb.sample_posterior(

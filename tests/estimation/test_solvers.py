@@ -22,7 +22,10 @@ TOTALS = ["papers/bookkeepers", "hard/two-maxima", "hard/underdispersed"]
             "lbfgsb", "constant+gamma", [*TOTALS, "papers/radc-1"], marks=pytest.mark.exhaustive
         ),
         pytest.param("em", "constant+lognormal", TOTALS, marks=pytest.mark.exhaustive),
-        ("em", "power-law+lognormal", ["papers/closing-valves"]),
+        ("em", "power-law+lognormal", ["papers/aircon"]),
+        pytest.param(
+            "em", "power-law+lognormal", ["papers/closing-valves"], marks=pytest.mark.exhaustive
+        ),
     ],
 )
 def test_one_maximum(solver, model, names):

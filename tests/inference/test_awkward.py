@@ -167,9 +167,8 @@ def test_the_mean_cumulative_function_covers_with_few_systems(systems):
     for _ in range(600):
         counts = generator.poisson(5 * generator.gamma(2.5, 0.4, systems) ** (systems > 1))
         if counts.any():
-            owner = np.append(np.repeat(range(systems), counts), range(systems))
-            time = np.append(generator.random(counts.sum()), np.ones(systems))
-            log = pd.DataFrame({"system": owner, "time": time, "event": time < 1})
-            last = peb.mean_cumulative(peb.read_fleet(log)).iloc[-1]
+            times = np.full((systems, counts.max()), np.nan)
+            times[np.arange(counts.max()) < counts[:, None]] = generator.random(counts.sum())
+            last = peb.mean_cumulative(peb.Fleets.from_times([times], end=1.0)[0]).iloc[-1]
             covered.append(last["lower"] <= 5 <= last["upper"])
     assert np.mean(covered) > 0.935

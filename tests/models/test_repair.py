@@ -10,6 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxpeb as peb
+from jaxpeb.numerics.execution import engines
 from tests.helpers import (
     DATA,
     by_numpy,
@@ -286,17 +287,15 @@ def test_preventive_actions_and_stopping_at_a_failure(rule):
         quick=1,
     ),
 )
-@pytest.mark.usefixtures("on_numpy")
+@pytest.mark.usefixtures("few_lanes")
 def test_other_baselines_frailties_and_covariates(model, truth, effects):
     covariates = {f"x{i}": peb.Normal(0, 1) for i in range(effects)}
     truth = truth | dict.fromkeys(covariates, 0.3)
-    fleets = peb.simulate(
-        model, truth, peb.Design(60, peb.Uniform(3, 6), covariates=covariates), replicates=8
-    )
-    fits, one = (
-        peb.fit_batch(fleets, model, covariates=list(covariates)),
-        peb.fit(fleets[1], model, covariates=list(covariates)),
-    )
+    design = peb.Design(60, peb.Uniform(3, 6), covariates=covariates)
+    with engines.using("numpy"):
+        fleets = peb.simulate(model, truth, design, replicates=8)
+        fits = peb.fit_batch(fleets, model, covariates=list(covariates))
+    one = peb.fit(fleets[1], model, covariates=list(covariates))
     assert one.loglik == pytest.approx(fits.loglik[1], abs=1e-6)
     for name, value in truth.items():
         assert abs(fits.params[name].mean() - value) < 4 * fits.se[name].mean() / 8**0.5
@@ -325,7 +324,7 @@ def test_bootstraps(fit):
 
 
 def test_the_posterior(fit):
-    posterior = peb.sample_posterior(fit.fleet, MODEL)
+    posterior = peb.sample_posterior(fit.fleet, MODEL, draws=800, warmup=400)
     assert posterior.draws["q"].mean() == pytest.approx(fit.params["q"], abs=fit.se["q"])
     assert posterior.predict(3)["mean"].sum() == pytest.approx(
         fit.predict(3).fleet["expected"], rel=0.1

@@ -346,6 +346,7 @@ def test_knots_held_values_and_kijimas_rule_are_values():
     assert len(set(heights)) == 5
 
 
+@pytest.mark.usefixtures("few_lanes")
 def test_a_studys_shapes_follow_neither_its_seed_nor_its_scenarios(monkeypatch):
     shapes, call = collections.defaultdict(set), Kernel.__call__
 

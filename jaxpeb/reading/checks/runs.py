@@ -15,8 +15,9 @@ from jaxpeb.reading.events.windows import Windows
 # multiple of it. Failures that cluster by themselves fill it in. A narrow hollow shows in a busy
 # log, and a wide one in a sparse log.
 _HOLLOWS = (3, 8)
-# The Weibull shapes that are tried for the gaps: from the strongest clusters to a steady rate.
-_SHAPES = np.linspace(0.25, 1, 16)
+# The Weibull shapes that are tried for the gaps. Runs worth a warning bring the shape below the
+# greatest, which thereby spares a steady rate.
+_SHAPES = np.linspace(0.25, 0.75, 11)
 # Shares of the fitted shape, which errs high where windows cut the long gaps off. A hollow must be
 # significant against the first, and deeper than under the second, lest a slight misfit of very many
 # gaps bring a warning.

@@ -166,7 +166,7 @@ def _calendar(records: Records, windows: Windows) -> str:
     too_old = np.bincount(windows.owner, last - clock.origin[windows.owner] > _OLDEST) > 0
     odd = np.isin(clock.origin, placeholders) | too_old
     if odd.any():
-        first = np.argmax(odd)
+        first = int(np.argmax(odd))
         return (
             f"System {records.names[first]} entered service on {date_of(clock.origin[first])}, "
             "and its age or that date looks like a slip or a placeholder. Check its dates, and "
