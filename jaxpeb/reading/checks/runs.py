@@ -18,13 +18,16 @@ _HOLLOWS = (3, 8)
 # The Weibull shapes that are tried for the gaps. Runs worth a warning bring the shape below the
 # greatest, which thereby spares a steady rate.
 _SHAPES = np.linspace(0.25, 0.75, 11)
+# The SD of a normal prior around the greatest. Without it, a few runs in a small log would pass for
+# strong clusters.
+_SHAPE_SD = 0.15
 # Shares of the fitted shape, which errs high where windows cut the long gaps off. A hollow must be
 # significant against the first, and deeper than under the second, lest a slight misfit of very many
 # gaps bring a warning.
 _CLUSTERED = 0.8
 _EXTREME = 0.7
 # Round choices, at which `simulations/doubts.py` stays under 2%.
-_P_VALUE = 0.02
+_P_VALUE = 0.01
 _LEAST_EXCESS = 2  # over the short gaps of a steady rate
 _LEAST_SHARE = 0.05  # of the failures. Fewer would change no decision.
 _ROUND_LENGTHS = np.array([1, 2, 3, 5, 7])  # in each decade
@@ -104,11 +107,12 @@ def _is_hollow_after(
 def _likeliest_shape(edges: np.ndarray, counts: np.ndarray, means: np.ndarray) -> float:
     """The Weibull shape that best fits the `counts` of gaps below, between and above `edges`."""
 
-    def log_likelihood(shape: float) -> float:
+    def log_posterior(shape: float) -> float:
         shares = np.diff(_share_below(edges, means, shape), prepend=0, append=1)
-        return xlogy(counts, np.maximum(shares, np.finfo(float).tiny)).sum()
+        log_likelihood = xlogy(counts, np.maximum(shares, np.finfo(float).tiny)).sum()
+        return log_likelihood - ((shape - _SHAPES[-1]) / _SHAPE_SD) ** 2 / 2
 
-    return max(_SHAPES, key=log_likelihood)
+    return max(_SHAPES, key=log_posterior)
 
 
 def _share_below(lengths: np.ndarray, means: np.ndarray, shape: float) -> np.ndarray:
