@@ -172,6 +172,45 @@ def test_unix_times_are_noticed_under_a_named_header_and_read_as_dates(per_day):
     assert fleet.times.tolist() == (days - 18_262).tolist()
 
 
+def log_of_digits(spelling):
+    """The ages at twelve failures, and their log, whose dates are numbers."""
+    days = 20 + 97 * np.arange(12)
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(days, "D")
+    return days, {"Unit": "A", "time": dates.strftime(spelling).astype(float).to_numpy()}
+
+
+@pytest.mark.parametrize("spelling", ["%Y%m%d", "%d%m%Y", "%m%d%Y", "%Y%m%d%H%M", "%Y%m%d%H%M%S"])
+def test_dates_without_dashes_are_noticed_and_read_as_advised(spelling):
+    days, log = log_of_digits(spelling)
+    assert "--columns date=time" in attempt(log, end="last-row")[1]
+    fleet = peb.read_fleet(log, columns="date=time", register=REGISTER, end=str(AS_OF))
+    assert fleet.times.tolist() == days.tolist()
+
+
+@pytest.mark.parametrize(
+    "spelling", ["%Y%m", "%Y%W", "%Y%j", "%Y.%m", "%y%m%d", "%d%m%y", "%m%d%y"]
+)
+def test_shorter_dates_are_noticed_and_never_guessed(spelling):
+    _, log = log_of_digits(spelling)
+    assert "write them as dates" in attempt(log, end="last-row")[1]
+    with pytest.raises(peb.InputError, match="is not a date"):
+        peb.read_fleet(log, columns="date=time", start="first-row", end="last-row")
+
+
+def test_a_first_row_far_ahead_starts_no_system():
+    log = "id,date\nA,2020-01-01\nA,2020-03-01\nB,9999-12-31"
+    with pytest.raises(peb.InputError, match="system B: it has no start"):
+        read(log, start="first-row", end="2021-01-01")
+
+
+def test_an_odometer_seldom_spells_dates():
+    random = np.random.default_rng(0)
+    for step in (1, 100, 1000):
+        for _ in range(30):
+            log = {"Unit": "A", "time": step * random.integers(10_000 // step, 130_000 // step, 9)}
+            assert "they are dates" not in attempt(log, end=130_000)[1]
+
+
 @pytest.mark.parametrize(
     "date",
     [

@@ -38,6 +38,9 @@ _ZONE = re.compile(
 )
 # Seconds or milliseconds from 2001 to 2030. Any later could be a date with its hour, as 1999123123.
 _UNIX = re.compile(r"1[0-8]\d{8}(?P<milli>\d{3})?(\.\d+)?")
+# Without separators: 20210403 with its time of day, and 03042021, whose first zero is easily lost.
+_PACKED_MOMENT = re.compile(r"((?:19|20)\d{6})(\d{4}|\d{6})")
+_PACKED_YEAR_LAST = re.compile(r"(\d\d?)(\d\d)((?:19|20)\d\d)")
 _YEAR = re.compile(r"(1[89]|20)\d\d(\.0*)?")
 _PARTS = re.compile(
     r"([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]*([a-z]+|\d+)(?:st|nd|rd|th)?[-/., ]+(\d+)\.?"
@@ -184,6 +187,10 @@ def _parse(cell: Cell, order: str) -> dt.datetime:
     if unix := _UNIX.fullmatch(text):
         seconds = float(text) / 1000 if unix["milli"] else float(text)
         return _EPOCH + dt.timedelta(days=FIRST_OF_1970, seconds=seconds)
+    if packed := _PACKED_MOMENT.fullmatch(text):
+        return dt.datetime.fromisoformat("T".join(packed.groups()))
+    if packed := _PACKED_YEAR_LAST.fullmatch(text):
+        return _parse_day("/".join(packed.groups()), order)
     with contextlib.suppress(ValueError):
         return dt.datetime.fromisoformat(text.upper().removesuffix(" UTC"))
     if zone := _ZONE.fullmatch(text):

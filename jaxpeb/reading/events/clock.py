@@ -86,6 +86,8 @@ class Clock:
         if not (self._dates or self._given) or records.holder("in_service") is not None:
             return
         if first_start is None or np.isnan(first_start).all() or not self.dated:
+            if records.options.from_first_row:
+                records.finish()  # If no date could be read, that is the cause.
             headers = [
                 x.table.headers[i] for x in records.with_register() for i in x.dates_of_systems()
             ]
@@ -95,9 +97,10 @@ class Clock:
                 f"--register that has it, or name it with --columns in_service=HEADER{example}. "
                 "--start first-row counts from each system's first row instead."
             )
-        records.complain_of_systems(np.isnan(first_start), "it has no start and no in-service date")
+        unknown = ~np.isfinite(first_start)  # A date such as 9999-12-31 starts nothing.
+        records.complain_of_systems(unknown, "it has no start and no in-service date")
         records.account.notes.append("ages count from each system's first start")
-        self.origin = first_start
+        self.origin = np.where(unknown, np.nan, first_start)
 
     def ages(self, name: str) -> np.ndarray:
         """One column, as ages."""
