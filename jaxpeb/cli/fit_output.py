@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxpeb.cli.console import JsonObject
 from jaxpeb.cli.keywords import IntervalMethod, PosteriorMethod, SystemMethod
-from jaxpeb.data.text import printable
+from jaxpeb.data.text import printable, with_column
 from jaxpeb.errors import NoEstimateError
 from jaxpeb.inference.forecasts.ranking import system_chances
 from jaxpeb.inference.forecasts.sites import site_table
@@ -166,7 +166,7 @@ def parts_text(
     """The same for people."""
     blocks = [parts_as_text(groups.parts_of(fits, level))]
     for name, output in outputs.items():
-        title = printable(f"== {fits.column} {name} ==")
+        title = printable(f"== {with_column(fits.column, name)} ==")
         blocks.append(f"{title}\n{output.text(with_verdicts, _MOST_OF_A_PART)}")
     return "\n\n".join(blocks)
 

@@ -13,6 +13,7 @@ from jaxpeb.cli.console import say
 from jaxpeb.cli.keywords import Seasons, SolverName
 from jaxpeb.cli.options import Reading
 from jaxpeb.cli.parsing import assignments, names, number_or_column, values
+from jaxpeb.data.text import counted, with_column
 from jaxpeb.errors import InputError, unknown
 
 if TYPE_CHECKING:
@@ -159,7 +160,7 @@ def fit_or_parts(
         result = fit_specification(fleet, spec, solver)
     if isinstance(result, Fits):
         for name, error in result.failed.items():
-            say(f"Warning: {result.column} {name} has no estimate. {error}")
+            say(f"Warning: {with_column(result.column, name)} has no estimate. {error}")
     return result
 
 
@@ -178,8 +179,6 @@ def model_name(result: "Fit | Fits") -> str:
 
 def warn_of_unused_actions(result: "Fit | Fits") -> None:
     """Say so if the records have preventive actions, and the model cannot use them."""
-    from jaxpeb.data.text import counted
-
     spec = specification(result)
     count = len(result.fleet.actions.time)
     if count and spec.model.offers.repair is None:

@@ -33,6 +33,13 @@ def counted(number: "int | np.integer", noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def with_column(column: str, value: str) -> str:
+    """Such as "Site North", but "Site 3" for a value that already names its column."""
+    if re.match(rf"{re.escape(column)}[\W\d_]", value, re.IGNORECASE):
+        return value
+    return f"{column} {value}"
+
+
 def printable(text: str) -> str:
     """`text` with control codes spelt out."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeb.data.fleet import Fleet
 from jaxpeb.data.seasons import SEASON, SEASON_NAMES
-from jaxpeb.data.text import counted, p_text
+from jaxpeb.data.text import counted, p_text, with_column
 from jaxpeb.errors import InputError, check_positive
 from jaxpeb.inference.forecasts.ranking import system_chances
 from jaxpeb.inference.forecasts.sites import site_table
@@ -184,7 +184,7 @@ def _page_of_parts(
         systems = system_table(fitted_of(fit), level, system_intervals)
         found = verdicts(fit, systems, summary, level)
         found.append(current_mtbf(fit, fit.current(level), level))
-        yield heading(f"{fits.column} {name}")
+        yield heading(with_column(fits.column, name))
         yield answers(found)
         yield from _checks_of_a_part(run_checks_for(fit))
         yield from _estimates(fit, summary, level)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxpeb.data.costs import MeanCost, cost_rules
+from jaxpeb.data.text import with_column
 from jaxpeb.inference.forecasts.prediction import Request
 from jaxpeb.inference.forecasts.seasons import through_the_seasons
 from jaxpeb.inference.forecasts.total_draws import draw_total
@@ -86,7 +87,7 @@ class Forecasts(Mapping[str, Forecast]):
         if self._periods:
             blocks += ["The total, period by period", from_rows(self._periods)]
         for name, (_, *details) in each.items():
-            blocks += [f"== {self.column} {name} ==", *details]
+            blocks += [f"== {with_column(self.column, name)} ==", *details]
         return blocks
 
 

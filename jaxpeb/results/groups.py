@@ -13,7 +13,7 @@ from jaxpeb.data.fleet import Fleet, check_fleet
 from jaxpeb.data.seasons import Seasons
 from jaxpeb.data.sites import site_index
 from jaxpeb.data.splitting import groups_of, merged_spellings, split
-from jaxpeb.data.text import level_label, p_text
+from jaxpeb.data.text import level_label, p_text, with_column
 from jaxpeb.errors import InputError, NoEstimateError, check_choice, check_whole
 from jaxpeb.estimation.fitting import fit_one
 from jaxpeb.estimation.solvers import SolverName
@@ -273,7 +273,7 @@ def engine_parts(fits: Fits) -> Parts:
     stand_ins = []
     notes = []
     for name, fleet in fits.fleets.items():
-        part = f"{fits.column} {name}"
+        part = with_column(fits.column, name)
         if fleet.retired.all() and not fits.fleet.retired.all():
             notes.append(f"It leaves out {part}, whose systems are all retired.")
         elif name in fits:
@@ -383,7 +383,7 @@ def fit_each(
             failed[name] = error
         except InputError as error:
             failed[name] = NoEstimateError(str(error))  # with the status that a batch gives it
-            refusals.append(f"For {column} {name}: {error}")
+            refusals.append(f"For {with_column(column, name)}: {error}")
     if fits:
         return Fits(column, by_mode, fleet, parts, failed, fits, whole)
     if refusals:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from jaxpeb.data.costs import cost_rules
+from jaxpeb.data.text import with_column
 from jaxpeb.errors import check_positive
 from jaxpeb.inference.forecasts import overhaul_cautions
 from jaxpeb.inference.forecasts.overhaul import BestOverhaul, Repairs, best_overhaul, oldest_age
@@ -137,7 +138,8 @@ def _of_one_mean_cost(parts: Parts, kinds: Mapping[str, Repairs], column: str) -
     cautions = []
     for name, kind in kinds.items():
         if caution := overhaul_cautions.cost_follows_age(kind.fitted.records, column):
-            cautions.append(f"For {parts.column} {name}: {caution}" if name else caution)
+            part = with_column(parts.column, name)
+            cautions.append(f"For {part}: {caution}" if name else caution)
     if not parts.by_mode:
         cautions.append(overhaul_cautions.cost_follows_mode(parts.fleet, column))
     return cautions

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import NamedTuple
 
+from jaxpeb.data.text import with_column
 from jaxpeb.errors import JaxpebError
 from jaxpeb.inference.hypotheses.checks import Checks, remedy_for, run_checks
 from jaxpeb.reporting.findings.wording import Finding, faults
@@ -36,7 +37,7 @@ def review(result: Fit | Fits, *, overhauled: bool = False) -> Review:
     better = {}
     remedies = []
     for name, fit in fits.items():
-        part = "" if isinstance(result, Fit) else f"{result.column} {name}"
+        part = "" if isinstance(result, Fit) else with_column(result.column, name)
         checks[name] = Checks()
         with contextlib.suppress(JaxpebError):  # Chen's models have no checks.
             checked = restarted(fitted_of(fit)) if overhauled else fitted_of(fit)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxpeb.data.text import p_text
+from jaxpeb.data.text import p_text, with_column
 from jaxpeb.reporting.findings.decisions import (
     Decisions,
     Differences,
@@ -238,8 +238,8 @@ def _comparison(covariate: Covariate, level: str) -> str:
         than = "than"
     if covariate.reference is None:
         return f"With each unit more of {name}, a system fails {how_often}"
-    others = f"those with {name} {covariate.reference}"
-    return f"Systems with {name} {level} fail {how_often} {than} {others}"
+    others = f"those with {with_column(name, covariate.reference)}"
+    return f"Systems with {with_column(name, level)} fail {how_often} {than} {others}"
 
 
 def _rate_ratio(effect: float) -> float:
@@ -380,7 +380,7 @@ def _named(systems: Sequence[int], context: Context) -> str:
     """Such as "P7 (site B), P2 (site A)"."""
     named = []
     for j in systems:
-        facts = [f"{name} {number(x[j], _ID_DIGITS)}" for name, x in context.traits.items()]
+        facts = [with_column(name, number(x[j], _ID_DIGITS)) for name, x in context.traits.items()]
         name = context.names[j]
         named.append(f"{name} ({', '.join(facts)})" if facts else name)
     return ", ".join(named)

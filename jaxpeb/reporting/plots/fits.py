@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator
+from matplotlib.ticker import FuncFormatter
 from matplotlib.transforms import offset_copy
 
 from jaxpeb.data.fleet import Fleet, check_fleet, failure_windows
@@ -24,6 +24,7 @@ from jaxpeb.reporting.plots.style import (
     ORANGE,
     ROW_FONT_SIZE,
     ROW_LETTERS,
+    as_ratios,
     axes,
     label,
 )
@@ -232,16 +233,8 @@ def prior_and_posteriors(
     ]
     for i, density in enumerate(densities[1:]):
         lines += ax.plot(factor, density, color=COLOURS[i % len(COLOURS)])
-    ax.set(
-        xscale="log",
-        xlabel="Failure rate against the fleet's",
-        ylabel="Density of its logarithm",
-        yticks=[],
-    )
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
-    if factor[-1] < _WIDE * factor[0]:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.set(xlabel="Failure rate against the fleet's", ylabel="Density of its logarithm", yticks=[])
+    as_ratios(ax)
     ax.set_ylim(bottom=0)
     ax.legend(lines, ["Prior", *(f"System {label(names[j])}" for j in shown)], frameon=False)
     return with_fallback_fonts(ax)

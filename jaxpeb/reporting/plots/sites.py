@@ -2,13 +2,20 @@
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator
 
 from jaxpeb.errors import check_whole
 from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import PosteriorMethod
 from jaxpeb.reporting.plots.fonts import with_fallback_fonts
-from jaxpeb.reporting.plots.style import BLUE, ORANGE, ROW_FONT_SIZE, ROW_LETTERS, axes, label
+from jaxpeb.reporting.plots.style import (
+    BLUE,
+    ORANGE,
+    ROW_FONT_SIZE,
+    ROW_LETTERS,
+    as_ratios,
+    axes,
+    label,
+)
 from jaxpeb.results.fit import Fit, fitted_of
 
 _LEAST_SHOWN = 0.01  # A site without failures may have a lower limit of 1e-9, which shows nothing.
@@ -42,16 +49,13 @@ def site_forest(
     ax.plot(part["factor"], y, "o", color=BLUE, markersize=5)
     ax.axvline(1, color=ORANGE, linewidth=1, linestyle="--")
     ax.set(
-        xscale="log",
         xlabel=f"Rate against a mean site's, with {level * 100:g}% intervals",
         ylabel="Site"
         if len(shown) == count
         else f"{len(shown)} of {count:,} sites, highest factors",
         ylim=(len(shown) - 0.4, -0.6),
     )
-    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter("")
+    as_ratios(ax)
     ax.set_yticks(y, [label(name, ROW_LETTERS) for name in part["site"]], fontsize=ROW_FONT_SIZE)
 
     right = ax.secondary_yaxis("right", ylabel="Probability of\nbeing the worst")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from jaxpeb.data.text import printable
 from jaxpeb.errors import check_choice
@@ -28,6 +29,11 @@ LIGHT_GREY = "#BBBBBB"
 ROW_FONT_SIZE = 9  # In points, for the names of rows: the least that is readable on a phone.
 ROW_LETTERS = 24  # of such a name, which leave over half of a narrow plot to its data
 
+# An axis of ratios is marked at 1, 2 and 5 in each decade if its ends differ by a factor between
+# these two. That gives it two to seven labels.
+_NARROW_RATIO = 5
+_WIDE_RATIO = 200
+
 
 def axes(ax: Axes | None, projection: str | None = None) -> Axes:
     """`ax`, or a new pyplot Axes, without its top and right spines."""
@@ -37,6 +43,18 @@ def axes(ax: Axes | None, projection: str | None = None) -> Axes:
         ax = pyplot.figure(layout="constrained").add_subplot(projection=projection)
     ax.spines[["top", "right"]].set_visible(False)
     return ax
+
+
+def as_ratios(ax: Axes) -> None:
+    """Make the x axis logarithmic, with a few plain numbers however far the drawn data reach."""
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high < _NARROW_RATIO * low:
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]))
+    elif high < _WIDE_RATIO * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
 
 
 def label(name: object, most: int = 30) -> str:
