@@ -7,7 +7,9 @@ The thresholds are round numbers that enclose those cells.
 import warnings
 
 import numpy as np
+from scipy.special import chdtr
 
+from jaxpeb.data.text import counted
 from jaxpeb.errors import JaxpebError, JaxpebWarning
 from jaxpeb.estimation.fitted import Fitted
 from jaxpeb.inference.hypotheses.conditional_trends import conditional_trend
@@ -35,7 +37,7 @@ _ENOUGH_SYSTEMS_FOR_CHEN = 20
 _CLEARLY_SIGNIFICANT = 0.001
 _CLEARLY_NOT_SIGNIFICANT = 0.1
 _FEWEST_RETIRED = 3  # Fewer systems can have even counts by chance.
-_SET_NUMBER_MAY_SLIP = 2  # Above this count, one more failure may have come before the retirement.
+_EVEN_COUNTS_P = 0.05  # So at most this share of fleets with fixed ends is doubted.
 
 
 def too_short(fitted: Fitted, *, new_system: bool = False) -> str:
@@ -128,21 +130,23 @@ def retired_by_count(fitted: Fitted, p: float) -> str:
     """For the tests that take each system's end as set beforehand, where it seems not to be.
 
     A system that is retired soon after a set number of failures has a last one close to its end,
-    which those tests take for a rising rate. Such systems have far more even counts than chance.
+    which those tests take for a rising rate. With ends set beforehand, counts vary at least as
+    Poisson's do, so the sign is a low index of dispersion: sum (n - mean)^2 / mean, by chi-square.
     """
     fleet = fitted.records
     ended = ~fleet.failure_truncated
     if ended.sum() < _FEWEST_RETIRED or np.ptp(fleet.end[ended]) == 0:
         return ""
     counts = fleet.failures[ended]
-    share_at_most = np.mean(counts >= counts.max() - (counts.max() > _SET_NUMBER_MAY_SLIP))
-    even = counts.var() < counts.mean() / 2 and share_at_most >= 1 / 2
-    if not (even and p < _CLEARLY_NOT_SIGNIFICANT):
+    if not (counts.any() and p < _CLEARLY_NOT_SIGNIFICANT):
+        return ""
+    index_of_dispersion = len(counts) * counts.var() / counts.mean()
+    if chdtr(len(counts) - 1, index_of_dispersion) >= _EVEN_COUNTS_P:
         return ""
     return (
-        f"Most systems end with about {counts.max()} failures. If that is why they were retired, "
-        'this test finds a trend too often: up to 26% at a nominal 5%. "likelihood-ratio" holds '
-        "its size."
+        f"Most systems end with about {counted(round(counts.mean()), 'failure')}. If that is why "
+        "they were retired, this test finds a false trend, in a large fleet almost surely. "
+        '"likelihood-ratio" holds its size.'
     )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxpeb as peb
+from jaxpeb.inference.cautions import retired_by_count
 from jaxpeb.reporting.findings import verdicts
 from jaxpeb.results.fit import fitted_of
 from jaxpeb.results.summary import summary_table
@@ -188,12 +189,31 @@ def test_a_factor_is_headlined_only_if_it_matters_as_a_whole():
     assert spread > 1.3 * fit.params["delta"] ** 0.5
 
 
-def test_laplaces_test_warns_where_systems_were_retired_by_their_count():
-    generator = np.random.default_rng(0)
-    times = np.cumsum(generator.exponential(size=(30, 3)), axis=1)
-    rows = np.column_stack([times, times[:, -1] + 0.01])
-    log = {"system": np.arange(30).repeat(4), "time": rows.ravel(), "event": [1, 1, 1, 0] * 30}
-    fit = peb.fit(peb.read_fleet(log), "power-law")
+def of_histories(histories):
+    """The fleet of these failure times and ends."""
+    rows = [(j, time, 1) for j, (times, _) in enumerate(histories) for time in times]
+    rows += [(j, end, 0) for j, (_, end) in enumerate(histories)]
+    return peb.read_fleet(
+        dict(zip(["system", "time", "event"], zip(*rows, strict=True), strict=True))
+    )
+
+
+@pytest.mark.parametrize("delay", [0.01, 0.5])
+def test_laplaces_test_warns_where_systems_were_retired_by_their_count(delay):
+    steady = np.cumsum(np.random.default_rng(0).exponential(size=(30, 12)), axis=1)
+    ends = steady[:, 2] + delay
+    fleet = of_histories([(t[t < end], end) for t, end in zip(steady, ends, strict=True)])
+    fit = peb.fit(fleet, "power-law")
     with pytest.warns(peb.JaxpebWarning, match='retired.*"likelihood-ratio" holds'):
         assert fit.test_trend("laplace").p_value < 0.05
     assert fit.test_trend().p_value > 0.05
+    assert "no clear trend" in findings_of(peb.fit(fleet, "constant"))
+
+
+def test_wear_with_ends_set_beforehand_is_not_taken_for_retirement():
+    generator = np.random.default_rng(0)
+    ends = generator.uniform(8, 12, 30)
+    wearing = [end * np.sqrt(generator.random(generator.poisson(end**2 / 30))) for end in ends]
+    fit = peb.fit(of_histories(list(zip(wearing, ends, strict=True))), "constant")
+    assert not retired_by_count(fitted_of(fit), p=0.001)
+    assert "more often with age" in findings_of(fit)

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeb.data.seasons import SEASON
 from jaxpeb.errors import JaxpebError
-from jaxpeb.inference.cautions import rejects_too_often
+from jaxpeb.inference.cautions import rejects_too_often, retired_by_count
 from jaxpeb.inference.forecasts.sites import site_table
 from jaxpeb.inference.forecasts.systems import counted_systems, system_table
 from jaxpeb.inference.hypotheses.checks import Checks
@@ -304,11 +304,14 @@ def _estimates(summary: Table) -> dict[str, Estimate]:
 def _trend_tests(result: Fit, tests: Mapping[str, Hypothesis]) -> TrendTests:
     fitted = fitted_of(result)
     ratio = tests.get("trend: likelihood-ratio")
+    laplace = tests.get("trend: laplace")
+    if ratio and laplace and retired_by_count(fitted, laplace.p_value):
+        laplace = None  # It would take the retirements for wear.
     return TrendTests(
         modelled=fitted.model.offers.trend is not None,
         shape=_shape(result),
         likelihood_ratio=ratio,
-        laplace=tests.get("trend: laplace"),
+        laplace=laplace,
         ratio_rejects_too_often=bool(ratio and rejects_too_often(fitted, ratio.p_value)),
         may_turn=len(fitted.parameters.named("shape")) > 1,
     )

@@ -167,7 +167,7 @@ def _trend_support(trend: Trend) -> str:
     elif trend.test == "laplace":
         support = f"Laplace test: {p}."
     else:
-        return f"Likelihood ratio against a steady rate: {p}."
+        support = f"Likelihood ratio against a steady rate: {p}."
     if trend.ignored:
         support += " The fitted model ignores this trend; fit a power law."
     return support
