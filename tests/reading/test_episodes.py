@@ -8,6 +8,7 @@ import shlex
 import warnings
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -238,6 +239,20 @@ def test_error_cells_are_errors_in_other_workbooks_too(suffix):
         peb.read_fleet(path, end=9, failure_codes="CM")
     with pytest.warns(peb.JaxpebWarning, match=r"#VALUE!.*error, first in row 5"):
         peb.read_fleet(path, end=9, failure_codes="CM", skip_bad_rows=True)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+@pytest.mark.parametrize("error", ["#CALC!", "#BEZUG!", "#¿NOMBRE?", "#Н/Д", "#NV", "Err:502"])
+def test_an_error_among_codes_is_noticed_in_any_language(error, suffix):
+    rows = [["system", "time", "event"], ["A", 2, "CM"], ["A", 5, error], ["B", 7, "CM"]]
+    pd.DataFrame(rows).to_csv("log.csv", index=False, header=False)
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    book.active["C3"].data_type = "e"
+    book.save("log.xlsx")
+    with pytest.warns(peb.JaxpebWarning, match=f"{re.escape(error)}.*error, first in row 3"):
+        peb.read_fleet(f"log.{suffix}", end=9, failure_codes="CM")
 
 
 def test_a_failure_on_the_first_day_fits_once_the_resolution_is_stated():

@@ -9,14 +9,23 @@ import sys
 import zipfile
 import zlib
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, TYPE_CHECKING, TypeAlias
 
+from jaxpeb.data.text import Cell
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.cells.decoding import decode
 from jaxpeb.reading.cells.delimited import Score, from_rows, from_text
-from jaxpeb.reading.cells.error_cells import restore_errors
 from jaxpeb.reading.cells.frames import InMemory, as_frame, from_frame
-from jaxpeb.reading.cells.table import MOST_BYTES, Table, check_bytes, check_rows
+from jaxpeb.reading.cells.table import (
+    MOST_BYTES,
+    Table,
+    check_bytes,
+    check_rows,
+    is_spreadsheet_error,
+)
+
+if TYPE_CHECKING:
+    from python_calamine import CalamineSheet
 
 #: A path, "-" for standard input, an open file, or a table in memory.
 Source: TypeAlias = str | os.PathLike[str] | IO[bytes] | IO[str] | InMemory
@@ -127,14 +136,11 @@ def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -
             raise unknown("sheet", sheet, book.sheet_names)
         grids = {}
         for name in book.sheet_names if sheet is None else [sheet]:
-            page = book.get_sheet_by_name(name)
-            check_rows(page.height * page.width // 10)  # Its cells, as rows of ten columns.
-            grids[name] = page.to_python(skip_empty_area=False)
-            restore_errors(content, name, grids[name])
+            grids[name] = _cells_of(book.get_sheet_by_name(name, load_merged_cells=False))
     except InputError:
         raise
     except BaseException as error:  # The Rust parser reports some damage as a panic.
-        if isinstance(error, KeyboardInterrupt | SystemExit):
+        if isinstance(error, KeyboardInterrupt | SystemExit | Warning):
             raise
         raise InputError(f"The workbook is damaged, or is no workbook: {error}.") from error
     scores = {
@@ -153,6 +159,18 @@ def _from_workbook(content: bytes, score: Score, sheet: str | None, flag: str) -
     if len(grids) > 1:
         table.notes.append(f"sheet {chosen}")
     return table
+
+
+def _cells_of(page: "CalamineSheet") -> list[list[Cell]]:
+    """The rows of a sheet from A1, with each error as the text that a CSV file would hold."""
+    from python_calamine import CellError
+
+    def text_of(error: CellError) -> str:
+        return error.value if is_spreadsheet_error(error.value) else "#VALUE!"
+
+    check_rows(page.height * page.width // 10)  # Its cells, as rows of ten columns.
+    rows = page.to_python(skip_empty_area=False, preserve_errors=True)
+    return [[text_of(x) if isinstance(x, CellError) else x for x in row] for row in rows]
 
 
 def _from_parquet(content: bytes) -> Table:

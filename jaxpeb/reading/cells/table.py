@@ -1,6 +1,7 @@
 """Cells by column."""
 
 import itertools
+import re
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
 
@@ -13,7 +14,9 @@ from jaxpeb.errors import InputError
 MOST_BYTES = 500_000_000
 MOST_ROWS = 10_000_000
 MISSING = {"", "na", "n/a", "nan", "null", "none", "-", ".", "*", "?", "#n/a"}
-SPREADSHEET_ERRORS = {"#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!"}
+# Spreadsheets translate their errors, so these are known by form: #REF! and #BEZUG!, #N/A and #N/D,
+# the German #NV, and LibreOffice's own, such as Err:502.
+_SPREADSHEET_ERROR = re.compile(r"#\S+[!?]|#[^\W\d]/[^\W\d]|#NV|Err:\d{3}")
 
 #: The distinct cells in order of appearance, and each cell's position among them.
 Distinct = tuple[np.ndarray, np.ndarray]
@@ -100,6 +103,11 @@ def is_missing(cells: np.ndarray) -> np.ndarray:
     """Which cells are blank, or say that the value is missing."""
     labels, codes = factorise(cells)
     return np.array([str(label).casefold() in MISSING for label in labels], bool)[codes]
+
+
+def is_spreadsheet_error(cell: Cell) -> bool:
+    """Whether a cell holds what a failed formula leaves, such as #REF!."""
+    return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
 def first_filled(column: np.ndarray, count: int = 20) -> list[Cell]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxpeb.data.text import counted, shown
 from jaxpeb.reading.account import exclusion
-from jaxpeb.reading.cells.table import SPREADSHEET_ERRORS
+from jaxpeb.reading.cells.table import is_spreadsheet_error
 from jaxpeb.reading.events.codes import Codes
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
@@ -47,7 +47,7 @@ def doubt_passed_codes(records: Records, windows: Windows) -> None:
         is_flag = len(codes.present) < 2  # Beside one code, a blank means no.
         if word in listed:
             continue
-        if codes.labels[code] in SPREADSHEET_ERRORS:
+        if is_spreadsheet_error(codes.labels[code]):
             label = codes.labels[code]
             remedy = f"It is a spreadsheet's error, first in row {records.table.rows[rows[0]]}"
         elif _RENEWAL.search(word) and not records.options.renewal_codes:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpeb.data.text import Cell, counted, shown
 from jaxpeb.errors import InputError, unknown
 from jaxpeb.reading.account import Account, listed
-from jaxpeb.reading.cells.table import MISSING, SPREADSHEET_ERRORS, Table
+from jaxpeb.reading.cells.table import MISSING, Table, is_spreadsheet_error
 from jaxpeb.reading.events.records import Records, without_zeros
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.roles import locate
@@ -49,7 +49,7 @@ class Filter(NamedTuple):
                 raise InputError(words)
             account.doubts.append(f"{words} Check its spelling.")
         wanted = set(map(key_of, self.values))
-        errors = [x for x in labels if x in SPREADSHEET_ERRORS and key_of(x) not in wanted]
+        errors = [x for x in labels if is_spreadsheet_error(x) and key_of(x) not in wanted]
         if errors and self.flag == "--where":
             row = table.rows[np.argmax(labels[codes] == errors[0])]
             account.doubts.append(

@@ -14,13 +14,12 @@ from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account, Skipped
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates, looks_like_years
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
-from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing
+from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing, is_spreadsheet_error
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.headers import role_of
 from jaxpeb.reading.roles.roles import Roles
 
 _MOST_SHOWN = 25  # rows with one problem: a round choice, about a screenful
-_ERROR = re.compile(r"#[A-Z][A-Z0-9/_]+[!?]?")  # such as #REF! and #DIV/0!
 # Those before the digits of an id, or of a part of one; and those after its point.
 _ZEROS = re.compile(r"(?:^|(?<=/))0+(?=\d+(?:\.0+)?(?:/|$))|(?<=\d)\.0+(?=/|$)")
 
@@ -271,7 +270,7 @@ class Records:
         missing[bad] = is_missing(cells[bad])
         self.complain(missing & ~np.asarray(optional), f"the {what} is blank or missing")
         is_error = np.zeros(len(cells), bool)
-        is_error[bad] = [_ERROR.fullmatch(str(cell)) is not None for cell in cells[bad]]
+        is_error[bad] = [is_spreadsheet_error(cell) for cell in cells[bad]]
         is_error &= ~missing
         self.complain(is_error, f"the {what} '{{}}' is a spreadsheet's error", cells)
         self.complain(bad & ~missing & ~is_error, f"the {what} '{{}}' is not {kind}", cells)
