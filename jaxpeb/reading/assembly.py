@@ -16,7 +16,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.reading.account import ColumnUse
 from jaxpeb.reading.cells.dates import looks_like_dates
 from jaxpeb.reading.cells.numbers import decimal_mark, is_numeric, to_numbers
-from jaxpeb.reading.cells.table import is_missing
+from jaxpeb.reading.cells.table import is_missing, is_spreadsheet_error
 from jaxpeb.reading.events.amounts import is_amount, summed
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
@@ -188,6 +188,10 @@ def _by_window(
     records.complain(typed.bad[codes], "'{}' is not a number, as its other values are", cells)
     records.complain(typed.missing[codes], "the value is missing")
     records.finish()
+    if typed.values.dtype == object:
+        errors = np.fromiter(map(is_spreadsheet_error, typed.values), bool)
+        records.complain(errors[codes], "'{}' is a spreadsheet's error", cells)
+        records.finish()
     values = typed.values[codes]
     row = windows.row
     if of_systems or row is None:

@@ -9,6 +9,7 @@ from jaxpeb.reading.assembly import assemble, differing_in
 from jaxpeb.reading.cells.table import Table
 from jaxpeb.reading.checks import columns as column_checks
 from jaxpeb.reading.checks import rivals, times
+from jaxpeb.reading.checks.error_cells import doubt_error_cells
 from jaxpeb.reading.checks.passed_codes import doubt_passed_codes
 from jaxpeb.reading.checks.runs import doubt_runs
 from jaxpeb.reading.events.episodes import merge_rows
@@ -72,6 +73,7 @@ def interpret(tables: Tables, options: Options, account: Account) -> Fleet:
 
     # Doubts.
     column_checks.doubt_unused_columns(records, windows, layout)
+    doubt_error_cells(records)
     doubt_passed_codes(records, windows)
     doubt_runs(records, windows)
     if layout == "counts":

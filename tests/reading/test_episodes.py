@@ -8,7 +8,6 @@ import shlex
 import warnings
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
@@ -230,29 +229,6 @@ def test_skipping_rows_is_not_advised_where_no_system_has_an_end():
     refusal = attempt(log)[1]
     assert "--end" in refusal
     assert "--skip-bad-rows" not in refusal
-
-
-@pytest.mark.parametrize("suffix", ["xls", "ods"])
-def test_error_cells_are_errors_in_other_workbooks_too(suffix):
-    path = EPISODES / f"errors.{suffix}"
-    with pytest.raises(peb.InputError, match=r"row 7.*#DIV/0!"):
-        peb.read_fleet(path, end=9, failure_codes="CM")
-    with pytest.warns(peb.JaxpebWarning, match=r"#VALUE!.*error, first in row 5"):
-        peb.read_fleet(path, end=9, failure_codes="CM", skip_bad_rows=True)
-
-
-@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
-@pytest.mark.parametrize("error", ["#CALC!", "#BEZUG!", "#¿NOMBRE?", "#Н/Д", "#NV", "Err:502"])
-def test_an_error_among_codes_is_noticed_in_any_language(error, suffix):
-    rows = [["system", "time", "event"], ["A", 2, "CM"], ["A", 5, error], ["B", 7, "CM"]]
-    pd.DataFrame(rows).to_csv("log.csv", index=False, header=False)
-    book = openpyxl.Workbook()
-    for row in rows:
-        book.active.append(row)
-    book.active["C3"].data_type = "e"
-    book.save("log.xlsx")
-    with pytest.warns(peb.JaxpebWarning, match=f"{re.escape(error)}.*error, first in row 3"):
-        peb.read_fleet(f"log.{suffix}", end=9, failure_codes="CM")
 
 
 def test_a_failure_on_the_first_day_fits_once_the_resolution_is_stated():

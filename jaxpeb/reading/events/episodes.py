@@ -10,6 +10,7 @@ from jaxpeb.data.text import counted, shown
 from jaxpeb.errors import InputError
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
+from jaxpeb.reading.cells.table import is_spreadsheet_error
 from jaxpeb.reading.events.filters import key_of
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
@@ -129,8 +130,9 @@ def parents(records: Records, i: int, pointing: np.ndarray) -> np.ndarray:
 
 
 def _keys(labels: np.ndarray) -> list[str]:
-    """Exports write "no incident" as a blank, as 0, or as a word."""
-    return ["" if key in _NO_INCIDENT else key.lstrip("0") for key in map(key_of, labels)]
+    """Exports write "no incident" as a blank, as 0, or as a word. An error names none either."""
+    keys = ("" if is_spreadsheet_error(label) else key_of(label) for label in labels)
+    return ["" if key in _NO_INCIDENT else key.lstrip("0") for key in keys]
 
 
 def _incidents(records: Records, rows: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ class Filter(NamedTuple):
         return [value or BLANK for value in self.values if key_of(value) not in held]
 
     def check(self, table: Table, account: Account) -> None:
-        """Doubt a value that no row holds, and a spreadsheet's error that would be left out."""
+        """Doubt a value that no row holds, and a spreadsheet's error that hides a row's value."""
         labels, codes = table.distinct(self.column(table))
         if absent := self.absent(table):
             held = listed([shown(label) or BLANK for label in labels[:100]])
@@ -50,11 +50,14 @@ class Filter(NamedTuple):
             account.doubts.append(f"{words} Check its spelling.")
         wanted = set(map(key_of, self.values))
         errors = [x for x in labels if is_spreadsheet_error(x) and key_of(x) not in wanted]
-        if errors and self.flag == "--where":
+        if self.flag == "--exclude":  # It rightly keeps #N/A, as it keeps any blank.
+            errors = [x for x in errors if key_of(x)]
+        if errors:
+            fate, other = ("leaves out", "keep") if self.flag == "--where" else ("keeps", "exclude")
             row = table.rows[np.argmax(labels[codes] == errors[0])]
             account.doubts.append(
                 f"In row {row}, {self.header!r} is {errors[0]}, a spreadsheet's error, which "
-                f"{self.flag} leaves out. Correct it, or list it among the values to keep."
+                f"{self.flag} {fate}. Correct it, or list it among the values to {other}."
             )
 
     def rejected(self, table: Table) -> np.ndarray:
