@@ -16,7 +16,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.reading.account import ColumnUse
 from jaxpeb.reading.cells.dates import looks_like_dates
 from jaxpeb.reading.cells.numbers import decimal_mark, is_numeric, to_numbers
-from jaxpeb.reading.cells.table import is_missing, is_spreadsheet_error
+from jaxpeb.reading.cells.table import is_missing, spreadsheet_errors
 from jaxpeb.reading.events.amounts import is_amount, summed
 from jaxpeb.reading.events.records import Records
 from jaxpeb.reading.events.windows import Windows
@@ -179,22 +179,29 @@ def _typed(records: Records, i: int, categorical: bool) -> _Typed:
     return _Typed(levels, missing, np.zeros(len(levels), bool))
 
 
-def _by_window(
-    records: Records, i: int, typed: _Typed, windows: Windows, of_systems: bool
-) -> np.ndarray:
+def _check_cells(records: Records, i: int, typed: _Typed) -> None:
+    """Refuse column i as a covariate unless every row has a value, passed over or not."""
     _, codes = records.table.distinct(i)
     cells = records.table.columns[i]
     records.spared = np.zeros(len(records), bool)
     records.complain(typed.bad[codes], "'{}' is not a number, as its other values are", cells)
     records.complain(typed.missing[codes], "the value is missing")
     records.finish()
-    if typed.values.dtype == object:
-        errors = np.fromiter(map(is_spreadsheet_error, typed.values), bool)
-        records.complain(errors[codes], "'{}' is a spreadsheet's error", cells)
-        records.finish()
+    errors = spreadsheet_errors(typed.values)  # Among words, they would pass for levels.
+    records.complain(errors[codes], "'{}' is a spreadsheet's error", cells)
+    records.finish()
+
+
+def _by_window(
+    records: Records, i: int, typed: _Typed, windows: Windows, of_systems: bool
+) -> np.ndarray:
+    """Column i in each window: the value in its own row, or else the one that its system keeps."""
+    _check_cells(records, i, typed)
+    _, codes = records.table.distinct(i)
     values = typed.values[codes]
     row = windows.row
     if of_systems or row is None:
+        # Each system's first row, or -1. Written backwards, so that the earliest is the one left.
         first = np.full(len(records.names), -1)
         first[records.system[::-1]] = np.arange(len(records))[::-1]
         usual = values[first[records.system]]

@@ -110,6 +110,13 @@ def is_spreadsheet_error(cell: Cell) -> bool:
     return isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) is not None
 
 
+def spreadsheet_errors(cells: np.ndarray) -> np.ndarray:
+    """Which cells hold such an error."""
+    if cells.dtype != object:
+        return np.zeros(len(cells), bool)
+    return np.fromiter(map(is_spreadsheet_error, cells), bool, len(cells))
+
+
 def first_filled(column: np.ndarray, count: int = 20) -> list[Cell]:
     """The first cells that are not missing."""
     filled = (cell for cell in column[~is_blank(column)] if str(cell).casefold() not in MISSING)

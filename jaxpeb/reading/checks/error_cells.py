@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxpeb.reading.account import exclusion
-from jaxpeb.reading.cells.table import is_missing, is_spreadsheet_error
+from jaxpeb.reading.cells.table import is_missing, spreadsheet_errors
 from jaxpeb.reading.events.records import Records
 
 _TAKEN_FOR = {"system": "a system's id", "incident": "no incident", "renewal": "no replacement"}
@@ -14,12 +14,12 @@ def doubt_error_cells(log: Records) -> None:
     for records in log.with_register():
         for role in _TAKEN_FOR:
             for i in records.roles.used.get(role, []):
-                _doubt_column(records, i, role, "row" if records is log else "register row")
+                _doubt_column(records, i, role)
 
 
-def _doubt_column(records: Records, i: int, role: str, place: str) -> None:
+def _doubt_column(records: Records, i: int, role: str) -> None:
     labels, codes = records.table.distinct(i)
-    errors = np.fromiter(map(is_spreadsheet_error, labels), bool, len(labels))
+    errors = spreadsheet_errors(labels)
     if not errors.any():
         return
     rows = errors[codes]
@@ -35,6 +35,6 @@ def _doubt_column(records: Records, i: int, role: str, place: str) -> None:
     if len(records.roles.used[role]) == 1:  # To exclude a part of an id would leave its system in.
         remedy += f", or leave such rows out with {exclusion(header, error)}"
     records.account.doubts.append(
-        f"In {place} {records.table.rows[first]}, {header!r} is {error}, a spreadsheet's error, "
-        f"which is taken for {_TAKEN_FOR[role]}. {remedy}."
+        f"In {records.place} {records.table.rows[first]}, {header!r} is {error}, "
+        f"a spreadsheet's error, which is taken for {_TAKEN_FOR[role]}. {remedy}."
     )

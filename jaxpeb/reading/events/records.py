@@ -14,7 +14,7 @@ from jaxpeb.errors import InputError
 from jaxpeb.reading.account import Account, Skipped
 from jaxpeb.reading.cells.dates import DAYS_IN, looks_like_dates, looks_like_years
 from jaxpeb.reading.cells.numbers import decimal_mark, to_numbers
-from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing, is_spreadsheet_error
+from jaxpeb.reading.cells.table import Table, factorise, is_blank, is_missing, spreadsheet_errors
 from jaxpeb.reading.options import Options
 from jaxpeb.reading.roles.headers import role_of
 from jaxpeb.reading.roles.roles import Roles
@@ -58,6 +58,7 @@ class Records:
 
     Attributes:
         names, system: The systems' ids, and each row's position among them.
+        place: What messages call a row: "row" or "register row".
         register: The records that list the systems, one in each row, if there are any.
         spared: The rows that are passed over, of which nothing is asked.
         unwanted: The rows that --where or --exclude says are no failures.
@@ -74,7 +75,7 @@ class Records:
         self.account = account
         self.mark = options.decimal
         self.unit = ""
-        self._place = place
+        self.place = place
         self.register: Records | None = None
         self.spared = np.zeros(len(self), bool)
         self.unwanted = np.zeros(len(self), bool)
@@ -202,7 +203,7 @@ class Records:
         if not self._problems:
             return
         lines = [
-            f"  {self._place} {self.table.rows[i]}, system "
+            f"  {self.place} {self.table.rows[i]}, system "
             f"{self.names[self.system[i]] or '(blank)'}: {text}"
             for i, text in sorted(self._problems)
         ]
@@ -217,7 +218,7 @@ class Records:
         raise BadRows("\n".join([head, *lines]), blames)
 
     def _blames(self) -> list[Blame]:
-        table = "log" if self._place == "row" else "register"
+        table = "log" if self.place == "row" else "register"
         return [Blame(table, self.table.rows[at], problem) for at, problem in self._bad]
 
     def decide_mark(self, columns: list[np.ndarray]) -> None:
@@ -270,7 +271,7 @@ class Records:
         missing[bad] = is_missing(cells[bad])
         self.complain(missing & ~np.asarray(optional), f"the {what} is blank or missing")
         is_error = np.zeros(len(cells), bool)
-        is_error[bad] = [is_spreadsheet_error(cell) for cell in cells[bad]]
+        is_error[bad] = spreadsheet_errors(cells[bad])
         is_error &= ~missing
         self.complain(is_error, f"the {what} '{{}}' is a spreadsheet's error", cells)
         self.complain(bad & ~missing & ~is_error, f"the {what} '{{}}' is not {kind}", cells)
